@@ -1,0 +1,107 @@
+"""Seeded synthetic problems, shared by the experiments and the tests."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+import jaxnv
+
+MA_SHARES = (0.09, 0.12, 0.15, 0.18, 0.21, 0.25)
+
+
+def ma_example(std: float, correlation: float = 0.0, transfer: str = "scaled", **solver: object) -> jaxnv.Problem:
+    """The six products of Ma et al.'s section V."""
+    return jaxnv.Problem(
+        {"name": [f"p{number}" for number in range(1, 7)], "share": MA_SHARES},
+        jaxnv.Distribution("normal", mean=100, std=std, correlation=correlation),
+        jaxnv.Substitution(transfer=transfer),
+        defaults={"price": 9, "cost": 6, "salvage": 3, "fixed_cost": 15, "walk_away": 0.5},
+        solver=jaxnv.Settings(**solver),
+    )
+
+
+def random_products(rng: np.random.Generator, count: int, willing: bool = False) -> dict[str, np.ndarray]:
+    """Unequal prices, margins and spreads, with fixed costs that make some products not worth stocking.
+
+    With `willing` customers, few walk away and nothing has a fixed cost, so it pays to starve products.
+    """
+    price, mean = rng.uniform(5, 20, count), rng.lognormal(3.5, 0.6, count)
+    cost = price * rng.uniform(0.35, 0.85, count)
+    return {
+        "name": np.array([f"p{number}" for number in range(count)]),
+        "price": price,
+        "cost": cost,
+        "salvage": cost * rng.uniform(0, 0.6, count),
+        "fixed_cost": (not willing) * (price - cost) * mean * rng.uniform(0, 0.45, count),
+        "walk_away": rng.uniform(0.05, 0.15, count) if willing else rng.uniform(0.4, 0.9, count),
+        "mean": mean,
+        "std": mean * rng.uniform(0.15, 0.6, count),
+    }
+
+
+def random_matrix(rng: np.random.Generator, walk_away: np.ndarray) -> np.ndarray:
+    """Every entry is positive, and a few in each row take most of it."""
+    count = len(walk_away)
+    liking = rng.gamma(min(4 / count, 1), size=(count, count)) + 1e-9
+    np.fill_diagonal(liking, 0)
+    return (1 - walk_away[:, None]) * liking / np.maximum(liking.sum(axis=1, keepdims=True), 1e-300)
+
+
+def random_problem(
+    seed: int, count: int, rule: str, scenarios: int, willing: bool = False, **solver: object
+) -> jaxnv.Problem:
+    """Correlated normal demand: the benchmarks' problem."""
+    rng = np.random.default_rng([seed, count])
+    products = random_products(rng, count, willing)
+    matrix = random_matrix(rng, products["walk_away"]) if rule == "matrix" else None
+    demand = jaxnv.Distribution("normal", correlation=0.2, scenarios=scenarios, seed=seed)
+    return jaxnv.Problem(products, demand, jaxnv.Substitution(rule, matrix), solver=jaxnv.Settings(**solver))
+
+
+def varied_problem(seed: int, count: int, rule: str, scenarios: int, **solver: object) -> jaxnv.Problem:
+    """A problem that may have any feature of the model: the quality checks' problem."""
+    rng = np.random.default_rng([seed, count, 1])
+    products = random_products(rng, count, willing=rng.random() < 0.4)
+    if rng.random() < 0.4:  # close margins make close races
+        products["price"] = rng.uniform(9, 12, count)
+        products["cost"] = rng.uniform(5, 7, count)
+        products["salvage"] = rng.uniform(0, 4, count)
+    if rng.random() < 0.3:
+        products["shortage_cost"] = rng.uniform(0, 3, count)
+    if rng.random() < 0.25:
+        products["required"] = rng.random(count) < 0.25
+    family = str(rng.choice(["normal", "normal", "lognormal", "gamma", "negative-binomial"]))
+    if family == "negative-binomial":
+        products["mean"] = products["mean"] / 8
+        products["fixed_cost"] = products["fixed_cost"] / 8
+        products["std"] = np.sqrt(products["mean"] * rng.uniform(1, 3, count))
+    correlation = float(rng.choice([0, 0.3, 0.7, -0.5 / count]))
+    matrix = random_matrix(rng, products["walk_away"]) if rule == "matrix" else None
+    return jaxnv.Problem(
+        products,
+        jaxnv.Distribution(family, correlation=correlation, scenarios=scenarios, seed=seed),
+        jaxnv.Substitution(rule, matrix, transfer=str(rng.choice(["pooled", "pooled", "scaled"]))),
+        solver=jaxnv.Settings(**solver),
+    )
+
+
+def shuffled_blocks(
+    seed: int, blocks: int, scenarios: int, **solver: object
+) -> tuple[jaxnv.Problem, list[jaxnv.Problem]]:
+    """A matrix problem made of independent ten-product blocks in shuffled order, and each block by itself."""
+    rng = np.random.default_rng([seed, blocks, 2])
+    parts = [random_products(rng, 10) for _ in range(blocks)]
+    matrices = [random_matrix(rng, rng.uniform(0.1, 0.6, 10)) for _ in parts]
+    products = {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
+    products["name"] = np.array([f"p{number}" for number in range(10 * blocks)])
+    order = rng.permutation(10 * blocks)
+    whole = jaxnv.Problem(
+        {column: values[order] for column, values in products.items()},
+        jaxnv.Distribution("normal", scenarios=scenarios, seed=seed),
+        jaxnv.Substitution("matrix", block_diag(*matrices)[np.ix_(order, order)]),
+        solver=jaxnv.Settings(**solver),
+    )
+    demands = np.split(whole.scenarios.demand[np.argsort(order)], blocks)
+    return whole, [
+        jaxnv.Problem(part, demand.T, jaxnv.Substitution("matrix", matrix))
+        for part, demand, matrix in zip(parts, demands, matrices, strict=True)
+    ]

@@ -1,0 +1,145 @@
+"""What a skilled SciPy user would write. It takes a problem's numbers from jaxnv, and none of its code.
+
+It gets its best shot: an analytic gradient, O(n) work a scenario under the market-share rule, arrays cut down
+to the stocked products, variables scaled by their spread, and a start at the newsvendor orders.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+import jaxnv
+
+
+class Result(NamedTuple):
+    profit: float
+    stocked: np.ndarray
+    orders: np.ndarray
+
+
+class Assortment:
+    def __init__(self, problem: jaxnv.Problem, stocked: np.ndarray) -> None:
+        products, customers, demand = problem.products, problem.customers, problem.scenarios.demand
+        self.stocked, self.weights = stocked, problem.scenarios.weights
+        self.sale = (products["price"] - products["salvage"])[stocked]
+        self.overage = (products["cost"] - products["salvage"])[stocked]
+        self.shortage = products["shortage_cost"][stocked]
+        self.constant = (
+            products["fixed_cost"] @ stocked + (products["shortage_cost"] * problem.scenarios.mean) @ ~stocked
+        )
+        self.first = self.base = demand[stocked]
+        self.alpha = None
+        if customers.matrix is not None:
+            self.alpha = customers.matrix[np.ix_(stocked, stocked)]
+            self.base = self.first + customers.matrix[np.ix_(~stocked, stocked)].T @ demand[~stocked]
+        elif stocked.any():
+            self.share, moved = customers.share[stocked], (1 - customers.walk_away) * ~stocked
+            total = self.share.sum() or np.inf
+            rivals = self.share.sum() - self.share
+            self.leaving = (1 - customers.walk_away[stocked]) / np.where(rivals > 0, rivals, np.inf)
+            if customers.scaled:
+                self.first = self.base = self.first * (1 + moved @ customers.share / total)
+            else:
+                self.first = self.base = self.first + np.outer(self.share / total, moved @ demand)
+
+    def newsvendor_orders(self) -> np.ndarray:
+        ratio = np.clip(1 - self.overage / np.maximum(self.sale + self.shortage, 1e-300), 0, 1)
+        ranks = (ratio * (self.base.shape[1] - 1)).round().astype(int)
+        return np.array([np.partition(row, rank)[rank] for row, rank in zip(self.base, ranks, strict=True)])
+
+    def profit_and_gradient(self, orders: np.ndarray) -> tuple[float, np.ndarray]:
+        column = orders[:, None]
+        short = np.maximum(self.first - column, 0)
+        if self.alpha is None:
+            wanted = self.leaving @ short - self.leaving[:, None] * short
+            wanted *= self.share[:, None]
+        else:
+            wanted = self.alpha.T @ short
+        wanted += self.base
+        has_stock, is_short = (wanted < column).astype(float), np.sign(short)
+        if self.alpha is None:
+            worth = self.share * self.sale
+            # A product that is short has no stock, so its own term in the sum is zero.
+            recovered = self.leaving * (is_short @ (worth @ has_stock * self.weights))
+        else:
+            recovered = ((self.alpha * self.sale) @ has_stock * is_short) @ self.weights
+        profit = self.sale @ np.minimum(wanted, column) @ self.weights - self.overage @ orders - self.constant
+        gradient = self.sale * (1 - has_stock @ self.weights) - self.overage - recovered
+        if self.shortage.any():
+            profit -= self.shortage @ short @ self.weights
+            gradient += self.shortage * (is_short @ self.weights)
+        return float(profit), gradient
+
+    def solve(self, start: np.ndarray | None = None, tolerance: float = 1e-6) -> Result:
+        """L-BFGS-B. The default tolerance is about the loosest that leaves it within 0.001% of its optimum."""
+        orders = np.zeros(len(self.stocked))
+        if not self.stocked.any():
+            return Result(-self.constant, self.stocked, orders)
+        spread = np.maximum(self.base[:, :256].std(axis=1), 0.05 * self.base[:, :256].mean(axis=1) + 1e-12)
+        # With this scale the Hessian is near the identity, which is what L-BFGS-B assumes at first.
+        scale = np.sqrt(2.5 * spread / (np.abs(self.sale) + self.shortage + 1e-12))
+
+        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+            profit, gradient = self.profit_and_gradient(position * scale)
+            return -profit, -gradient * scale
+
+        start = self.newsvendor_orders() if start is None else start
+        bounds, options = optimize.Bounds(0, np.inf), {"ftol": tolerance}
+        found = optimize.minimize(loss, start / scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        orders[self.stocked] = found.x * scale
+        return Result(-found.fun, self.stocked, orders)
+
+    def solve_from_many_starts(self, starts: int, rng: np.random.Generator) -> Result:
+        """From the newsvendor orders, then from random multiples of them with some products starved."""
+        usual = self.newsvendor_orders()
+        trials = [usual * rng.uniform(0.5, 2, len(usual)) * (rng.random(len(usual)) > 0.25) for _ in range(starts - 1)]
+        return best(self.solve(start, tolerance=1e-10) for start in [usual, *trials])
+
+
+def best(results: Iterable[Result]) -> Result:
+    return max(results, key=lambda result: result.profit)
+
+
+def assortments(problem: jaxnv.Problem) -> np.ndarray:
+    count = len(problem.names)
+    every = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
+    return every[(every >= problem.products["required"]).all(axis=1)]
+
+
+def enumeration(problem: jaxnv.Problem) -> Result:
+    return best(Assortment(problem, stocked).solve() for stocked in assortments(problem))
+
+
+def many_start_enumeration(
+    problem: jaxnv.Problem, starts: int = 3, leaders: int = 24, leader_starts: int = 24
+) -> Result:
+    """Every assortment from a few starts, then the leading ones from many more."""
+    rng = np.random.default_rng(0)
+    results = [Assortment(problem, stocked).solve_from_many_starts(starts, rng) for stocked in assortments(problem)]
+    leading = sorted(results, key=lambda result: -result.profit)[:leaders]
+    return best(
+        [*leading, *(Assortment(problem, r.stocked).solve_from_many_starts(leader_starts, rng) for r in leading)]
+    )
+
+
+def add_drop(problem: jaxnv.Problem) -> Result:
+    """From the full range, take each add or drop that pays, until a whole pass finds none.
+
+    Taking the first gain, not the best, and keeping each product's safety stock are both several times quicker.
+    """
+    count = len(problem.names)
+    assortment = Assortment(problem, np.ones(count, bool))
+    current, tried = assortment.solve(), 0
+    safety = current.orders - assortment.base @ assortment.weights
+    for product in (number % count for number in range(50 * count)):
+        if tried == count:
+            break
+        assortment = Assortment(problem, current.stocked ^ (np.arange(count) == product))
+        mean = assortment.base @ assortment.weights
+        trial, tried = assortment.solve(np.maximum(mean + safety[assortment.stocked], 0)), tried + 1
+        if trial.profit > current.profit + 1e-6 * abs(current.profit):
+            current, tried = trial, 1
+            safety[trial.stocked] = trial.orders[trial.stocked] - mean
+    return current

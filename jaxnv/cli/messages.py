@@ -1,0 +1,52 @@
+"""What goes to standard error: errors, warnings and progress."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from jaxnv.errors import InputWarning, printable
+
+_QUIET_SECONDS = 10.0  # between lines of progress, where there is no terminal to draw a bar on
+
+
+def say(kind: str, message: str) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def warnings_afterwards() -> Iterator[None]:
+    """Hold warnings back until the input has been accepted, so that an error stands alone."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        yield
+    for warning in caught:
+        say("warning", str(warning.message))
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    if not sys.stderr.isatty():
+        yield _progress_lines()
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TimeElapsedColumn())
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Starting", total=None)
+        # A finished task would stop the elapsed time, and every stage but the last is followed by more.
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total + 1e-3)
+
+
+def _progress_lines() -> Callable[[str, int, int], None]:
+    last = time.monotonic()
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _QUIET_SECONDS:
+            last = time.monotonic()
+            say("progress", f"{stage}: {done:,} of {total:,}")
+
+    return report

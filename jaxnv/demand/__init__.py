@@ -1,0 +1,1 @@
+"""Distributions and histories, all turned into weighted scenarios."""

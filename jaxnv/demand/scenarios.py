@@ -1,0 +1,39 @@
+"""The one form of demand that the rest of jaxnv sees."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+_BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Possible seasons. `demand` is products × scenarios, and `weights` sum to 1."""
+
+    demand: np.ndarray
+    weights: np.ndarray
+    balanced: bool = False  # the order is such that any leading run of scenarios is a fair sample
+
+    @classmethod
+    def equally_likely(cls, demand: np.ndarray, balanced: bool = False) -> "Scenarios":
+        return cls(demand, np.full(demand.shape[1], 1 / demand.shape[1]), balanced)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.demand @ self.weights
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        return np.sqrt([(row - mean) ** 2 @ self.weights for row, mean in zip(self.demand, self.mean, strict=True)])
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Demand and weights a few scenarios at a time, which bounds the memory that work on them needs."""
+        width = max(256, _BLOCK_CELLS // len(self.demand))
+        for start in range(0, len(self), width):
+            yield self.demand[:, start : start + width], self.weights[start : start + width]

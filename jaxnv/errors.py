@@ -1,0 +1,60 @@
+"""How jaxnv tells a user that the input is wrong."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Input that jaxnv cannot use. The message names the file, the place in it, the cause and the remedy."""
+
+    def __init__(self, cause: str, source: str | None = None, place: str | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.source, self.place = cause, source, place
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.source, self.place, self.cause) if part)
+
+
+class InputWarning(UserWarning):
+    """Input that jaxnv used, but perhaps not in the way that its author meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def blaming(source: str | None) -> Iterator[None]:
+    """Name `source` in any input error that does not name a file already."""
+    try:
+        yield
+    except InputError as error:
+        error.source = error.source or source
+        raise
+
+
+def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    """The known word that `word` is most likely a misspelling of."""
+    by_folded = {name.casefold(): name for name in known}
+    matches = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=likeness)
+    return by_folded[matches[0]] if matches else None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A remedy for an unknown word: the nearest known one, or else all of them."""
+    known = list(known)
+    match = nearest(word, known)
+    return f"did you mean {match!r}?" if match else f"choose from {listing(known, most=20)}"
+
+
+def listing(words: Iterable[str], most: int = 8) -> str:
+    quoted = [repr(word) for word in words]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+
+def printable(text: str) -> str:
+    """Users' text with its control codes spelt out, so that a terminal shows them rather than obeys them."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)

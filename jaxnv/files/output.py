@@ -1,0 +1,49 @@
+"""Write a file whole or not at all, and never over an input."""
+
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+from jaxnv.errors import InputError
+
+
+def check_output(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a path that cannot be written, before the work that would fill it."""
+    try:
+        if path.is_dir():
+            raise InputError("is a folder; name a file in it", str(path))
+        if not path.parent.is_dir():
+            raise InputError(f"the folder {str(path.parent)!r} does not exist; create it first", str(path))
+        if path.exists() and any(path.samefile(source) for source in inputs):
+            raise InputError("is one of the inputs; write to another file", str(path))
+        draft = _draft(path.resolve())
+        draft.touch()
+        draft.unlink()
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+def write_whole(path: Path, text: str) -> None:
+    target = path.resolve()  # through a link, not over it
+    draft = _draft(target)
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as stream:
+            stream.write(text)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _draft(path: Path) -> Path:
+    return path.with_name(f".jaxnv-{uuid.uuid4().hex}.tmp")
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"cannot be written ({error.strerror}); choose another place", str(path))

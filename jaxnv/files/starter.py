@@ -1,0 +1,99 @@
+"""The example that `jaxnv init` writes."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomlkit
+
+from jaxnv.errors import InputError
+from jaxnv.files.output import write_whole
+from jaxnv.files.overrides import override_document, override_products
+from jaxnv.files.problem_file import load
+from jaxnv.table import Table
+
+_PROBLEM = """\
+# Solve this with:  jaxnv solve problem.toml
+# The numbers are made up. Put your own in products.csv and sales.csv. Paths are relative to this file.
+format = 1
+
+# A row for each product: name, price and cost, and optionally
+#   salvage        what a leftover unit brings
+#   fixed_cost     what it costs to carry the product at all, for one period
+#   shortage_cost  goodwill lost for each customer who misses it
+#   walk_away      the fraction of its customers who buy nothing else if they miss it
+#   required       true to stock it whatever it earns
+products = "products.csv"
+
+[defaults]  # any product column, for the products that lack it
+walk_away = 0.7
+
+[demand]
+# A row for each period and a column for each product. Other columns are ignored.
+history = "sales.csv"
+# If yours has a row for each period and product instead, name its columns:
+# columns = { period = "date", product = "product", quantity = "demand" }
+# where = { store = 2 }
+# With no history, give the products mean and std columns, and put this in its place:
+# distribution = "normal"
+
+[substitution]
+# "market-share": customers who miss their choice try the others in proportion to their sales.
+# "matrix": you say who tries what, with matrix = "matrix.csv".  "none": they all walk away.
+rule = "market-share"
+"""
+
+_PRODUCTS = {
+    "name": ["sourdough", "baguette", "rye", "wholemeal", "spelt", "walnut"],
+    "price": [5.5, 2.8, 4.6, 4.2, 5.2, 6.0],
+    "cost": [2.9, 1.0, 2.1, 1.8, 3.1, 3.6],
+    "salvage": [0.8, 0.2, 0.8, 0.6, 0.8, 0.8],
+    "fixed_cost": [8, 8, 8, 8, 8, 8],
+}
+_DAILY_MEANS = [42, 65, 18, 27, 8, 6]
+
+
+def write_starter(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
+    """Write the example's files, the problem file first, unless that would replace anything."""
+    document = tomlkit.parse(_PROBLEM)
+    override_document(document, overrides)
+    products = override_products(Table.of(_PRODUCTS, "products"), overrides).frame
+    contents = {
+        "problem.toml": tomlkit.dumps(document),
+        "products.csv": products.to_csv(index=False, lineterminator="\n"),
+        "sales.csv": _made_up_sales().to_csv(lineterminator="\n"),
+    }
+    if overrides:
+        _check(contents)
+    try:
+        for name in contents:
+            if (folder / name).exists():
+                raise InputError("already exists; choose another folder, or remove it", str(folder / name))
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot be made into a folder ({error.strerror})", str(folder)) from None
+    for name, text in contents.items():
+        write_whole(folder / name, text)
+    return [folder / name for name in contents]
+
+
+def _made_up_sales() -> pd.DataFrame:
+    rng, days = np.random.default_rng(7), pd.date_range("2025-01-06", periods=182, name="date")
+    footfall = np.where(days.dayofweek >= 5, 1.25, 0.9) * rng.gamma(40, 1 / 40, len(days))
+    rates = np.outer(footfall, _DAILY_MEANS) * rng.gamma(16, 1 / 16, (len(days), len(_DAILY_MEANS)))
+    return pd.DataFrame(rng.poisson(rates), index=days, columns=_PRODUCTS["name"])
+
+
+def _check(contents: Mapping[str, str]) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, text in contents.items():
+            Path(scratch, name).write_text(text, encoding="utf-8")
+        try:
+            load(Path(scratch, "problem.toml"))
+        except InputError as error:
+            raise InputError(
+                error.cause, f"{Path(error.source or '').name}, as changed by --set", error.place
+            ) from None

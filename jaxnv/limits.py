@@ -1,0 +1,20 @@
+"""The largest problems that jaxnv accepts. Larger ones are refused before any work starts."""
+
+from jaxnv.errors import InputError
+
+PRODUCTS = 2_000
+SCENARIOS = 4_000_000
+PRODUCT_SCENARIOS = 50_000_000
+EXHAUSTIVE_PRODUCTS = 22
+RANDOM_WALK_PRODUCTS = 16
+MAGNITUDE = 1e30  # far above any price or quantity, and far below where their products overflow
+
+
+def check_size(products: int, scenarios: int = 1, place: str | None = None) -> None:
+    for count, limit, what in (
+        (products, PRODUCTS, "products"),
+        (scenarios, SCENARIOS, "scenarios"),
+        (products * scenarios, PRODUCT_SCENARIOS, "products × scenarios"),
+    ):
+        if count > limit:
+            raise InputError(f"{count:,} {what} is past the limit of {limit:,}; use fewer", place=place)

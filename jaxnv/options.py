@@ -1,0 +1,68 @@
+"""Dataclasses that check their arguments, so that a problem file and a Python caller meet the same rules."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, Literal, TypeVar, dataclass_transform, get_args, get_origin
+
+import numpy as np
+import pydantic
+
+from jaxnv import limits
+from jaxnv.errors import InputError, suggestion
+
+Options = TypeVar("Options")
+Amount = Annotated[float, pydantic.Field(ge=0, le=limits.MAGNITUDE)]
+Positive = Annotated[float, pydantic.Field(gt=0, le=limits.MAGNITUDE)]
+Count = Annotated[int, pydantic.Field(ge=1)]
+Seed = Annotated[int, pydantic.Field(ge=0)]
+
+_CONFIG = pydantic.ConfigDict(strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+
+def check_keys(given: Iterable[str], known: Iterable[str], place: str | None) -> None:
+    known = list(known)
+    for key in given:
+        if key not in known:
+            raise InputError(f"unknown key {key!r}; {suggestion(key, known)}", place=place)
+
+
+@dataclass_transform(frozen_default=True)
+def options(table: str) -> Callable[[type[Options]], type[Options]]:
+    """Make a frozen dataclass whose fields are the keys of the problem file's `[table]`."""
+
+    def decorate(plain: type[Options]) -> type[Options]:
+        checked: Any = pydantic.dataclasses.dataclass(plain, frozen=True, eq=False, config=_CONFIG)
+        fields = {field.name: field.type for field in dataclasses.fields(checked)}
+        validate, signature = checked.__init__, inspect.signature(checked)
+
+        @functools.wraps(validate)
+        def initialise(self: Options, /, *args: Any, **keys: Any) -> None:
+            check_keys(keys, fields, f"[{table}]")
+            given = signature.bind_partial(*args, **keys).arguments
+            given = {key: v.item() if isinstance(v, np.generic) else v for key, v in given.items()}
+            try:
+                validate(self, **given)
+            except pydantic.ValidationError as error:
+                raise _plainly(error, table, fields) from None
+
+        checked.__init__ = initialise
+        return checked
+
+    return decorate
+
+
+def _plainly(error: pydantic.ValidationError, table: str, fields: dict[str, Any]) -> InputError:
+    first = error.errors()[0]
+    raised = first.get("ctx", {}).get("error")
+    if isinstance(raised, InputError):
+        return raised
+    key, given = str(first["loc"][0]), first["input"]
+    if first["type"] == "missing":
+        cause = "is missing; add it"
+    elif get_origin(fields[key]) is Literal:
+        cause = f"{given!r} is not known; {suggestion(str(given), get_args(fields[key]))}"
+    else:
+        cause = f"{first['msg'].removeprefix('Input ')}, not {given!r}"
+    return InputError(cause, place=f"[{table}] {key}")

@@ -1,0 +1,102 @@
+"""What is answered."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMAT = 1
+PRODUCT_FIELDS = ("direct_sales", "substitute_sales", "leftovers", "lost_demand", "fill_rate", "profit")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Expected profit on scenarios that the plan has not seen, with a confidence interval."""
+
+    mean: float
+    low: float
+    high: float
+    confidence: float
+    scenarios: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """An assortment and its orders, priced exactly. Arrays hold one value for each product, in the input's order.
+
+    Attributes:
+        policy: the policy that chose it; None for a plan that was only evaluated.
+        status: "converged" if the orders satisfy equation 14 under the policy's assumptions, "not-converged" if
+            they do not, "time-limit" if the search was cut short, or "evaluated".
+        search: "exhaustive", "local", "closed-form", or "integer-program" if certifying found a better plan;
+            None for a plan that was only evaluated.
+        expected_profit: under the full model, on the problem's scenarios, in float64.
+        assumed_profit: under the policy's own assumptions.
+        optimality_residual: the largest residual of equation 14 under the full model.
+        fresh_profit: for a distribution, the profit on new scenarios.
+        upper_bound: if certified, a profit that no plan can exceed on the problem's scenarios.
+        bound_method: how the bound was proved, or why there is none.
+        direct_sales: expected sales to customers who tried the product first.
+        substitute_sales: expected sales to customers who tried it second.
+        lost_demand: expected customers who tried it first, or wanted it though left out, and bought nothing.
+        fill_rate: the part of the customers who tried it first that it served; 1 if there are none.
+    """
+
+    policy: str | None
+    status: str
+    search: str | None
+    expected_profit: float
+    assumed_profit: float
+    optimality_residual: float
+    fresh_profit: Estimate | None
+    names: tuple[str, ...]
+    stocked: np.ndarray
+    orders: np.ndarray
+    direct_sales: np.ndarray
+    substitute_sales: np.ndarray
+    leftovers: np.ndarray
+    lost_demand: np.ndarray
+    fill_rate: np.ndarray
+    profit: np.ndarray
+    upper_bound: float | None = None
+    bound_method: str | None = None
+
+    @property
+    def assortment_size(self) -> int:
+        return int(self.stocked.sum())
+
+    @property
+    def total_order(self) -> float:
+        return float(self.orders.sum())
+
+    @property
+    def gap(self) -> float | None:
+        """The most that any plan could gain on this one, as a part of the larger of the two profits."""
+        if self.upper_bound is None:
+            return None
+        size = max(abs(self.upper_bound), abs(self.expected_profit))
+        return (self.upper_bound - self.expected_profit) / size if size else 0.0
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each product."""
+        columns = {"name": self.names, "stocked": self.stocked, "order": self.orders}
+        return pd.DataFrame(columns | {field: getattr(self, field) for field in PRODUCT_FIELDS})
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        summary = (
+            "policy", "status", "search", "expected_profit", "assumed_profit", "upper_bound", "gap", "bound_method",
+            "optimality_residual", "assortment_size", "total_order",
+        )  # fmt: skip
+        return {
+            "format": FORMAT,
+            **{field: getattr(self, field) for field in summary},
+            "fresh_profit": dataclasses.asdict(self.fresh_profit) if self.fresh_profit else None,
+            "products": self.to_frame().to_dict("records"),
+        }
+
+    def __repr__(self) -> str:
+        stocks = f"stocks {self.assortment_size} of {len(self.names)} products"
+        return f"<Plan: {stocks}, expected profit {self.expected_profit:.6g}, {self.status}>"

@@ -1,0 +1,135 @@
+"""The product table, checked and held as float64 columns."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxnv import limits
+from jaxnv.errors import InputError, listing, nearest, warn
+from jaxnv.options import check_keys
+from jaxnv.table import Table, folded
+
+# What each numeric column holds for a product that lacks it. NaN stands for "not given".
+_WHEN_ABSENT = {
+    "price": np.nan,
+    "cost": np.nan,
+    "salvage": 0.0,
+    "fixed_cost": 0.0,
+    "shortage_cost": 0.0,
+    "walk_away": np.nan,
+    "share": np.nan,
+    "mean": np.nan,
+    "std": np.nan,
+    "low": np.nan,
+    "high": np.nan,
+}
+_SIGNED = {"salvage"}  # leftovers may cost money to throw away
+_FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
+COLUMNS = ("name", *_WHEN_ABSENT, "required")
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Each column of the product table as a read-only array: `products["price"]`."""
+
+    names: tuple[str, ...]
+    _columns: Mapping[str, np.ndarray]
+    _table: Table
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self._columns[column]
+
+    def has(self, column: str) -> bool:
+        """Whether any product gives a value in this column."""
+        return not np.isnan(self[column]).all()
+
+    def need(self, column: str, reason: str) -> np.ndarray:
+        """A column that every product must give."""
+        if not self.has(column):
+            self._table.fail(f"the column {column!r} is missing, and {reason}; add it, or set it in [defaults]")
+        self.forbid(np.isnan(self[column]), column, f"the value is missing, and {reason}; fill it in")
+        return self[column]
+
+    def forbid(self, wrong: np.ndarray, column: str, cause: str) -> None:
+        """Refuse the first product marked `wrong`. `cause` may quote its values, as in '{price:g}'."""
+        if wrong.any():
+            self._fail(int(wrong.argmax()), column, cause)
+
+    def _fail(self, row: int, column: str, cause: str) -> NoReturn:
+        values = {name: cells[row] for name, cells in self._columns.items()}
+        self._table.fail(f"for {self.names[row]!r}, {cause.format(**values)}", row, column)
+
+
+def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
+    if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
+        data = [data]  # a single product
+    table = Table.of(data, "products")
+    if len(table) == 0:
+        table.fail("there are no products; list at least one")
+    try:
+        limits.check_size(len(table))
+    except InputError as error:
+        table.fail(error.cause)
+    _check_headers(table)
+    check_keys(defaults, COLUMNS[1:], "[defaults]")
+    names = tuple(table.names("name"))
+    columns = {column: _numbers(table, column, defaults) for column in _WHEN_ABSENT}
+    columns["required"] = _required(table, defaults)
+    for values in columns.values():
+        values.setflags(write=False)
+    products = Products(names, columns, table)
+    for column in ("price", "cost"):
+        products.need(column, "every product needs one")
+    products.forbid(
+        products["salvage"] >= products["cost"],
+        "salvage",
+        "salvage {salvage:g} is not below cost {cost:g}, so ordering more could never lose money; lower it",
+    )
+    products.forbid(products["walk_away"] > 1, "walk_away", "{walk_away:g} is above 1; give a fraction, 0 to 1")
+    return products
+
+
+def _check_headers(table: Table) -> None:
+    """A planner's own columns are welcome, but a misspelt one must not pass as one of them."""
+    absent = [column for column in COLUMNS if table.find(column) is None]
+    unknown = [header for header in table.headers if header and folded(header) not in COLUMNS]
+    for header in unknown:
+        if match := nearest(folded(header), absent, likeness=0.75):
+            table.fail(f"unknown column; did you mean {match!r}? If not, rename or remove it", column=header)
+    if unknown:
+        warn(f"{table.source or table.title}: columns that jaxnv does not use: {listing(unknown)}")
+
+
+def _numbers(table: Table, column: str, defaults: Mapping[str, Any]) -> np.ndarray:
+    fallback = defaults.get(column, _WHEN_ABSENT[column])
+    if column in defaults:
+        lowest = -limits.MAGNITUDE if column in _SIGNED else 0
+        highest = 1 if column == "walk_away" else limits.MAGNITUDE
+        if isinstance(fallback, bool) or not isinstance(fallback, numbers.Real):
+            raise InputError(f"should be a number, not {fallback!r}", place=f"[defaults] {column}")
+        if not lowest <= float(fallback) <= highest:
+            cause = f"should be from {lowest:g} to {highest:g}, not {fallback!r}"
+            raise InputError(cause, place=f"[defaults] {column}")
+    if table.find(column) is None:
+        return np.full(len(table), float(fallback))
+    values = table.numbers(column, blanks=True, signed=column in _SIGNED)
+    return np.where(np.isnan(values), float(fallback), values)
+
+
+def _required(table: Table, defaults: Mapping[str, Any]) -> np.ndarray:
+    fallback = _FLAGS.get(str(defaults.get("required", False)).casefold())
+    if fallback is None:
+        raise InputError(f"should be true or false, not {defaults['required']!r}", place="[defaults] required")
+    required = np.full(len(table), fallback)
+    if table.find("required") is not None:
+        for row, text in enumerate(table.texts("required")):
+            if text and text.casefold() not in _FLAGS:
+                table.fail(f"should be true or false, not {text!r}", row, "required")
+            required[row] = _FLAGS.get(text.casefold(), fallback)
+    return required

@@ -1,0 +1,100 @@
+"""Where customers go when they miss their first choice."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxnv.errors import InputError, warn
+from jaxnv.options import options
+from jaxnv.problem.products import Products
+from jaxnv.table import product_square
+
+_ROUNDING = 1e-9  # a row of thirds or tenths may add up to a hair above 1
+
+
+@options("substitution")
+class Substitution:
+    """The substitution rule.
+
+    Attributes:
+        rule: "market-share" sends customers to stocked products in proportion to `share`; "matrix" uses
+            `matrix`; under "none" they all walk away.
+        matrix: the fraction who wanted the row's product and try the column's: an array in the products'
+            order, a DataFrame labelled with their names, or one number for every pair.
+        transfer: how the market-share rule moves a left-out product's demand: "pooled" scenario by scenario,
+            or "scaled" by growing each stocked product's own demand.
+    """
+
+    rule: Literal["market-share", "matrix", "none"] = "market-share"
+    matrix: Any = None
+    transfer: Literal["pooled", "scaled"] = "pooled"
+    directed_by: Literal["customer"] = "customer"
+
+
+@dataclass(frozen=True, eq=False)
+class Customers:
+    """A substitution rule in numbers. The rule "none" is the market-share rule with everyone walking away."""
+
+    share: np.ndarray
+    walk_away: np.ndarray
+    matrix: np.ndarray | None = None
+    scaled: bool = False
+    after_stock_out: bool = True  # if not, only a left-out product's customers move
+
+    @classmethod
+    def who_never_substitute(cls, products: int) -> "Customers":
+        return cls(share=np.ones(products), walk_away=np.ones(products))
+
+    @property
+    def never_substitute(self) -> bool:
+        if self.matrix is not None:
+            return not self.matrix.any()
+        return len(self.share) == 1 or bool((self.walk_away == 1).all())
+
+
+def read_customers(substitution: Substitution, products: Products, mean_demand: np.ndarray) -> Customers:
+    count = len(products)
+    if substitution.rule == "matrix":
+        return Customers(np.ones(count), np.ones(count), _matrix(substitution.matrix, products))
+    if substitution.matrix is not None:
+        warn(f'[substitution] matrix is not used, as the rule is "{substitution.rule}"; to use it, set rule = "matrix"')
+    if substitution.rule == "none" or count == 1:
+        return Customers.who_never_substitute(count)
+    walk_away = products.need("walk_away", "the market-share rule needs the fraction who will not substitute")
+    share = mean_demand
+    if products.has("share"):
+        share = products.need("share", "other products give theirs")
+        if not share.any():
+            products.forbid(share == 0, "share", "the share is 0, like all the rest; at least one must be above 0")
+    return Customers(share / (share.sum() or 1.0), walk_away, scaled=substitution.transfer == "scaled")
+
+
+def _matrix(given: Any, products: Products) -> np.ndarray:
+    place, names = "[substitution] matrix", products.names
+    if given is None:
+        raise InputError("is missing, and the matrix rule needs it; give a table or one number", place=place)
+    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+        fraction, others = float(given), len(names) - 1
+        if not 0 <= fraction <= 1:
+            raise InputError(f"should be a fraction from 0 to 1, not {fraction:g}", place=place)
+        if fraction * others > 1 + _ROUNDING:
+            raise InputError(
+                f"{fraction:g} for each of {others} other products makes every row sum to {fraction * others:g}, "
+                f"which is above 1; use at most {1 / others:.6g}",
+                place=place,
+            )
+        return fraction * (1 - np.eye(len(names)))
+    matrix, table = product_square(given, names, place)
+    matrix = np.nan_to_num(matrix)
+    for row, name in enumerate(names):
+        if matrix[row, row]:
+            table.fail(f"{name!r} cannot substitute for itself; put 0 on the diagonal", row, name)
+        if matrix[row].sum() > 1 + _ROUNDING:
+            table.fail(
+                f"the row for {name!r} sums to {matrix[row].sum():.10g}, which is above 1; it holds the fractions "
+                "of that product's customers who try each other product, so lower them",
+                row,
+            )
+    return matrix

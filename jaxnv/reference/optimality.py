@@ -1,0 +1,35 @@
+"""Ma et al.'s equation 14: the first-order condition on the orders of an assortment."""
+
+import numpy as np
+
+from jaxnv.reference.season import Arrivals, Shelf
+
+
+def residuals(
+    shelf: Shelf, orders: np.ndarray, blur: np.ndarray | float = 0.0, blocks: list[Arrivals] | None = None
+) -> np.ndarray:
+    """How far each stocked product is from satisfying equation 14, as a probability.
+
+    With v = price − salvage, the equation says that this slope of profit in Q_i, divided by v_i, is zero:
+
+        v_i P(wanted_i > Q_i) − (cost_i − salvage_i) + shortage_i P(first_i > Q_i)
+            − Σ_j α_ij v_j P(first_i > Q_i, wanted_j < Q_j)
+
+    A sample average has kinks, where the slope is an interval; the residual is its distance from zero, positive
+    if the order is too large. A kink counts if it is within `blur` of the order. An order of zero is not too large.
+    """
+    below, above = (orders - blur)[:, None], (orders + blur)[:, None]
+    least, most = -shelf.overage.copy(), -shelf.overage.copy()
+    gain, loss = np.maximum(shelf.sale, 0)[:, None], np.minimum(shelf.sale, 0)[:, None]
+    for arrivals in blocks or shelf.arrivals():
+        _, wanted = shelf.customers(orders, arrivals)
+        surely_left, maybe_left = wanted < below, wanted <= above
+        idle_least, idle_most = gain * surely_left + loss * maybe_left, gain * maybe_left + loss * surely_left
+        surely_short, maybe_short = arrivals.first > above, arrivals.first >= below
+        for slope, idle, pick in ((least, idle_most, np.minimum), (most, idle_least, np.maximum)):
+            serving = shelf.shortage[:, None] - shelf.alpha @ idle
+            slope += (
+                shelf.sale[:, None] - idle + pick(serving * surely_short, serving * maybe_short)
+            ) @ arrivals.weights
+    too_large = np.where(below[:, 0] > 0, np.maximum(-most, 0), 0)
+    return (too_large - np.maximum(least, 0)) / np.maximum(shelf.sale, shelf.overage)

@@ -1,0 +1,93 @@
+"""The exact mixed-integer program of a network, solved by HiGHS."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from jaxnv.reference.network import Network
+
+_SOLVER_TOLERANCE = 1e-6  # added to HiGHS's bound, in the program's own units, so that it holds exactly
+
+
+class Solution(NamedTuple):
+    orders: np.ndarray | None  # the best found, if any
+    bound: float
+    proved: bool
+
+
+class _Program:
+    """Collects variables and constraints, a block at a time."""
+
+    def __init__(self) -> None:
+        self.size, self._rows = 0, 0
+        self._columns: list[np.ndarray] = []
+        self._entries: list[np.ndarray] = []
+        self._limits: list[np.ndarray] = []
+
+    def variables(self, upper: np.ndarray, profit: Any = 0.0, whole: bool = False) -> np.ndarray:
+        self._columns.append(np.stack([part.ravel() for part in np.broadcast_arrays(upper, profit, float(whole))]))
+        self.size += upper.size
+        return np.arange(self.size - upper.size, self.size).reshape(upper.shape)
+
+    def at_most(self, limit: Any, *terms: tuple[Any, np.ndarray]) -> None:
+        """Σ coefficient × variable ≤ limit, for each place in the arrays."""
+        shape = np.broadcast_shapes(np.shape(limit), *(variables.shape for _, variables in terms))
+        rows = self._rows + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        for term in terms:
+            self._entries.append(np.stack([part.ravel() for part in np.broadcast_arrays(*term, rows)]))
+        self._limits.append(np.broadcast_to(limit, shape).ravel())
+        self._rows += rows.size
+
+    def maximise(self, seconds: float, gap: float) -> optimize.OptimizeResult:
+        upper, profit, whole = np.hstack(self._columns)
+        values, columns, rows = np.hstack(self._entries)
+        matrix = sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=(self._rows, self.size))
+        return optimize.milp(
+            -profit,
+            integrality=whole,
+            bounds=optimize.Bounds(0, upper),
+            constraints=optimize.LinearConstraint(matrix, ub=np.concatenate(self._limits)),
+            options={"time_limit": seconds, "mip_rel_gap": gap},
+        )
+
+
+def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) -> Solution:
+    """Maximise expected profit exactly, or for `seconds` and return the bound reached.
+
+    Direct sales must equal min(order, demand), or the program would hold stock back to steer customers. So an
+    order fills the gaps between its product's sorted demands in turn, with a binary for each gap that is full.
+    """
+    quantity, price = network.first.mean() or 1.0, (network.sale + network.overage + network.shortage).mean()
+    first, substitutes, weights = (network.first / quantity, network.most_substitutes() / quantity, network.weights)
+    sale, overage, shortage = network.sale / price, network.overage / price, network.shortage / price
+    program = _Program()
+    largest = (first + substitutes).max(axis=1)
+    orders = program.variables(largest, -overage)
+    stocked = program.variables(np.ones(len(first)), -network.fixed / price / quantity, whole=True)
+    second = program.variables(substitutes, np.outer(sale, weights))
+    direct = np.empty_like(second)
+    for product, demand in enumerate(first):
+        levels, level_of = np.unique(np.append(demand, 0), return_inverse=True)
+        chances = np.bincount(level_of[:-1], weights, len(levels))
+        served = program.variables(levels, (sale[product] + shortage[product]) * chances)
+        direct[product] = served[level_of[:-1]]
+        full = program.variables(np.ones(len(levels) - 1), whole=True)
+        begun = np.append(stocked[product], full)
+        filled = np.append(served, orders[product])
+        gaps = np.diff(np.append(levels, largest[product]))
+        program.at_most(0, (1, filled[1:]), (-1, filled[:-1]), (-gaps, begun))
+        program.at_most(0, (-1, served[1:]), (1, served[:-1]), (gaps[:-1], full))
+        # Substitutes buy only once the product's own customers are served, which tightens the relaxation.
+        program.at_most(0, (1, second[product]), (-substitutes[product], begun[level_of[:-1]]))
+    program.at_most(0, (1, direct), (1, second), (-1, orders[:, None]))
+    program.at_most(
+        substitutes, (1, second), *((row[:, None], sold) for row, sold in zip(network.alpha, direct, strict=True))
+    )
+
+    result = program.maximise(seconds, gap)
+    constant = network.sunk + network.shortage @ network.first @ weights
+    dual = result.get("mip_dual_bound")
+    bound = np.inf if dual is None else (_SOLVER_TOLERANCE - dual) * price * quantity - constant
+    found = None if result.x is None else np.maximum(result.x[orders], 0) * result.x[stocked].round() * quantity
+    return Solution(found, float(bound), result.status == 0)

@@ -1,0 +1,122 @@
+"""The exact evaluator of one season in which customers substitute once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnv.demand.scenarios import Scenarios
+from jaxnv.problem.products import Products
+from jaxnv.problem.substitution import Customers
+
+
+@dataclass(frozen=True, eq=False)
+class Season:
+    """All that profit depends on, besides the plan."""
+
+    products: Products
+    customers: Customers
+    scenarios: Scenarios
+
+
+class Arrivals(NamedTuple):
+    """The customers who come whatever is ordered, as stocked products × a block of scenarios."""
+
+    first: np.ndarray  # those who try the product first
+    certain: np.ndarray  # and with them, those whose one substitution brings them from a left-out product
+    left_out: np.ndarray  # the left-out products' demand
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Expected values, one for each product."""
+
+    direct_sales: np.ndarray
+    substitute_sales: np.ndarray
+    leftovers: np.ndarray
+    lost_demand: np.ndarray
+    fill_rate: np.ndarray
+    profit: np.ndarray
+
+
+class Shelf:
+    """A season with its assortment chosen. Its arrays, `orders` among them, hold the stocked products only."""
+
+    def __init__(self, season: Season, stocked: np.ndarray) -> None:
+        self.season, self.stocked = season, stocked
+        products, customers = season.products, season.customers
+        self.sale = (products["price"] - products["salvage"])[stocked]
+        self.overage = (products["cost"] - products["salvage"])[stocked]
+        self.shortage = products["shortage_cost"][stocked]
+        self.unavoidable = np.where(stocked, products["fixed_cost"], products["shortage_cost"] * season.scenarios.mean)
+        if customers.matrix is None:
+            rivals = customers.share[stocked] * (1 - np.eye(stocked.sum()))
+            totals = rivals.sum(axis=1, keepdims=True)
+            alpha = (1 - customers.walk_away[stocked, None]) * rivals / np.where(totals > 0, totals, 1)
+        else:
+            alpha = customers.matrix[np.ix_(stocked, stocked)]
+        self.alpha = alpha * customers.after_stock_out
+
+    def arrivals(self) -> Iterator[Arrivals]:
+        customers, stocked = self.season.customers, self.stocked
+        share, staying = customers.share[stocked], 1 - customers.walk_away[~stocked]
+        for demand, weights in self.season.scenarios.blocks():
+            first, left_out = demand[stocked], demand[~stocked]
+            if customers.matrix is not None:
+                yield Arrivals(
+                    first, first + customers.matrix[np.ix_(~stocked, stocked)].T @ left_out, left_out, weights
+                )
+                continue
+            if share.any() and customers.scaled:
+                first *= 1 + staying @ customers.share[~stocked] / share.sum()
+            elif share.any():
+                first += np.outer(share / share.sum(), staying @ left_out)
+            yield Arrivals(first, first, left_out, weights)
+
+    def customers(self, orders: np.ndarray, arrivals: Arrivals) -> tuple[np.ndarray, np.ndarray]:
+        """How many first-choice customers each product turns away, and how many customers want it in all."""
+        short = np.maximum(arrivals.first - orders[:, None], 0)
+        return short, arrivals.certain + self.alpha.T @ short
+
+    def profit(self, orders: np.ndarray, blocks: list[Arrivals] | None = None) -> float:
+        """Expected profit. Pass `list(arrivals())` to price many orders without working those out again."""
+        total = -self.overage @ orders - self.unavoidable.sum()
+        for arrivals in blocks or self.arrivals():
+            short, wanted = self.customers(orders, arrivals)
+            total += (self.sale @ np.minimum(wanted, orders[:, None]) - self.shortage @ short) @ arrivals.weights
+        return float(total)
+
+    def outcome(self, orders: np.ndarray) -> Outcome:
+        customers, stocked, mean = self.season.customers, self.stocked, self.season.scenarios.mean
+        direct, substitute, leftovers, unserved, rescued = np.zeros((5, len(stocked)))
+        for arrivals in self.arrivals():
+            short, wanted = self.customers(orders, arrivals)
+            own, sold = np.minimum(arrivals.first, orders[:, None]), np.minimum(wanted, orders[:, None])
+            direct[stocked] += own @ arrivals.weights
+            substitute[stocked] += (sold - own) @ arrivals.weights
+            leftovers[stocked] += (orders[:, None] - sold) @ arrivals.weights
+            unserved[stocked] += short @ arrivals.weights
+            # Everyone who tries a product second has the same chance of getting it.
+            second = wanted - arrivals.first
+            chance = (sold - own) / np.where(second > 0, second, 1)
+            rescued[stocked] += (short * (self.alpha @ chance)) @ arrivals.weights
+            if customers.matrix is not None:
+                found = customers.matrix[np.ix_(~stocked, stocked)] @ chance
+                rescued[~stocked] += (arrivals.left_out * found) @ arrivals.weights
+        unserved[~stocked] = mean[~stocked]
+        if customers.matrix is None and customers.share[stocked].any():
+            # They are now first-choice customers of other products, and are counted there.
+            rescued[~stocked] = ((1 - customers.walk_away) * mean)[~stocked]
+        profit = 0.0 - self.unavoidable
+        profit[stocked] += (
+            self.sale * (direct + substitute)[stocked] - self.overage * orders - self.shortage * unserved[stocked]
+        )
+        asking = direct + unserved
+        fill_rate = np.divide(direct, asking, out=np.ones(len(stocked)), where=asking > 0)
+        return Outcome(direct, substitute, leftovers, np.maximum(unserved - rescued, 0), fill_rate, profit)
+
+
+def expected_profit(season: Season, stocked: np.ndarray, orders: np.ndarray) -> float:
+    return Shelf(season, stocked).profit(orders[stocked])

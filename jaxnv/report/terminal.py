@@ -1,0 +1,104 @@
+"""Tables for the terminal."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxnv.errors import printable
+from jaxnv.problem.plan import Plan
+
+_STATUS = {
+    "converged": "converged",
+    "not-converged": "not converged: these orders are priced exactly, but better ones lie nearby",
+    "time-limit": "time limit reached: this is the best plan found so far",
+    "evaluated": "evaluated as given",
+}
+
+
+def plain(text: str) -> Text:
+    """Users' text, with neither its markup nor its control codes obeyed."""
+    return Text(printable(text))
+
+
+def print_plan(plan: Plan, console: Console) -> None:
+    quantities = (plan.orders, plan.direct_sales, plan.substitute_sales, plan.leftovers, plan.lost_demand)
+    units, money = _formatter([*plan.orders, *plan.lost_demand], 1), _formatter(plan.profit, 2)
+    headers = (
+        "product",
+        "order",
+        "direct\nsales",
+        "substitute\nsales",
+        "left\nover",
+        "lost\ndemand",
+        "fill\nrate",
+        "profit",
+    )
+    table = _table(headers, ["total", *(units(column.sum()) for column in quantities), "", money(plan.expected_profit)])
+    for at, name in enumerate(plan.names):
+        cells = [*(units(column[at]) for column in quantities), f"{plan.fill_rate[at]:.0%}"]
+        if not plan.stocked[at]:
+            cells = ["left out", "", "", "", cells[4], ""]
+        table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
+    console.print(f"Stock {plan.assortment_size} of {len(plan.names)} products.", style="bold")
+    _print_whole(table, console)
+
+    lines = [("Expected profit", money(plan.expected_profit))]
+    if plan.policy in ("independent", "assorted"):
+        lines.append(("Assumed profit", f"{money(plan.assumed_profit)} (by the {plan.policy} policy)"))
+    if fresh := plan.fresh_profit:
+        interval = f"{fresh.confidence:.0%} interval {money(fresh.low)} to {money(fresh.high)}"
+        lines.append(("On fresh scenarios", f"{money(fresh.mean)} ({interval})"))
+    if plan.upper_bound is not None:
+        lines.append(("Upper bound", f"{money(plan.upper_bound)} (gap {plan.gap:.2%}; {plan.bound_method})"))
+    elif plan.bound_method:
+        lines.append(("Upper bound", plan.bound_method))
+    lines.append(
+        ("Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else ""))
+    )
+    for label, value in lines:
+        console.print(Text.assemble((f"{label:<20}", "bold"), value), soft_wrap=True)
+
+
+def print_comparison(plans: Mapping[str, Plan], console: Console) -> None:
+    best = plans["global"]
+    units = _formatter([order for plan in plans.values() for order in plan.orders], 1)
+    money = _formatter([plan.expected_profit for plan in plans.values()], 2)
+    summary = _table(("policy", "stocked", "total\norder", "assumed\nprofit", "expected\nprofit", "forgone", "status"))
+    for policy, plan in plans.items():
+        profits = (plan.assumed_profit, plan.expected_profit, best.expected_profit - plan.expected_profit)
+        summary.add_row(policy, str(plan.assortment_size), units(plan.total_order), *map(money, profits), plan.status)
+    _print_whole(summary, console)
+    console.print(
+        "Assumed profit is what the policy believes. Expected profit is what it would earn.\n", soft_wrap=True
+    )
+    orders = _table(("orders", *plans))
+    for at, name in enumerate(best.names):
+        orders.add_row(
+            plain(name), *(units(plan.orders[at]) if plan.stocked[at] else "left out" for plan in plans.values())
+        )
+    _print_whole(orders, console)
+
+
+def _table(headers: Sequence[str], footers: Sequence[str] = ()) -> Table:
+    table = Table(box=box.SIMPLE, show_footer=bool(footers), show_edge=False, pad_edge=False, collapse_padding=True)
+    for at, header in enumerate(headers):
+        table.add_column(header, footers[at] if footers else "", justify="right" if at else "left")
+    return table
+
+
+def _print_whole(table: Table, console: Console) -> None:
+    """A narrow window may wrap a line, but no name or digit is ever cut."""
+    table.width = console.measure(table, options=console.options.update_width(10_000)).maximum
+    console.print(table, crop=False)
+    console.print()
+
+
+def _formatter(values: Iterable[float], least_decimals: int) -> Callable[[float], str]:
+    """One number of decimals for a column: enough to show its largest value to three digits."""
+    largest = max((abs(value) for value in values), default=0) or 1
+    decimals = max(least_decimals, 2 - math.floor(math.log10(largest)))
+    return lambda value: f"{value:z,.{decimals}f}"

@@ -1,0 +1,1 @@
+"""Differentiable profit in JAX. Everything here is pure."""

@@ -1,0 +1,37 @@
+"""Deal scenarios into chunks, any leading few of which are a fair sample of them all."""
+
+import numpy as np
+
+from jaxnv.demand.scenarios import Scenarios
+
+
+def deal(scenarios: Scenarios, width: int, unit: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """Float32 demand in `unit`s (chunks × products × width), its weights, and how many chunks are in use.
+
+    The number of chunks is padded to a power of two, so that histories of similar length share a compilation.
+    """
+    count, weights = len(scenarios), scenarios.weights
+    rows = np.arange(count)
+    room = count
+    if count > width and weights.min() < weights.max():
+        # A heavy period is split into light copies, or most chunks would miss it.
+        copies = np.ceil(weights * count).astype(int)
+        rows, weights, room = np.repeat(rows, copies), weights / np.maximum(copies, 1), 2 * count
+    used = -(-len(rows) // width)
+    places: np.ndarray = np.full(used * width, -1)
+    if scenarios.balanced:
+        places[: len(rows)] = rows
+        places = places.reshape(used, width)
+    else:
+        # A history's first rows may all be winter's. Give each chunk one row from every band of total demand.
+        rng = np.random.default_rng(0)
+        places[: len(rows)] = rows[np.argsort(scenarios.demand.sum(axis=0)[rows], kind="stable")]
+        places = rng.permuted(rng.permuted(places.reshape(width, used), axis=1).T, axis=1)
+
+    padded = 1 << ((room - 1) // width).bit_length()
+    demand = np.zeros((padded, len(scenarios.demand), width), np.float32)
+    for product, values in enumerate(scenarios.demand):
+        demand[:used, product] = values[places] / unit
+    chunk_weights = np.zeros((padded, width), np.float32)
+    chunk_weights[:used] = np.where(places >= 0, weights[places], 0) * used
+    return demand, chunk_weights, used

@@ -1,0 +1,55 @@
+"""Which device to run on, and how much work to hand it at a time."""
+
+import os
+from dataclasses import dataclass
+
+import jax
+
+from jaxnv.errors import InputError
+
+_CPU_CELLS = 12_288  # products × scenarios × candidates: a few float32 arrays of this size fit a core's cache
+_BYTES_PER_CELL = 64  # a generous count of the float32 arrays that a step keeps alive
+
+
+@dataclass(frozen=True)
+class Layout:
+    width: int  # scenarios in a chunk
+    batch: int  # candidates vmapped together
+    capacity: int  # batches in one call
+    threads: int  # calls in flight
+
+
+def find_device(name: str) -> jax.Device:
+    """The device called "auto", "cpu", "gpu", "cuda" or "tpu", or a numbered one such as "gpu:1"."""
+    if name == "auto":
+        default = jax.default_device.value
+        return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+    place = "[solver] device"
+    platform, _, number = name.partition(":")
+    if platform not in ("cpu", "gpu", "cuda", "tpu") or not (number or "0").isdecimal():
+        raise InputError(
+            f"{name!r} is not a device; choose auto, cpu, gpu, or a numbered one such as gpu:1", place=place
+        )
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        devices = []
+    if int(number or 0) < len(devices):
+        return devices[int(number or 0)]
+    present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+    remedy = "" if devices or platform == "tpu" else "for an NVIDIA GPU install jaxnv's `cuda` extra, or "
+    raise InputError(f"the device {name!r} is absent (JAX finds {present}); {remedy}choose one of those", place=place)
+
+
+def layout_for(device: jax.Device, products: int, has_matrix: bool) -> Layout:
+    """It depends on shapes alone, so that new numbers never recompile."""
+    if device.platform == "cpu":
+        # XLA splits one small operation across cores badly; a call on each core does far better.
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        batch = min(max(_CPU_CELLS // (128 * products), 1), 16)
+        return Layout(width=128, batch=batch, capacity=32, threads=cores)
+    width = 512
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    per_candidate = _BYTES_PER_CELL * products * (width + products * has_matrix)
+    batch = min(memory // 4 // per_candidate, 2**22 // (products * width))
+    return Layout(width=width, batch=max(batch, 1), capacity=4, threads=1)

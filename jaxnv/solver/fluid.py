@@ -1,0 +1,83 @@
+"""A rough model in which displaced customers arrive at their mean rate. It proposes; it never decides."""
+
+import numpy as np
+
+from jaxnv.reference.newsvendor import newsvendors
+from jaxnv.reference.season import Season
+
+_STOCK_OUT_YIELD = 0.6  # overflow comes at random, so it earns less than the same steady demand
+
+
+class Fluid:
+    """Methods take `served`, candidates × products: whether each product's own customers are catered for."""
+
+    def __init__(self, season: Season) -> None:
+        products, customers = season.products, season.customers
+        self.alone = newsvendors(season)
+        self._matrix, self._share, self._staying = customers.matrix, customers.share, 1 - customers.walk_away
+        self._mean = season.scenarios.mean
+        self._moved = self.alone.orders if customers.scaled and self._matrix is None else self._mean
+        self._overflows = float(customers.after_stock_out)
+        self._overflow = _STOCK_OUT_YIELD * self._overflows * self.alone.unserved
+        self._margin = np.maximum(products["price"] - products["cost"], 0)
+        self._worth = self.alone.worth - products["fixed_cost"]
+        self._least_spread = 1e-6 * self.alone.spread.max() or 1.0
+
+        self.listing_matters = self._matrix is None  # whether an empty shelf differs from a missing product
+
+        # It can pay to starve a product only if its customers may be worth more to its rivals.
+        sale = products["price"] - products["salvage"]
+        if self._matrix is None:
+            elsewhere = self._staying * np.maximum(sale, 0).max()
+        else:
+            elsewhere = self._matrix @ np.maximum(sale, 0)
+        self.starvable = (self._overflows * elsewhere > np.maximum(sale + products["shortage_cost"], 0)) & (
+            self._mean > 0
+        )
+
+    def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
+        if self._matrix is not None:
+            return served * (displaced @ self._matrix)
+        share = served * self._share
+        return share * _ratio(displaced @ self._staying, share.sum(axis=-1))[..., None]
+
+    def orders(self, served: np.ndarray) -> np.ndarray:
+        """Newsvendor orders, plus the demand of the products that are not served."""
+        return served * self.alone.orders + (self._margin > 0) * self._arrivals(served, ~served * self._moved)
+
+    def spread(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """The unit of each order's steps: its own spread, and that of the demand that may be sent its way."""
+        own = self.alone.spread
+        sent = self._arrivals(stocked, own * np.where(stocked, 0.3 * self._overflows, 1))
+        return np.maximum(np.maximum(np.hypot(own, sent), 0.1 * orders), self._least_spread)
+
+    def value(self, served: np.ndarray) -> np.ndarray:
+        return (
+            served @ self._worth + self._arrivals(served, np.where(served, self._overflow, self._mean)) @ self._margin
+        )
+
+    def flip_gains(self, served: np.ndarray) -> np.ndarray:
+        """The change in `value` from flipping each product alone, for all of them in one pass."""
+        sign = 1.0 - 2 * served
+        displaced, relief = np.where(served, self._overflow, self._mean), self._mean - self._overflow
+        if self._matrix is not None:
+            received, sent = displaced @ self._matrix, (served * self._margin) @ self._matrix.T
+            return sign * (self._worth + received * self._margin - relief * sent)
+        pool, share, earning = (
+            (part @ weights)[..., None]
+            for part, weights in (
+                (displaced, self._staying),
+                (served, self._share),
+                (served, self._share * self._margin),
+            )
+        )
+        flipped_share = share + sign * self._share
+        flipped_share[flipped_share < 1e-9 * share] = 0
+        flipped = (pool - sign * relief * self._staying) * _ratio(
+            earning + sign * self._share * self._margin, flipped_share
+        )
+        return sign * self._worth + flipped - pool * _ratio(earning, share)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, np.inf)

@@ -1,0 +1,100 @@
+"""The changes that the local search tries. A move is a row that holds one action for each product."""
+
+import numpy as np
+
+from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.choices import Choices
+from jaxnv.solver.fluid import Fluid
+
+KEEP, DROP, STARVE, FEED = range(4)  # starve: stock it, starting from an order of zero; feed: from a full order
+
+_STARVED = 0.25  # of its full order
+_CHAIN_DEPTH = 6
+_CHAIN_BRANCHES = 3
+_DOUBT = 0.3  # how wrong the fluid model may be about what flips gain from one another
+
+
+class Neighbourhood:
+    """The plans a few actions away from one plan."""
+
+    def __init__(self, plan: Candidates, choices: Choices, fluid: Fluid) -> None:
+        self._stocked, self._orders = plan.stocked[0], plan.orders[0]
+        self._choices, self._fluid = choices, fluid
+        self.served = self._stocked & ~(fluid.starvable & (self._orders <= _STARVED * fluid.alone.orders))
+        self.flippable = flippable(choices, fluid)
+        self._flip = np.where(self.served, np.where(choices.free, DROP, STARVE), FEED).astype(np.int8)
+
+    def served_after(self, moves: np.ndarray) -> np.ndarray:
+        return np.where(moves == KEEP, self.served, moves == FEED)
+
+    def after(self, moves: np.ndarray) -> Candidates:
+        """Warm starts: the orders so far, shifted by the demand that each move sends to them or takes away."""
+        full = self._fluid.orders(self.served_after(moves))
+        shifted = np.maximum(self._orders + full - self._fluid.orders(self.served), 0)
+        stocked = np.where(moves == KEEP, self._stocked, moves != DROP)
+        return Candidates.unpriced(stocked, np.where(moves == KEEP, shifted, full))
+
+    def flips(self, products: np.ndarray) -> np.ndarray:
+        """For each of these products, the move that serves it if it is not served, and stops if it is."""
+        return self.flipping(np.arange(len(self.served)) == products[:, None])
+
+    def flipping(self, flipped: np.ndarray) -> np.ndarray:
+        return flipped * self._flip
+
+    def restarts(self) -> np.ndarray:
+        """Moves into another local optimum of the orders, which flips alone do not reach."""
+        free, starvable = self._choices.free, self._fluid.starvable
+        actions = (
+            (DROP, free & self._stocked & ~self.served),
+            (FEED, self.served & starvable & (self._orders < 0.8 * self._fluid.orders(self.served))),
+            (STARVE, free & (self._stocked & starvable | ~self._stocked & self._fluid.listing_matters)),
+        )
+        one_each = np.eye(len(free), dtype=np.int8)
+        return np.vstack([action * one_each[products] for action, products in actions])
+
+    def chains(self, gains: np.ndarray, seeds: np.ndarray, most: int) -> np.ndarray:
+        """Swaps and longer exchanges, most promising first.
+
+        Each starts with a seed's flip and goes on with the flip that it has made most attractive. `gains` are
+        those of single flips; the fluid model supplies only what the flips add to one another.
+        """
+        fluid_gains = self._fluid.flip_gains(self.served)
+        negligible = 1e-3 * np.abs(gains[self.flippable]).mean()
+        flipped = np.arange(len(gains)) == seeds[:, None]
+        hope, found, hopes = gains[seeds], [], []
+        for depth in range(_CHAIN_DEPTH - 1):
+            synergy = self._fluid.flip_gains(self.served ^ flipped) - fluid_gains
+            # A flip that pays by itself is found by itself, so only its synergy counts here.
+            step = np.minimum(gains, 0) + (1 + _DOUBT) * synergy
+            step[flipped | ~self.flippable | (synergy <= negligible)] = -np.inf
+            following = np.argsort(-step, axis=1)[:, : _CHAIN_BRANCHES if depth == 0 else 1]
+            rows, products = np.repeat(np.arange(len(step)), following.shape[1]), following.ravel()
+            possible = np.isfinite(step[rows, products])
+            rows, products = rows[possible], products[possible]
+            flipped, hope = flipped[rows], hope[rows] + step[rows, products]
+            flipped[np.arange(len(rows)), products] = True
+            found.append(flipped)
+            hopes.append(hope - depth * negligible)
+        ordered = np.vstack(found)[np.argsort(-np.concatenate(hopes), kind="stable")]
+        unique = list({row.tobytes(): row for row in ordered}.values())[:most]
+        return self.flipping(np.array(unique, bool).reshape(-1, len(gains)))
+
+    def combined(self, moves: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """The best of the gaining moves made together: two of them, four, and so on up to all that still gain."""
+        base = self._fluid.value(self.served)
+        together, together_value, made = np.zeros(len(self.served), np.int8), base, []
+        for at in np.argsort(-gains, kind="stable")[: (gains > 0).sum()]:
+            if (together[moves[at] != KEEP] != KEEP).any():
+                continue
+            alone_value, both_value = self._fluid.value(self.served_after(np.array([moves[at], together + moves[at]])))
+            interaction = both_value - together_value - (alone_value - base)
+            if gains[at] + interaction > 0:
+                together, together_value = together + moves[at], both_value
+                made.append(together)
+        sizes = {len(made) >> halvings for halvings in range(4)} - {0, 1}
+        return np.array([made[size - 1] for size in sorted(sizes, reverse=True)], np.int8).reshape(-1, len(together))
+
+
+def flippable(choices: Choices, fluid: Fluid) -> np.ndarray:
+    """Free products, and pinned ones that it may pay to starve."""
+    return choices.free | choices.pinned & fluid.starvable

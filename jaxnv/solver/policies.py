@@ -1,0 +1,127 @@
+"""Ma et al.'s five policies: what each assumes of customers, and which products it may leave out."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import optax
+
+from jaxnv.errors import InputError, blaming, suggestion
+from jaxnv.problem.plan import Plan
+from jaxnv.problem.problem import Problem
+from jaxnv.problem.substitution import Customers
+from jaxnv.reference.pricing import evaluate, full_season
+from jaxnv.reference.season import Season, expected_profit
+from jaxnv.solver.certify import upper_bound
+from jaxnv.solver.choices import Choices
+from jaxnv.solver.clock import Clock, Progress
+from jaxnv.solver.devices import find_device
+from jaxnv.solver.finish import told_by_orders
+from jaxnv.solver.search import Found, search
+
+POLICIES = ("independent", "assorted", "substituted", "sequential", "global")
+
+
+def solve(
+    problem: Problem,
+    policy: str = "global",
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    certify: bool = False,
+    progress: Progress | None = None,
+) -> Plan:
+    """Choose the products to stock and their orders.
+
+    Args:
+        problem: the problem. Its `solver` settings say how to solve it.
+        policy: "global" is the best plan. The others ignore part of the model, as `compare` shows.
+        optimizer: any Optax transformation, in place of the tuned Adam. It sees orders in standard deviations of
+            demand, and its updates are annealed. Reuse one object, as each new one compiles anew.
+        certify: also prove an `upper_bound` on what any plan can earn on the problem's scenarios.
+        progress: called with the name of a stage, the parts of it that are done, and their total.
+
+    >>> products = {"name": ["navy", "red"], "price": 9, "cost": 6, "fixed_cost": 15, "walk_away": 0.5}
+    >>> solve(Problem(products, demand=[[20, 4], [22, 4], [26, 8]])).orders
+    array([22.,  0.])
+    """
+    if policy not in POLICIES:
+        raise InputError(f"{policy!r} is not a policy; {suggestion(str(policy), POLICIES)}", place="policy")
+    return _Planner(problem, optimizer, progress).plan(policy, certify)
+
+
+def compare(
+    problem: Problem, *, optimizer: optax.GradientTransformation | None = None, progress: Progress | None = None
+) -> dict[str, Plan]:
+    """Each policy's plan, in the paper's order: independent, assorted, substituted, sequential, global."""
+    planner = _Planner(problem, optimizer, progress)
+    plans = {policy: planner.plan(policy) for policy in POLICIES}
+    # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
+    best = max(reversed(plans.values()), key=lambda plan: plan.expected_profit)
+    kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
+    return plans | {"global": replace(best, assumed_profit=best.expected_profit, **kept)}
+
+
+class _Planner:
+    def __init__(
+        self, problem: Problem, optimizer: optax.GradientTransformation | None, progress: Progress | None
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"should be a jaxnv.Problem, as jaxnv.load returns, not {problem!r}", place="problem")
+        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+            raise InputError(
+                f"should be an Optax transformation, such as optax.adam(0.3), not {optimizer!r}", place="optimizer"
+            )
+        if optimizer is not None and problem.solver.method == "random-walk":
+            raise InputError('the random walk takes no optimizer; use method = "gradient"', place="optimizer")
+        self._problem, self._optimizer, self._progress = problem, optimizer, progress
+        self._assorted: tuple[Found, bool] | None = None  # the sequential policy starts from it
+
+    def plan(self, policy: str, certify: bool = False) -> Plan:
+        clock = Clock(self._problem.solver.time_limit, self._progress)
+        with blaming(str(self._problem.files[0]) if self._problem.files else None):
+            found = self._find(policy, clock)
+        assumed = self._assumed(policy)
+        plan = evaluate(self._problem, told_by_orders(assumed, found.stocked, found.orders))
+        if policy in ("independent", "assorted"):
+            plan = replace(plan, assumed_profit=expected_profit(assumed, plan.stocked, plan.orders))
+        status = "time-limit" if clock.cut_short else "converged" if found.converged else "not-converged"
+        plan = replace(plan, policy=policy, status=status, search=found.search)
+        return self._certified(plan, clock) if certify else plan
+
+    def _certified(self, plan: Plan, clock: Clock) -> Plan:
+        bound = upper_bound(full_season(self._problem), plan.stocked, plan.expected_profit, clock)
+        if bound.orders is not None and plan.policy == "global":
+            proved = evaluate(self._problem, bound.orders)
+            if proved.expected_profit > plan.expected_profit + 1e-9 * abs(plan.expected_profit):
+                plan = replace(proved, policy=plan.policy, status=plan.status, search="integer-program")
+        # A tight bound and the plan that attains it are summed in different orders, and may cross by rounding.
+        value = bound.value + 1e-12 * (abs(bound.value) + np.abs(plan.profit).sum())
+        return replace(plan, upper_bound=float(value) if np.isfinite(value) else None, bound_method=bound.method)
+
+    def _assumed(self, policy: str) -> Season:
+        season = full_season(self._problem)
+        if policy == "independent":
+            return replace(season, customers=Customers.who_never_substitute(len(season.products)))
+        if policy == "assorted":
+            return replace(season, customers=replace(season.customers, after_stock_out=False))
+        return season
+
+    def _find(self, policy: str, clock: Clock) -> Found:
+        required = self._problem.products["required"]
+        if policy in ("independent", "substituted"):
+            return self._search(policy, Choices.only(np.ones_like(required)), clock)
+        if policy == "global":
+            return self._search(policy, Choices(required, ~required), clock)
+        if self._assorted is None:
+            # The sequential policy keeps half of its time for its second step.
+            first = clock if policy == "assorted" else Clock(clock.remaining / 2, self._progress)
+            self._assorted = self._search("assorted", Choices(required, ~required), first), first.cut_short
+        found, cut_short = self._assorted
+        if policy == "sequential":
+            found = self._search(policy, Choices.only(found.stocked), clock)._replace(search=found.search)
+        clock.cut_short |= cut_short
+        return found
+
+    def _search(self, policy: str, choices: Choices, clock: Clock) -> Found:
+        settings = self._problem.solver
+        return search(self._assumed(policy), choices, settings, self._optimizer, find_device(settings.device), clock)

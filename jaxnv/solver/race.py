@@ -1,0 +1,59 @@
+"""Race candidates: all of them on few scenarios and steps, the survivors on more."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnv.solver.ascent import Schedule
+from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.engine import Engine
+
+
+class Rung(NamedTuple):
+    schedule: Schedule
+    slack: float  # the part of its stake that a candidate may still gain on the leader by further ascent
+
+
+GLANCE = Rung(Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, chunks_priced=1), slack=0.12)
+ROUGH = Rung(Schedule(6, 1, 0.3, 0.08, 0.25, 0.1, chunks_priced=2), slack=0.02)
+FAIR = Rung(Schedule(12, 2, 0.15, 0.03, 0.1, 0.04, chunks_priced=8), slack=0.004)
+FINE = Rung(Schedule(16, 4, 0.06, 0.01, 0.04, 0.015, chunks_priced=32), slack=0.0005)
+POLISH = Schedule(24, 32, 0.02, 0.001, 0.01, 0.001, chunks_priced=2**20)
+
+_STANDARD_ERRORS = 3.0
+_SAME_ORDERS = 0.15  # in spreads
+
+
+def race(engine: Engine, field: Candidates, rungs: Sequence[Rung], stage: str, most: int | None = None) -> Candidates:
+    """The survivors of every rung, best first. `most` caps how many go on from each."""
+    for rung in rungs:
+        run = engine.run(field, rung.schedule, stage)
+        if not np.isfinite(run.profit).any():
+            break
+        field = contenders(engine, run, rung.slack, most)
+    return field
+
+
+def contenders(engine: Engine, run: Candidates, slack: float, most: int | None = None) -> Candidates:
+    """Those not clearly behind the leader on the same scenarios, best first and each once. Rank alone drops none."""
+    leader = int(run.profit.argmax())
+    error = np.linalg.norm(run.deviations - run.deviations[leader], axis=1)
+    allowance = _STANDARD_ERRORS * error + slack * np.maximum(run.stake, run.stake[leader])
+    return distinct(engine, run[run.profit + allowance >= run.profit[leader]].ranked(), most)
+
+
+def distinct(engine: Engine, field: Candidates, most: int | None = None) -> Candidates:
+    """Without the candidates that have all but reached an earlier one's plan."""
+    near = _SAME_ORDERS * engine.fluid.spread(field.stocked, field.orders)
+    kept: list[int] = []
+    by_assortment: dict[bytes, list[int]] = {}
+    for row, stocked in enumerate(field.stocked):
+        twins = by_assortment.setdefault(stocked.tobytes(), [])
+        if twins and (np.abs(field.orders[twins] - field.orders[row]) <= near[row]).all(axis=1).any():
+            continue
+        twins.append(row)
+        kept.append(row)
+        if len(kept) == most:
+            break
+    return field[kept]

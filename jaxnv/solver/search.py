@@ -1,0 +1,108 @@
+"""Choose the assortment and its orders."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxnv import limits
+from jaxnv.errors import InputError
+from jaxnv.problem.settings import Settings
+from jaxnv.reference.newsvendor import newsvendors
+from jaxnv.reference.random_walk import random_walk
+from jaxnv.reference.season import Season, Shelf
+from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.choices import Choices, subsets
+from jaxnv.solver.clock import Clock
+from jaxnv.solver.engine import Engine
+from jaxnv.solver.finish import finish, is_stationary
+from jaxnv.solver.local import LocalSearch
+from jaxnv.solver.moves import flippable
+from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, race
+
+_AUTO_EXHAUSTIVE = 14  # products to decide on; past this the local search is as good, and far quicker
+_BLOCK_CELLS = 2**17  # assortments × products held at once
+_LEADERS = 3
+
+
+class Found(NamedTuple):
+    stocked: np.ndarray
+    orders: np.ndarray
+    search: str
+    converged: bool
+
+
+def search(
+    season: Season,
+    choices: Choices,
+    settings: Settings,
+    optimizer: optax.GradientTransformation | None,
+    device: jax.Device,
+    clock: Clock,
+) -> Found:
+    rng = np.random.default_rng(settings.seed)
+    if settings.method == "random-walk":
+        return _walk_every_assortment(season, choices, settings.acceptance, rng, clock)
+    if season.customers.never_substitute and optimizer is None:
+        alone = newsvendors(season)
+        stocked = choices.pinned | choices.free & (alone.worth > season.products["fixed_cost"])
+        return Found(stocked, alone.orders * stocked, "closed-form", True)
+
+    if settings.search == "exhaustive":
+        _check_enumerable(choices, limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
+    engine = Engine(season, optimizer, device, clock)
+    local = LocalSearch(engine, choices, rng, settings.effort)
+    varied = flippable(choices, engine.fluid)
+    if settings.search == "exhaustive" and varied.sum() > limits.EXHAUSTIVE_PRODUCTS:
+        varied = choices.free
+    if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE):
+        name, field = "exhaustive", local.improve(_race_every_assortment(engine, choices, varied))
+    else:
+        name, field = "local", local.search()
+    stocked, orders, converged = finish(engine, season, choices, field)
+    return Found(stocked, orders, name, converged)
+
+
+def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray) -> Candidates:
+    """The leaders among all subsets of `varied`. A pinned product outside the subset starts starved."""
+    block = _BLOCK_CELLS // len(varied)
+    blocks = -(-(2 ** int(varied.sum())) // block)
+    leaders: list[Candidates] = []
+    for number, served in enumerate(subsets(varied, choices.pinned, block), start=1):
+        if leaders and engine.clock.expired():
+            break
+        # The leaders so far run again from scratch, to set a pace that is fair at every rung.
+        served = np.vstack([served, *(group.stocked & (group.orders > 0) for group in leaders)])
+        served = served[np.argsort(-engine.fluid.value(served), kind="stable")]  # in case time runs out
+        field = Candidates.unpriced(served | choices.pinned, engine.fluid.orders(served))
+        stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
+        field = race(engine, field, [GLANCE, ROUGH, FAIR], stage)
+        leaders = [
+            race(engine, Candidates.joined(*leaders, field), [FINE._replace(slack=FAIR.slack)], stage)[:_LEADERS]
+        ]
+    return leaders[0]
+
+
+def _walk_every_assortment(
+    season: Season, choices: Choices, acceptance: str, rng: np.random.Generator, clock: Clock
+) -> Found:
+    _check_enumerable(choices, limits.RANDOM_WALK_PRODUCTS, "method", 'use method = "gradient"')
+    assortments = next(subsets(choices.free, choices.pinned, 2**limits.RANDOM_WALK_PRODUCTS))[::-1]
+    best, stocked, orders = -np.inf, assortments[0], np.zeros(len(choices.free))
+    for done, assortment in enumerate(assortments):
+        if done and clock.expired():
+            break
+        clock.report("Walking", done, len(assortments))
+        shelf = Shelf(season, assortment)
+        walked = random_walk(shelf, acceptance, rng)
+        if (profit := shelf.profit(walked)) >= best:
+            best, stocked, orders = profit, assortment, np.zeros(len(assortment))
+            orders[stocked] = walked
+    return Found(stocked, orders, "exhaustive", is_stationary(season, stocked, orders, newsvendors(season).spread))
+
+
+def _check_enumerable(choices: Choices, limit: int, key: str, remedy: str) -> None:
+    if choices.free.sum() > limit:
+        cause = f"trying every assortment of {choices.free.sum()} products is past the limit of {limit}; {remedy}"
+        raise InputError(cause, place=f"[solver] {key}")
