@@ -41,13 +41,14 @@ def find_device(name: str) -> jax.Device:
     raise InputError(f"the device {name!r} is absent (JAX finds {present}); {remedy}choose one of those", place=place)
 
 
-def layout_for(device: jax.Device, products: int, has_matrix: bool) -> Layout:
+def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bool) -> Layout:
     """It depends on shapes alone, so that new numbers never recompile."""
     if device.platform == "cpu":
         # XLA splits one small operation across cores badly; a call on each core does far better.
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        batch = min(max(_CPU_CELLS // (128 * products), 1), 16)
-        return Layout(width=128, batch=batch, capacity=32, threads=cores)
+        width = 32 if scenarios <= 32 else 128
+        batch = min(max(_CPU_CELLS // (width * products), 1), 16)
+        return Layout(width=width, batch=batch, capacity=32, threads=cores)
     width = 512
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     per_candidate = _BYTES_PER_CELL * products * (width + products * has_matrix)

@@ -30,7 +30,7 @@ class Engine:
     ) -> None:
         self.fluid, self.clock, self._optimizer = Fluid(season), clock, optimizer
         products = season.products
-        self.layout = layout_for(device, len(products), season.customers.matrix is not None)
+        self.layout = layout_for(device, len(products), len(season.scenarios), season.customers.matrix is not None)
         # Working in the problem's own typical quantity and price makes float32 see the same numbers in any units.
         self._unit_stake = (
             np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
@@ -76,9 +76,14 @@ class Engine:
         steps = _PATIENCE_WITH_OWN_OPTIMIZER * max(schedule.steps, 8)
         return schedule._replace(steps=steps, first_step=1.0, delay=3.0)
 
+    def cells(self, schedule: Schedule) -> int:
+        """The work of one candidate, as products × scenarios × passes."""
+        return _passes(self.fitted(schedule)) * self.layout.width * len(self._unit_stake)
+
     def run(self, candidates: Candidates, schedule: Schedule, stage: str) -> Candidates:
         """Ascend and price each candidate. Those that time does not allow for come back unpriced."""
-        schedule, layout, count = self.fitted(schedule), self.layout, len(candidates)
+        layout, count = self.layout, len(candidates)
+        cells, schedule = layout.batch * self.cells(schedule), self.fitted(schedule)
         spread = self.fluid.spread(candidates.stocked, candidates.orders)
         inputs = (candidates.orders / self._quantity, candidates.stocked, spread / self._quantity)
         orders, lanes = candidates.orders.copy(), np.zeros((count, layout.width))
@@ -89,7 +94,6 @@ class Engine:
                 ascended, lanes[rows] = self._call([array[rows] for array in inputs], schedule)
                 orders[rows], done[rows] = ascended * self._quantity, True
 
-        cells = _passes(schedule) * layout.batch * layout.width * len(self._unit_stake)
         fair_share = -(-count // (layout.batch * layout.threads))
         size = layout.batch * max(min(layout.capacity, fair_share, int(_CELLS_PER_CALL // cells)), 1)
         calls = [slice(start, start + size) for start in range(0, count, size)]

@@ -26,14 +26,14 @@ class LocalSearch:
 
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
-        field = race(self._engine, self._starts(), [ROUGH._replace(slack=np.inf)], "Choosing starts")
-        return self.improve(field[: _DESCENTS * self._effort])
+        field = race(self._engine, self._starts(), [ROUGH._replace(least=_STARTS * self._effort)], "Choosing starts")
+        return self.improve(field)
 
     def improve(self, field: Candidates) -> Candidates:
         if not self._flippable.any():
             return field
-        reached = [self._descend(field[[row]]) for row in range(len(field)) if not self._engine.clock.expired()]
-        return race(self._engine, Candidates.joined(*reached or [field]), [FINE], "Comparing plans")
+        reached = [self._descend(field[[row]]) for row in range(min(len(field), _DESCENTS * self._effort))]
+        return race(self._engine, Candidates.joined(*reached, field[:4]), [FINE], "Comparing plans")
 
     def _starts(self) -> Candidates:
         """Local optima of the fluid model, from assortments of every size."""
@@ -97,7 +97,7 @@ class LocalSearch:
         field = Candidates.joined(plan, around.after(around.combined(moves, gains)), singly)
         field = distinct(engine, field, self._field_size + 4)
         run = engine.run(field, FAIR.schedule, stage)
-        rivals = contenders(engine, run[1:], FAIR.slack, self._field_size // 2) if len(run) > 1 else run
+        rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._field_size // 2) if len(run) > 1 else run
         final = engine.run(Candidates.joined(run[:1], rivals), FINE.schedule, stage)
         best = int(final.profit.argmax())
         if np.isfinite(final.profit[0]) and final.profit[best] > final.profit[0] + _LEAST_GAIN * final.stake[0]:

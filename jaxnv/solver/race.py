@@ -13,13 +13,15 @@ from jaxnv.solver.engine import Engine
 class Rung(NamedTuple):
     schedule: Schedule
     slack: float  # the part of its stake that a candidate may still gain on the leader by further ascent
+    least: int = 1  # so many go on in any case: they cost little, and a slow starter may be among them
 
 
-GLANCE = Rung(Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, chunks_priced=1), slack=0.12)
-ROUGH = Rung(Schedule(6, 1, 0.3, 0.08, 0.25, 0.1, chunks_priced=2), slack=0.02)
-FAIR = Rung(Schedule(12, 2, 0.15, 0.03, 0.1, 0.04, chunks_priced=8), slack=0.004)
-FINE = Rung(Schedule(16, 4, 0.06, 0.01, 0.04, 0.015, chunks_priced=32), slack=0.0005)
+GLANCE = Rung(Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, chunks_priced=1), slack=0.12, least=1024)
+ROUGH = Rung(Schedule(6, 1, 0.3, 0.08, 0.25, 0.1, chunks_priced=2), slack=0.02, least=96)
+FAIR = Rung(Schedule(12, 2, 0.3, 0.03, 0.1, 0.04, chunks_priced=8), slack=0.004, least=16)
+FINE = Rung(Schedule(16, 4, 0.1, 0.01, 0.04, 0.015, chunks_priced=32), slack=0.002)
 POLISH = Schedule(24, 32, 0.02, 0.001, 0.01, 0.001, chunks_priced=2**20)
+POLISH_COLD = Schedule(32, 32, 0.01, 0.0002, 0.003, 0.0002, chunks_priced=2**20)
 
 _STANDARD_ERRORS = 3.0
 _SAME_ORDERS = 0.15  # in spreads
@@ -31,16 +33,17 @@ def race(engine: Engine, field: Candidates, rungs: Sequence[Rung], stage: str, m
         run = engine.run(field, rung.schedule, stage)
         if not np.isfinite(run.profit).any():
             break
-        field = contenders(engine, run, rung.slack, most)
+        field = contenders(engine, run, rung, most)
     return field
 
 
-def contenders(engine: Engine, run: Candidates, slack: float, most: int | None = None) -> Candidates:
+def contenders(engine: Engine, run: Candidates, rung: Rung, most: int | None = None) -> Candidates:
     """Those not clearly behind the leader on the same scenarios, best first and each once. Rank alone drops none."""
-    leader = int(run.profit.argmax())
-    error = np.linalg.norm(run.deviations - run.deviations[leader], axis=1)
-    allowance = _STANDARD_ERRORS * error + slack * np.maximum(run.stake, run.stake[leader])
-    return distinct(engine, run[run.profit + allowance >= run.profit[leader]].ranked(), most)
+    run = run.ranked()
+    error = np.linalg.norm(run.deviations - run.deviations[0], axis=1)
+    allowance = _STANDARD_ERRORS * error + rung.slack * np.maximum(run.stake, run.stake[0])
+    kept = (run.profit + allowance >= run.profit[0]) | (np.arange(len(run)) < rung.least)
+    return distinct(engine, run[kept], most)
 
 
 def distinct(engine: Engine, field: Candidates, most: int | None = None) -> Candidates:

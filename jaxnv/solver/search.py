@@ -20,10 +20,11 @@ from jaxnv.solver.finish import finish, is_stationary
 from jaxnv.solver.local import LocalSearch
 from jaxnv.solver.moves import flippable
 from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, race
+from jaxnv.solver.shake import is_coarse, shake
 
 _AUTO_EXHAUSTIVE = 14  # products to decide on; past this the local search is as good, and far quicker
 _BLOCK_CELLS = 2**17  # assortments × products held at once
-_LEADERS = 3
+_LEADERS = 4
 
 
 class Found(NamedTuple):
@@ -60,7 +61,10 @@ def search(
         name, field = "exhaustive", local.improve(_race_every_assortment(engine, choices, varied))
     else:
         name, field = "local", local.search()
-    stocked, orders, converged = finish(engine, season, choices, field)
+    coarse = is_coarse(season.scenarios)
+    if coarse:
+        field = shake(engine, field, rng)
+    stocked, orders, converged = finish(engine, season, choices, field, coarse)
     return Found(stocked, orders, name, converged)
 
 
@@ -79,7 +83,7 @@ def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray)
         stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
         field = race(engine, field, [GLANCE, ROUGH, FAIR], stage)
         leaders = [
-            race(engine, Candidates.joined(*leaders, field), [FINE._replace(slack=FAIR.slack)], stage)[:_LEADERS]
+            race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=_LEADERS)], stage)[:_LEADERS]
         ]
     return leaders[0]
 
