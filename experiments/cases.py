@@ -46,12 +46,14 @@ def random_matrix(rng: np.random.Generator, walk_away: np.ndarray) -> np.ndarray
     return (1 - walk_away[:, None]) * liking / np.maximum(liking.sum(axis=1, keepdims=True), 1e-300)
 
 
-def random_problem(
-    seed: int, count: int, rule: str, scenarios: int, willing: bool = False, **solver: object
-) -> jaxnv.Problem:
-    """Correlated normal demand: the benchmarks' problem."""
+def random_problem(seed: int, count: int, rule: str, scenarios: int, **solver: object) -> jaxnv.Problem:
+    """The benchmarks' problem: correlated normal demand, and margins close enough that no product dominates."""
     rng = np.random.default_rng([seed, count])
-    products = random_products(rng, count, willing)
+    products = random_products(rng, count)
+    products["price"], products["cost"] = rng.uniform(10, 12, count), rng.uniform(5.5, 6.5, count)
+    products["salvage"] = rng.uniform(0, 4, count)
+    products["fixed_cost"] = (products["price"] - products["cost"]) * products["mean"] * rng.uniform(0, 0.6, count)
+    products["walk_away"] = rng.uniform(0.55, 0.95, count)
     matrix = random_matrix(rng, products["walk_away"]) if rule == "matrix" else None
     demand = jaxnv.Distribution("normal", correlation=0.2, scenarios=scenarios, seed=seed)
     return jaxnv.Problem(products, demand, jaxnv.Substitution(rule, matrix), solver=jaxnv.Settings(**solver))

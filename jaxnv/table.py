@@ -146,9 +146,9 @@ def _labelled(data: Any, names: Sequence[str], title: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex):
         if data.shape[1] == data.shape[0] + 1:
             return data
-        return data.reset_index(allow_duplicates=True)
-    square = np.asarray(data, dtype=object)
+        return pd.concat([data.index.to_frame(name="wanted"), data], axis="columns")
+    square = np.asarray(data, dtype=None if hasattr(data, "dtype") else object)
     if square.shape != (len(names), len(names)):
         size = f"{len(names)} × {len(names)}"
         raise InputError(f"must be a number or a {size} table, a row and a column for each product", place=title)
-    return pd.DataFrame(square, index=names, columns=names).infer_objects().reset_index(allow_duplicates=True)
+    return _labelled(pd.DataFrame(square, index=names, columns=names), names, title)

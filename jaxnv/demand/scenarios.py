@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+_COARSE = 1 / 200  # the chance that two scenarios have the same demand
 _BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
 
 
@@ -31,6 +32,18 @@ class Scenarios:
     @cached_property
     def std(self) -> np.ndarray:
         return np.sqrt([(row - mean) ** 2 @ self.weights for row, mean in zip(self.demand, self.mean, strict=True)])
+
+    @cached_property
+    def is_coarse(self) -> bool:
+        """Whether some product's demand takes so few values that each makes a kink in profit that matters."""
+        sample = slice(0, None, -(-len(self) // 1024))
+        weights = self.weights[sample] / (self.weights[sample].sum() or 1.0)
+        for demand in self.demand[:, sample]:
+            order = np.argsort(demand)
+            starts = np.flatnonzero(np.diff(demand[order], prepend=0))  # of each run of one value above zero
+            if len(starts) and np.sum(np.add.reduceat(weights[order], starts) ** 2) > _COARSE:
+                return True
+        return False
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Demand and weights a few scenarios at a time, which bounds the memory that work on them needs."""

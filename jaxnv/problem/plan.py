@@ -1,7 +1,9 @@
 """What is answered."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +37,6 @@ class Plan:
         expected_profit: under the full model, on the problem's scenarios, in float64.
         assumed_profit: under the policy's own assumptions.
         optimality_residual: the largest residual of equation 14 under the full model.
-        fresh_profit: for a distribution, the profit on new scenarios.
         upper_bound: if certified, a profit that no plan can exceed on the problem's scenarios.
         bound_method: how the bound was proved, or why there is none.
         direct_sales: expected sales to customers who tried the product first.
@@ -50,7 +51,7 @@ class Plan:
     expected_profit: float
     assumed_profit: float
     optimality_residual: float
-    fresh_profit: Estimate | None
+    _fresh: Callable[[], Estimate] | None
     names: tuple[str, ...]
     stocked: np.ndarray
     orders: np.ndarray
@@ -62,6 +63,11 @@ class Plan:
     profit: np.ndarray
     upper_bound: float | None = None
     bound_method: str | None = None
+
+    @cached_property
+    def fresh_profit(self) -> Estimate | None:
+        """For a distribution, the profit on new scenarios, which are drawn when this is first read."""
+        return self._fresh() if self._fresh else None
 
     @property
     def assortment_size(self) -> int:

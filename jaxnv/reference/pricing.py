@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxnv.demand.distribution import Sampler
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.problem.plan import PRODUCT_FIELDS, Estimate, Plan
 from jaxnv.problem.problem import Problem
@@ -37,6 +39,8 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
     """
     quantities = _read_orders(orders, problem.names)
     season, stocked = full_season(problem), (quantities > 0) | problem.products["required"]
+    for array in (quantities, stocked):
+        array.setflags(write=False)  # the plan's figures are of exactly these
     shelf, ordered = Shelf(season, stocked), quantities[stocked]
     outcome = shelf.outcome(ordered)
     profit = float(outcome.profit.sum())
@@ -47,7 +51,7 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
         expected_profit=profit,
         assumed_profit=profit,
         optimality_residual=float(np.abs(residuals(shelf, ordered, _BLUR * ordered)).max(initial=0.0)),
-        fresh_profit=_on_fresh_scenarios(problem, stocked, quantities),
+        _fresh=partial(_on_fresh_scenarios, problem.sampler, season, stocked, quantities) if problem.sampler else None,
         names=problem.names,
         stocked=stocked,
         orders=quantities,
@@ -55,12 +59,10 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
     )
 
 
-def _on_fresh_scenarios(problem: Problem, stocked: np.ndarray, orders: np.ndarray) -> Estimate | None:
+def _on_fresh_scenarios(sampler: Sampler, season: Season, stocked: np.ndarray, orders: np.ndarray) -> Estimate:
     """Sobol points are not independent, so the interval comes from the scatter of independent sets of them."""
-    if problem.sampler is None:
-        return None
-    season, profits, count = full_season(problem), [], 0
-    for scenarios in problem.sampler.fresh():
+    profits, count = [], 0
+    for scenarios in sampler.fresh():
         profits.append(expected_profit(replace(season, scenarios=scenarios), stocked, orders))
         count += len(scenarios)
     mean, error = float(np.mean(profits)), np.std(profits, ddof=1) / np.sqrt(len(profits))

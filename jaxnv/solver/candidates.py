@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_STANDARD_ERRORS = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
@@ -32,6 +34,14 @@ class Candidates:
 
     def __getitem__(self, rows: Any) -> "Candidates":
         return Candidates(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
+
+    def gains_over(self, row: int) -> np.ndarray:
+        return self.profit - self.profit[row] if np.isfinite(self.profit[row]) else np.full(len(self), -np.inf)
+
+    def margins_of_error(self, row: int) -> np.ndarray:
+        """How far sampling may have put each of those gains from its value on all the scenarios."""
+        differences = self.deviations - self.deviations[row]
+        return _STANDARD_ERRORS * np.sqrt(np.einsum("ij,ij->i", differences, differences))
 
     def ranked(self) -> "Candidates":
         """Best first; among equals, in their present order."""

@@ -1,9 +1,12 @@
 """Which device to run on, and how much work to hand it at a time."""
 
+import functools
 import os
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from jaxnv.errors import InputError
 
@@ -39,6 +42,16 @@ def find_device(name: str) -> jax.Device:
     present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
     remedy = "" if devices or platform == "tpu" else "for an NVIDIA GPU install jaxnv's `cuda` extra, or "
     raise InputError(f"the device {name!r} is absent (JAX finds {present}); {remedy}choose one of those", place=place)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """After each NumPy product, idle BLAS threads spin on the cores that the ascent needs next."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bool) -> Layout:

@@ -29,13 +29,10 @@ class Engine:
         self, season: Season, optimizer: optax.GradientTransformation | None, device: jax.Device, clock: Clock
     ) -> None:
         self.fluid, self.clock, self._optimizer = Fluid(season), clock, optimizer
-        products = season.products
+        products, self.coarse = season.products, season.scenarios.is_coarse
         self.layout = layout_for(device, len(products), len(season.scenarios), season.customers.matrix is not None)
         # Working in the problem's own typical quantity and price makes float32 see the same numbers in any units.
-        self._unit_stake = (
-            np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
-        )
-        self._quantity, self._price = self.fluid.alone.spread.mean() or 1.0, self._unit_stake.mean()
+        self._quantity, self._price = self.fluid.alone.spread.mean() or 1.0, self.fluid.unit_stake.mean()
         demand, self._weights, self.chunks = deal(season.scenarios, self.layout.width, self._quantity)
         self._operands = jax.device_put(
             (self._model(season), Chunks._make((demand, self._weights, np.int32(self.chunks)))), device
@@ -63,10 +60,10 @@ class Engine:
 
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser if there is one."""
-        # Fewer scenarios make a more kinked surface, and cheaper steps: spend the saving on more of them.
+        # A kinked surface needs more steps, which few scenarios make cheap.
         per_step = min(schedule.chunks_per_step, self.chunks)
         schedule = schedule._replace(
-            steps=schedule.steps * min(schedule.chunks_per_step // per_step, 8),
+            steps=schedule.steps * min(schedule.chunks_per_step // per_step, 8 if self.coarse else 1),
             chunks_per_step=per_step,
             chunks_priced=min(schedule.chunks_priced, self.chunks),
         )
@@ -78,7 +75,7 @@ class Engine:
 
     def cells(self, schedule: Schedule) -> int:
         """The work of one candidate, as products × scenarios × passes."""
-        return _passes(self.fitted(schedule)) * self.layout.width * len(self._unit_stake)
+        return _passes(self.fitted(schedule)) * self.layout.width * len(self.fluid.unit_stake)
 
     def run(self, candidates: Candidates, schedule: Schedule, stage: str) -> Candidates:
         """Ascend and price each candidate. Those that time does not allow for come back unpriced."""
@@ -109,7 +106,7 @@ class Engine:
             lanes = lanes[:, :0]  # every scenario was priced, so there is no sampling error
         else:
             lanes -= np.outer(profit, lane_weights / lane_weights.sum())
-        stake = (candidates.stocked * spread) @ self._unit_stake
+        stake = (candidates.stocked * spread) @ self.fluid.unit_stake
         return Candidates(candidates.stocked, orders, np.where(done, profit, -np.inf), lanes, stake)
 
     def _call(self, inputs: list[np.ndarray], schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

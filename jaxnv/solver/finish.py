@@ -7,20 +7,23 @@ from jaxnv.reference.season import Season, Shelf, expected_profit
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
-from jaxnv.solver.race import POLISH, POLISH_COLD
+from jaxnv.solver.race import FINE, POLISH, POLISH_COLD, contenders
 
 BLUR = 0.01  # in spreads: how near an order must be to a kink to count as on it
 _TOLERANCE = 0.01  # on equation 14's residual, a probability
 _ROUNDING = 1e-12
 _TOKEN = 1e-9  # in spreads
 _FINALISTS = 4
+_CLOSE = 1e-4  # of the stake: the most that polishing gains
 _ATTEMPTS = 3
 
 
-def finish(engine: Engine, season: Season, choices: Choices, field: Candidates, coarse: bool) -> tuple[np.ndarray, np.ndarray, bool]:
+def finish(engine: Engine, season: Season, choices: Choices, field: Candidates) -> tuple[np.ndarray, np.ndarray, bool]:
     """The assortment, its orders, and whether they satisfy equation 14."""
+    if np.isfinite(field.profit[0]) and not engine.coarse:
+        field = contenders(engine, field, FINE._replace(slack=_CLOSE))
     # Warming a coarse problem up again would blur the kinks that its plans were chosen between.
-    field, schedule = field[:_FINALISTS], POLISH_COLD if coarse else POLISH
+    field, schedule = field[:_FINALISTS], POLISH_COLD if engine.coarse else POLISH
     for _ in range(_ATTEMPTS):
         field = Candidates.joined(engine.run(field, schedule, "Polishing").ranked(), field[:1])
         exact = [expected_profit(season, *plan) for plan in zip(field.stocked, field.orders, strict=True)]

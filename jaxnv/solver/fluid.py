@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxnv.reference.newsvendor import newsvendors
+from jaxnv.reference.newsvendor import Newsvendors, newsvendors
 from jaxnv.reference.season import Season
 
 _STOCK_OUT_YIELD = 0.6  # overflow comes at random, so it earns less than the same steady demand
@@ -14,16 +14,20 @@ class Fluid:
     def __init__(self, season: Season) -> None:
         products, customers = season.products, season.customers
         self.alone = newsvendors(season)
+        # The most that one unit more or less of a product can change its own profit by.
+        self.unit_stake = np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
         self._matrix, self._share, self._staying = customers.matrix, customers.share, 1 - customers.walk_away
         self._mean = season.scenarios.mean
         self._moved = self.alone.orders if customers.scaled and self._matrix is None else self._mean
         self._overflows = float(customers.after_stock_out)
         self._overflow = _STOCK_OUT_YIELD * self._overflows * self.alone.unserved
-        self._margin = np.maximum(products["price"] - products["cost"], 0)
+        self._margin = _margin_on_displaced_demand(season, self.alone)
+        self._pays = products["price"] > products["cost"]
         self._worth = self.alone.worth - products["fixed_cost"]
         self._least_spread = 1e-6 * self.alone.spread.max() or 1.0
 
-        self.listing_matters = self._matrix is None  # whether an empty shelf differs from a missing product
+        # An empty shelf passes its customers on as substitutes, who are pooled and incur no shortage cost.
+        self.empty_shelf_may_pay = self._matrix is None and (customers.scaled or products["shortage_cost"].any())
 
         # It can pay to starve a product only if its customers may be worth more to its rivals.
         sale = products["price"] - products["salvage"]
@@ -43,7 +47,7 @@ class Fluid:
 
     def orders(self, served: np.ndarray) -> np.ndarray:
         """Newsvendor orders, plus the demand of the products that are not served."""
-        return served * self.alone.orders + (self._margin > 0) * self._arrivals(served, ~served * self._moved)
+        return served * self.alone.orders + self._pays * self._arrivals(served, ~served * self._moved)
 
     def spread(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """The unit of each order's steps: its own spread, and that of the demand that may be sent its way."""
@@ -77,6 +81,18 @@ class Fluid:
             earning + sign * self._share * self._margin, flipped_share
         )
         return sign * self._worth + flipped - pool * _ratio(earning, share)
+
+
+def _margin_on_displaced_demand(season: Season, alone: Newsvendors) -> np.ndarray:
+    """The margin, less what the uncertainty of that demand costs: as much as the whole category's, if pooled."""
+    products, scenarios = season.products, season.scenarios
+    margin = np.maximum(products["price"] - products["cost"], 0)
+    own_risk = np.maximum((margin + products["shortage_cost"]) * scenarios.mean - alone.worth, 0)
+    if season.customers.scaled and season.customers.matrix is None:
+        return np.maximum(margin - _ratio(own_risk, scenarios.mean), 0)
+    total, mean = scenarios.demand.sum(axis=0), scenarios.mean.sum()
+    variation = _ratio(np.sqrt((total - mean) ** 2 @ scenarios.weights), mean)
+    return np.maximum(margin - _ratio(own_risk, scenarios.std) * variation, 0)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -6,34 +6,43 @@ from jaxnv.solver.ascent import Schedule
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
-from jaxnv.solver.moves import Neighbourhood, flippable
-from jaxnv.solver.race import FAIR, FINE, ROUGH, contenders, distinct, race
+from jaxnv.solver.moves import KEEP, Neighbourhood, flippable
+from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, contenders, distinct, race
 
+_SCREEN = GLANCE.schedule._replace(chunks_priced=2)
 _TRIAL = Schedule(6, 1, 0.2, 0.04, 0.15, 0.08, chunks_priced=8)
+_SCREEN_SLACK = 0.06  # of what a move puts at stake: how much the orders may yet gain by adjusting to it
 _LEAST_GAIN = 1e-5  # of the stake; float32 cannot vouch for less
 _MOST_ROUNDS = 60
-_MOVES_PER_ROUND = 128  # of each kind
+_CHAINS = 128
 _STARTS = 16
 _DESCENTS = 2
+_SAME_BASIN = 0.1
 
 
 class LocalSearch:
     def __init__(self, engine: Engine, choices: Choices, rng: np.random.Generator, effort: int) -> None:
         self._engine, self._choices, self._rng, self._effort = engine, choices, rng, effort
         self._flippable = flippable(choices, engine.fluid)
-        self._field_size = max(4, 512 // len(choices.free))  # how many plans are worth a closer look at once
-        self._dead_ends: set[bytes] = set()
+        self._field_size = effort * max(4, 144 // len(choices.free))  # plans worth a closer look at once
+        self._explored: set[bytes] = set()
 
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
-        field = race(self._engine, self._starts(), [ROUGH._replace(least=_STARTS * self._effort)], "Choosing starts")
-        return self.improve(field)
+        starts = self._starts()
+        return self.improve(race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts"))
 
     def improve(self, field: Candidates) -> Candidates:
         if not self._flippable.any():
             return field
-        reached = [self._descend(field[[row]]) for row in range(min(len(field), _DESCENTS * self._effort))]
-        return race(self._engine, Candidates.joined(*reached, field[:4]), [FINE], "Comparing plans")
+        reached: list[Candidates] = []
+        for row in range(min(len(field), _DESCENTS * self._effort)):
+            # A start that differs from a finished plan in a small part of a large assortment ends there too.
+            near = _SAME_BASIN / self._effort * field.stocked[row].sum()
+            if all((field.stocked[row] != plan.stocked[0]).sum() >= int(near) for plan in reached):
+                reached.append(self._descend(field[[row]]))
+        field = distinct(self._engine, Candidates.joined(*reached, field[:4]))
+        return race(self._engine, field, [FINE], "Comparing plans") if len(field) > 1 else field
 
     def _starts(self) -> Candidates:
         """Local optima of the fluid model, from assortments of every size."""
@@ -53,59 +62,58 @@ class LocalSearch:
         return distinct(self._engine, Candidates.unpriced(served | choices.pinned, fluid.orders(served)))
 
     def _descend(self, plan: Candidates) -> Candidates:
-        engine, products = self._engine, len(self._flippable)
-        plan = race(engine, plan, [FAIR], "Improving")
-        correction = np.full(products, np.nan)  # what serving a product earns beyond the fluid model's estimate
+        plan, gained = race(self._engine, plan, [FAIR], "Improving"), False
         for number in range(1, _MOST_ROUNDS + 1):
-            around = Neighbourhood(plan, self._choices, engine.fluid)
+            around = Neighbourhood(plan, self._choices, self._engine.fluid)
             key = plan.stocked.tobytes() + around.served.tobytes()
-            if key in self._dead_ends or engine.clock.expired():
+            if (key in self._explored and not gained) or self._engine.clock.expired():
                 break
-            self._dead_ends.add(key)
-            better = self._round(plan, around, correction, f"Improving, round {number}")
-            if better is None:
-                break
-            plan = better
+            self._explored.add(key)
+            plan, gained = self._round(plan, around, f"Improving, round {number}")
         return plan
 
-    def _round(self, plan: Candidates, around: Neighbourhood, correction: np.ndarray, stage: str) -> Candidates | None:
-        """A better plan nearby, if one is found. Updates `correction` with what it measures."""
-        engine = self._engine
-        sign, fluid_gains = 1.0 - 2 * around.served, engine.fluid.flip_gains(around.served)
-
-        def most_promising() -> np.ndarray:
-            promise = np.nan_to_num(fluid_gains + sign * correction, nan=np.inf)
-            order = np.argsort(-promise, kind="stable")
-            return order[around.flippable[order]]
-
-        unmeasured = int(np.isnan(correction[around.flippable]).sum())
-        flipped = most_promising()[: max(_MOVES_PER_ROUND, unmeasured)]
-        restarts = self._rng.permutation(around.restarts())[: 2 * self._field_size]
-        moves = np.vstack([around.flips(flipped), restarts])
+    def _round(self, plan: Candidates, around: Neighbourhood, stage: str) -> tuple[Candidates, bool]:
+        """The best plan found nearby, and whether a move led to it."""
+        engine, products = self._engine, np.flatnonzero(self._flippable)
+        restarts = self._rng.permutation(around.restarts())[: 4 * self._field_size if around.is_large else None]
+        moves = np.vstack([around.flips(products), restarts, around.swaps()])
         tried, gains = self._try(around, moves, stage)
         if engine.clock.cut_short:
-            return None
-        correction[flipped] = sign[flipped] * (gains[: len(flipped)] - fluid_gains[flipped])
-        flip_gains = np.nan_to_num(fluid_gains + sign * correction)
-        chains = around.chains(flip_gains, most_promising()[: 2 * _MOVES_PER_ROUND], _MOVES_PER_ROUND)
+            return plan, False
+        flip_gains = np.zeros(len(self._flippable))
+        flip_gains[products] = gains[: len(products)]
+        seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * _CHAINS * self._effort]
+        chains = around.chains(flip_gains, seeds, least=self._field_size, most=_CHAINS * self._effort)
         tried_chains, chain_gains = self._try(around, chains, stage)
 
         moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
-        order = np.argsort(-gains, kind="stable")
-        hopeful = order[gains[order] > -ROUGH.slack * plan.stake[0]]
-        singly = Candidates.joined(tried, tried_chains)[hopeful]
+        singly = Candidates.joined(tried, tried_chains)[np.argsort(-gains, kind="stable")]
         field = Candidates.joined(plan, around.after(around.combined(moves, gains)), singly)
-        field = distinct(engine, field, self._field_size + 4)
-        run = engine.run(field, FAIR.schedule, stage)
-        rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._field_size // 2) if len(run) > 1 else run
+        run = engine.run(distinct(engine, field, self._field_size + 4), FAIR.schedule, stage)
+        rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._field_size - 1) if len(run) > 1 else run
+        if engine.clock.cut_short:
+            return (run.ranked()[:1] if np.isfinite(run.profit[0]) else plan), False
         final = engine.run(Candidates.joined(run[:1], rivals), FINE.schedule, stage)
         best = int(final.profit.argmax())
-        if np.isfinite(final.profit[0]) and final.profit[best] > final.profit[0] + _LEAST_GAIN * final.stake[0]:
-            return final[[best]]
-        return None
+        gained = bool(final.profit[best] > final.profit[0] + _LEAST_GAIN * final.stake[0])
+        return final[[best if gained else 0]], gained
 
     def _try(self, around: Neighbourhood, moves: np.ndarray, stage: str) -> tuple[Candidates, np.ndarray]:
-        """Each move's plan, and its gain over making no move. Both take the same steps, so their noise cancels."""
-        control = np.zeros((1, moves.shape[1]), np.int8)
-        run = self._engine.run(around.after(np.vstack([control, moves])), _TRIAL, stage)
-        return run[1:], run.profit[1:] - np.nan_to_num(run.profit[0], neginf=0.0)
+        """Each move's plan, and its gain over making no move. Both take the same steps, so their noise cancels.
+
+        In a large assortment, the moves that clearly lose as they stand are not ascended.
+        """
+        engine = self._engine
+        moves = np.vstack([np.full((1, moves.shape[1]), KEEP, np.int8), moves])
+        field, gains, hopeful = around.after(moves), np.zeros(len(moves)), np.ones(len(moves), bool)
+        if around.is_large and len(moves) > 2 * self._field_size:
+            run = engine.run(field, _SCREEN, stage)
+            gains = run.gains_over(0)
+            disturbed = np.where(moves == KEEP, np.abs(field.orders - field.orders[0]), engine.fluid.alone.spread)
+            hope = gains + run.margins_of_error(0) + self._effort * _SCREEN_SLACK * disturbed @ engine.fluid.unit_stake
+            hopeful = hope >= min(0, np.sort(hope)[-2 * self._field_size])
+            hopeful[0] = True
+        run = engine.run(field[hopeful], _TRIAL, stage)
+        field.orders[hopeful], gains[hopeful] = run.orders, run.gains_over(0)
+        # An estimate from the screen may lead to a chain, but never counts as a gain.
+        return field[1:], np.where(hopeful, gains, np.minimum(gains, 0))[1:]

@@ -9,8 +9,10 @@ from jaxnv.solver.fluid import Fluid
 KEEP, DROP, STARVE, FEED = range(4)  # starve: stock it, starting from an order of zero; feed: from a full order
 
 _STARVED = 0.25  # of its full order
+_VERY_SMALL, _LARGE = 4, 16  # products stocked
 _CHAIN_DEPTH = 6
 _CHAIN_BRANCHES = 3
+_LEEWAY = 0.05  # of a product's stake: how wrong the gain of its flip may be
 _DOUBT = 0.3  # how wrong the fluid model may be about what flips gain from one another
 
 
@@ -20,8 +22,8 @@ class Neighbourhood:
     def __init__(self, plan: Candidates, choices: Choices, fluid: Fluid) -> None:
         self._stocked, self._orders = plan.stocked[0], plan.orders[0]
         self._choices, self._fluid = choices, fluid
-        self.served = self._stocked & ~(fluid.starvable & (self._orders <= _STARVED * fluid.alone.orders))
-        self.flippable = flippable(choices, fluid)
+        self.flippable, self.is_large = flippable(choices, fluid), self._stocked.sum() > _LARGE
+        self.served = self._stocked & ~(self.flippable & (self._orders <= _STARVED * fluid.alone.orders))
         self._flip = np.where(self.served, np.where(choices.free, DROP, STARVE), FEED).astype(np.int8)
 
     def served_after(self, moves: np.ndarray) -> np.ndarray:
@@ -47,13 +49,23 @@ class Neighbourhood:
         actions = (
             (DROP, free & self._stocked & ~self.served),
             (FEED, self.served & starvable & (self._orders < 0.8 * self._fluid.orders(self.served))),
-            (STARVE, free & (self._stocked & starvable | ~self._stocked & self._fluid.listing_matters)),
+            (STARVE, free & (self._stocked & starvable | ~self._stocked & self._fluid.empty_shelf_may_pay)),
         )
         one_each = np.eye(len(free), dtype=np.int8)
         return np.vstack([action * one_each[products] for action, products in actions])
 
-    def chains(self, gains: np.ndarray, seeds: np.ndarray, most: int) -> np.ndarray:
-        """Swaps and longer exchanges, most promising first.
+    def swaps(self) -> np.ndarray:
+        """In a very small assortment, every replacement of one product: the fluid model judges those poorly."""
+        leaving, coming = (np.flatnonzero(self._choices.free & side) for side in (self._stocked, ~self._stocked))
+        if len(leaving) > _VERY_SMALL:
+            leaving = leaving[:0]
+        leaving, coming = np.repeat(leaving, len(coming)), np.tile(coming, len(leaving))
+        moves, rows = np.zeros((len(leaving), len(self.served)), np.int8), np.arange(len(leaving))
+        moves[rows, leaving], moves[rows, coming] = DROP, np.where(self.served[leaving], FEED, STARVE)
+        return moves
+
+    def chains(self, gains: np.ndarray, seeds: np.ndarray, least: int, most: int) -> np.ndarray:
+        """Swaps and longer exchanges, most promising first: those that may well gain, or `least` of them.
 
         Each starts with a seed's flip and goes on with the flip that it has made most attractive. `gains` are
         those of single flips; the fluid model supplies only what the flips add to one another.
@@ -75,9 +87,14 @@ class Neighbourhood:
             flipped[np.arange(len(rows)), products] = True
             found.append(flipped)
             hopes.append(hope - depth * negligible)
-        ordered = np.vstack(found)[np.argsort(-np.concatenate(hopes), kind="stable")]
-        unique = list({row.tobytes(): row for row in ordered}.values())[:most]
-        return self.flipping(np.array(unique, bool).reshape(-1, len(gains)))
+        flipped = np.vstack(found)
+        hope = np.concatenate(hopes) + _LEEWAY * (flipped * self._fluid.unit_stake * self._fluid.alone.spread).max(axis=1)
+        unique: dict[bytes, int] = {}
+        for row in np.argsort(-hope, kind="stable"):
+            if len(unique) >= (most if hope[row] > 0 else least):
+                break
+            unique.setdefault(flipped[row].tobytes(), row)
+        return self.flipping(flipped[list(unique.values())])
 
     def combined(self, moves: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """The best of the gaining moves made together: two of them, four, and so on up to all that still gain."""

@@ -15,7 +15,7 @@ from jaxnv.reference.season import Season, expected_profit
 from jaxnv.solver.certify import upper_bound
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.clock import Clock, Progress
-from jaxnv.solver.devices import find_device
+from jaxnv.solver.devices import find_device, one_blas_thread
 from jaxnv.solver.finish import told_by_orders
 from jaxnv.solver.search import Found, search
 
@@ -78,7 +78,7 @@ class _Planner:
 
     def plan(self, policy: str, certify: bool = False) -> Plan:
         clock = Clock(self._problem.solver.time_limit, self._progress)
-        with blaming(str(self._problem.files[0]) if self._problem.files else None):
+        with one_blas_thread(), blaming(str(self._problem.files[0]) if self._problem.files else None):
             found = self._find(policy, clock)
         assumed = self._assumed(policy)
         plan = evaluate(self._problem, told_by_orders(assumed, found.stocked, found.orders))

@@ -16,14 +16,13 @@ class Rung(NamedTuple):
     least: int = 1  # so many go on in any case: they cost little, and a slow starter may be among them
 
 
-GLANCE = Rung(Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, chunks_priced=1), slack=0.12, least=1024)
+GLANCE = Rung(Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, chunks_priced=1), slack=0.12, least=512)
 ROUGH = Rung(Schedule(6, 1, 0.3, 0.08, 0.25, 0.1, chunks_priced=2), slack=0.02, least=96)
 FAIR = Rung(Schedule(12, 2, 0.3, 0.03, 0.1, 0.04, chunks_priced=8), slack=0.004, least=16)
 FINE = Rung(Schedule(16, 4, 0.1, 0.01, 0.04, 0.015, chunks_priced=32), slack=0.002)
-POLISH = Schedule(24, 32, 0.02, 0.001, 0.01, 0.001, chunks_priced=2**20)
+POLISH = Schedule(14, 32, 0.015, 0.001, 0.01, 0.002, chunks_priced=2**20)
 POLISH_COLD = Schedule(32, 32, 0.01, 0.0002, 0.003, 0.0002, chunks_priced=2**20)
 
-_STANDARD_ERRORS = 3.0
 _SAME_ORDERS = 0.15  # in spreads
 
 
@@ -39,22 +38,23 @@ def race(engine: Engine, field: Candidates, rungs: Sequence[Rung], stage: str, m
 
 def contenders(engine: Engine, run: Candidates, rung: Rung, most: int | None = None) -> Candidates:
     """Those not clearly behind the leader on the same scenarios, best first and each once. Rank alone drops none."""
-    run = run.ranked()
-    error = np.linalg.norm(run.deviations - run.deviations[0], axis=1)
-    allowance = _STANDARD_ERRORS * error + rung.slack * np.maximum(run.stake, run.stake[0])
-    kept = (run.profit + allowance >= run.profit[0]) | (np.arange(len(run)) < rung.least)
-    return distinct(engine, run[kept], most)
+    order = np.argsort(-run.profit, kind="stable")
+    leader = int(order[0])
+    allowance = run.margins_of_error(leader) + rung.slack * np.maximum(run.stake, run.stake[leader])
+    kept = (run.gains_over(leader) + allowance >= 0)[order] | (np.arange(len(run)) < rung.least)
+    return distinct(engine, run[order[kept]], most)
 
 
 def distinct(engine: Engine, field: Candidates, most: int | None = None) -> Candidates:
     """Without the candidates that have all but reached an earlier one's plan."""
-    near = _SAME_ORDERS * engine.fluid.spread(field.stocked, field.orders)
     kept: list[int] = []
     by_assortment: dict[bytes, list[int]] = {}
     for row, stocked in enumerate(field.stocked):
         twins = by_assortment.setdefault(stocked.tobytes(), [])
-        if twins and (np.abs(field.orders[twins] - field.orders[row]) <= near[row]).all(axis=1).any():
-            continue
+        if twins:
+            near = _SAME_ORDERS * engine.fluid.spread(stocked, field.orders[row])
+            if (np.abs(field.orders[twins] - field.orders[row]) <= near).all(axis=1).any():
+                continue
         twins.append(row)
         kept.append(row)
         if len(kept) == most:

@@ -20,7 +20,7 @@ from jaxnv.solver.finish import finish, is_stationary
 from jaxnv.solver.local import LocalSearch
 from jaxnv.solver.moves import flippable
 from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, race
-from jaxnv.solver.shake import is_coarse, shake
+from jaxnv.solver.shake import shake
 
 _AUTO_EXHAUSTIVE = 14  # products to decide on; past this the local search is as good, and far quicker
 _BLOCK_CELLS = 2**17  # assortments × products held at once
@@ -61,10 +61,9 @@ def search(
         name, field = "exhaustive", local.improve(_race_every_assortment(engine, choices, varied))
     else:
         name, field = "local", local.search()
-    coarse = is_coarse(season.scenarios)
-    if coarse:
+    if engine.coarse:
         field = shake(engine, field, rng)
-    stocked, orders, converged = finish(engine, season, choices, field, coarse)
+    stocked, orders, converged = finish(engine, season, choices, field)
     return Found(stocked, orders, name, converged)
 
 

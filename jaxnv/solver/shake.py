@@ -6,28 +6,16 @@ into a curve. With dozens, the smoothed optimum can lie a few kinks away from th
 
 import numpy as np
 
-from jaxnv.demand.scenarios import Scenarios
 from jaxnv.solver.ascent import Schedule
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.engine import Engine
 
 _SETTLE = Schedule(30, 4, 0.1, 0.003, 0.03, 0.002, chunks_priced=32)
-_COARSE = 1 / 200  # the chance that two scenarios have the same demand, above which kinks matter
 _CELLS_PER_ROUND = 40_000_000
 _MOST_COPIES = 256
 _PARENTS = 4
 _MOST_ROUNDS = 8
 _PATIENCE = 2
-
-
-def is_coarse(scenarios: Scenarios) -> bool:
-    sample = slice(0, 1024)
-    weights = scenarios.weights[sample] / (scenarios.weights[sample].sum() or 1.0)
-    for demand in scenarios.demand[:, sample]:
-        values, value_of = np.unique(demand, return_inverse=True)
-        if np.sum(np.bincount(value_of, weights)[values > 0] ** 2) > _COARSE:
-            return True
-    return False
 
 
 def shake(engine: Engine, field: Candidates, rng: np.random.Generator) -> Candidates:
