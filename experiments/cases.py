@@ -46,7 +46,7 @@ def random_matrix(rng: np.random.Generator, walk_away: np.ndarray) -> np.ndarray
     return (1 - walk_away[:, None]) * liking / np.maximum(liking.sum(axis=1, keepdims=True), 1e-300)
 
 
-def random_problem(seed: int, count: int, rule: str, scenarios: int, **solver: object) -> jaxnv.Problem:
+def random_problem(seed: int, count: int, rule: str, scenarios: int, /, **solver: object) -> jaxnv.Problem:
     """The benchmarks' problem: correlated normal demand, and margins close enough that no product dominates."""
     rng = np.random.default_rng([seed, count])
     products = random_products(rng, count)

@@ -4,6 +4,7 @@ It gets its best shot: an analytic gradient, O(n) work a scenario under the mark
 to the stocked products, variables scaled by their spread, and a start at the newsvendor orders.
 """
 
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -95,7 +96,7 @@ class Assortment:
         """From the newsvendor orders, then from random multiples of them with some products starved."""
         usual = self.newsvendor_orders()
         trials = [usual * rng.uniform(0.5, 2, len(usual)) * (rng.random(len(usual)) > 0.25) for _ in range(starts - 1)]
-        return best(self.solve(start, tolerance=1e-10) for start in [usual, *trials])
+        return best(self.solve(start, tolerance=1e-8) for start in [usual, *trials])
 
 
 def best(results: Iterable[Result]) -> Result:
@@ -124,22 +125,27 @@ def many_start_enumeration(
     )
 
 
-def add_drop(problem: jaxnv.Problem) -> Result:
-    """From the full range, take each add or drop that pays, until a whole pass finds none.
+def add_drop(problem: jaxnv.Problem, steepest: bool = False) -> Result:
+    """From the full range, add or drop one product at a time until no such move pays.
 
-    Taking the first gain, not the best, and keeping each product's safety stock are both several times quicker.
+    The textbook search is `steepest`: it tries every move and makes the best. Making each gain as soon as it is
+    found is several times quicker. Both start each solve from the safety stocks reached so far.
     """
     count = len(problem.names)
-    assortment = Assortment(problem, np.ones(count, bool))
-    current, tried = assortment.solve(), 0
-    safety = current.orders - assortment.base @ assortment.weights
-    for product in (number % count for number in range(50 * count)):
-        if tried == count:
-            break
+    everything = Assortment(problem, np.ones(count, bool))
+    current = everything.solve()
+    safety = current.orders - everything.base @ everything.weights
+
+    def flip(product: int) -> Result:
         assortment = Assortment(problem, current.stocked ^ (np.arange(count) == product))
-        mean = assortment.base @ assortment.weights
-        trial, tried = assortment.solve(np.maximum(mean + safety[assortment.stocked], 0)), tried + 1
+        return assortment.solve(np.maximum(assortment.base @ assortment.weights + safety[assortment.stocked], 0))
+
+    failures, turns = 0, itertools.cycle(range(count))
+    while failures < (1 if steepest else count):
+        trial = best(map(flip, range(count))) if steepest else flip(next(turns))
+        failures += 1
         if trial.profit > current.profit + 1e-6 * abs(current.profit):
-            current, tried = trial, 1
-            safety[trial.stocked] = trial.orders[trial.stocked] - mean
+            current, failures = trial, 0
+            reached = Assortment(problem, current.stocked)
+            safety[current.stocked] = current.orders[current.stocked] - reached.base @ reached.weights
     return current

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from jaxnv import limits
 from jaxnv.demand.correlation import copula_factor
@@ -75,6 +74,8 @@ class Sampler:
 
     def _points(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Sobol points as whole numbers below 2**_BITS, products × scenarios."""
+        from scipy.stats import qmc  # slow to import, and a history never needs it
+
         engine = qmc.Sobol(len(self._marginals.mean), bits=_BITS, rng=rng)
         points = engine.random_base2((count - 1).bit_length())[:count]
         return np.ascontiguousarray((points.T * 2**_BITS).astype(np.int32))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from jaxnv.problem.products import Products
 
@@ -31,6 +31,8 @@ def _uniform(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
 
 def _count(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
     """Negative binomial, of which Poisson is the case with variance equal to the mean."""
+    from scipy import stats  # slow to import
+
     excess = std**2 - mean
     family, shape = (
         (stats.poisson, [mean]) if excess <= 1e-9 * mean else (stats.nbinom, [mean**2 / excess, mean / std**2])

@@ -41,7 +41,6 @@ def read_table(path: Path, text: Collection[str | int] | None = None) -> Table:
                     na_values=[""],
                     skip_blank_lines=False,
                     skipinitialspace=True,
-                    float_precision="round_trip",
                 )
         except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
             raise _malformed(error, path, header_line, len(headers)) from None

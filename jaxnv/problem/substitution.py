@@ -87,6 +87,9 @@ def _matrix(given: Any, products: Products) -> np.ndarray:
             )
         return fraction * (1 - np.eye(len(names)))
     matrix, table = product_square(given, names, place)
+    # In a file a blank is a natural way to write zero; in an array, NaN is the trace of a mistake.
+    for row, column in np.argwhere(np.isnan(matrix) & ~np.eye(len(names), dtype=bool) & (table.source is None)):
+        table.fail("the value is missing; put 0 where nobody substitutes", row, names[column])
     matrix = np.nan_to_num(matrix)
     for row, name in enumerate(names):
         if matrix[row, row]:

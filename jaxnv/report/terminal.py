@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxnv.errors import printable
+from jaxnv.errors import listing, printable
 from jaxnv.problem.plan import Plan
 
 _STATUS = {
@@ -59,6 +59,13 @@ def print_plan(plan: Plan, console: Console) -> None:
     lines.append(
         ("Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else ""))
     )
+    empty = [
+        name
+        for name, order, stocked in zip(plan.names, plan.orders, plan.stocked, strict=True)
+        if stocked and order <= 1e-6 * plan.orders.max()
+    ]
+    if empty:
+        lines.append(("Note", f"stocked, but with an empty shelf: {printable(listing(empty))}"))
     for label, value in lines:
         console.print(Text.assemble((f"{label:<20}", "bold"), value), soft_wrap=True)
 

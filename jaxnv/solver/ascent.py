@@ -17,6 +17,8 @@ from jaxtyping import Array, Float
 from jaxnv.smooth.flow import PerProduct
 from jaxnv.smooth.season import SmoothModel, expected_profit, order_gradient, scenario_profit
 
+LANES = 32  # enough groups of scenarios to estimate a standard error from
+
 # A short memory suits a few dozen steps on a surface that sharpens as it cools.
 _DEFAULT_OPTIMIZER = optax.adam(1.0, b1=0.5, b2=0.9, eps=1e-12)
 
@@ -54,10 +56,10 @@ def ascend(
     batches: Any,
     schedule: Schedule,
     optimizer: optax.GradientTransformation | None,
-) -> tuple[Float[Array, "capacity batch products"], Float[Array, "capacity batch width"]]:
+) -> tuple[Float[Array, "capacity batch products"], Float[Array, "capacity batch lanes"]]:
     """Ascend the first `batches` batches of `starts`, which are capacity × batch × products.
 
-    Returns the orders, and their weighted profit summed over the priced chunks for each place in a chunk.
+    Returns the orders, and their weighted profit on the priced chunks, summed in `LANES` interleaved groups.
     """
 
     def one_candidate(start: Starts) -> tuple[Array, Array]:
@@ -66,14 +68,33 @@ def ascend(
         def priced(part: SmoothModel) -> Array:
             return scenario_profit(part, orders, start.stocked, None) * part.weights
 
-        return orders, _sum_chunks(priced, model, chunks, 0, schedule.chunks_priced, chunks.weights[0])
+        profits = _sum_chunks(priced, model, chunks, 0, schedule.chunks_priced, chunks.weights[0])
+        return orders, profits.reshape(-1, LANES).sum(axis=0)
+
+    # Under vmap, a line search's branches would copy every scenario for every candidate.
+    each_candidate = (
+        functools.partial(jax.lax.map, one_candidate) if _searches_lines(optimizer) else jax.vmap(one_candidate)
+    )
 
     def one_batch(at: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        batch = jax.vmap(one_candidate)(jax.tree.map(lambda leaf: leaf[at], starts))
+        batch = each_candidate(jax.tree.map(lambda leaf: leaf[at], starts))
         return jax.tree.map(lambda every, new: every.at[at].set(new), results, batch)
 
-    profits = jnp.zeros((*starts.orders.shape[:2], chunks.weights.shape[1]), starts.orders.dtype)
+    profits = jnp.zeros((*starts.orders.shape[:2], LANES), starts.orders.dtype)
     return jax.lax.fori_loop(0, batches, one_batch, (starts.orders, profits))
+
+
+def _searches_lines(optimizer: optax.GradientTransformation | None) -> bool:
+    calls: list[Array] = []
+
+    def loss(at: Array) -> Array:
+        calls.append(at)
+        return at.sum()
+
+    if optimizer is not None:
+        rule = optax.with_extra_args_support(optimizer)
+        jax.eval_shape(lambda at: rule.update(at, rule.init(at), at, value=at[0], grad=at, value_fn=loss), jnp.ones(2))
+    return bool(calls)
 
 
 def _sum_chunks(

@@ -65,5 +65,5 @@ def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bo
     width = 512
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     per_candidate = _BYTES_PER_CELL * products * (width + products * has_matrix)
-    batch = min(memory // 4 // per_candidate, 2**22 // (products * width))
+    batch = min(int(memory // 4 // per_candidate), 2**22 // (products * width))
     return Layout(width=width, batch=max(batch, 1), capacity=4, threads=1)

@@ -11,7 +11,7 @@ import optax
 
 from jaxnv.reference.season import Season
 from jaxnv.smooth.season import SmoothModel, numpy_model
-from jaxnv.solver.ascent import Chunks, Schedule, Starts, ascend
+from jaxnv.solver.ascent import LANES, Chunks, Schedule, Starts, ascend
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.chunks import deal
 from jaxnv.solver.clock import Clock
@@ -83,7 +83,7 @@ class Engine:
         cells, schedule = layout.batch * self.cells(schedule), self.fitted(schedule)
         spread = self.fluid.spread(candidates.stocked, candidates.orders)
         inputs = (candidates.orders / self._quantity, candidates.stocked, spread / self._quantity)
-        orders, lanes = candidates.orders.copy(), np.zeros((count, layout.width))
+        orders, lanes = candidates.orders.copy(), np.zeros((count, LANES))
         done = np.zeros(count, bool)
 
         def work(rows: slice) -> None:
@@ -99,7 +99,7 @@ class Engine:
             for rows, _ in zip(calls, (pool.map if len(calls) > 1 else map)(work, calls), strict=True):
                 self.clock.report(stage, min(rows.stop, count), count)
 
-        lane_weights = self._weights[: schedule.chunks_priced].sum(axis=0, dtype=float)
+        lane_weights = self._weights[: schedule.chunks_priced].reshape(-1, LANES).sum(axis=0, dtype=float)
         lanes *= self._quantity * self._price / lane_weights.sum()
         profit = lanes.sum(axis=1)
         if schedule.chunks_priced == self.chunks:

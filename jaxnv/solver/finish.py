@@ -34,7 +34,9 @@ def finish(engine: Engine, season: Season, choices: Choices, field: Candidates) 
         if converged or engine.clock.expired():
             break
         field = Candidates.unpriced(stocked[None], orders[None])
-        schedule = schedule._replace(steps=3 * schedule.steps, chunks_per_step=4 * schedule.chunks_per_step)
+        schedule = schedule._replace(
+            steps=3 * schedule.steps, chunks_per_step=2 * schedule.chunks_per_step, first_step=0.2
+        )
     return stocked, orders, converged
 
 

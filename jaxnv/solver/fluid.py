@@ -15,7 +15,9 @@ class Fluid:
         products, customers = season.products, season.customers
         self.alone = newsvendors(season)
         # The most that one unit more or less of a product can change its own profit by.
-        self.unit_stake = np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
+        self.unit_stake = (
+            np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
+        )
         self._matrix, self._share, self._staying = customers.matrix, customers.share, 1 - customers.walk_away
         self._mean = season.scenarios.mean
         self._moved = self.alone.orders if customers.scaled and self._matrix is None else self._mean
@@ -29,15 +31,14 @@ class Fluid:
         # An empty shelf passes its customers on as substitutes, who are pooled and incur no shortage cost.
         self.empty_shelf_may_pay = self._matrix is None and (customers.scaled or products["shortage_cost"].any())
 
-        # It can pay to starve a product only if its customers may be worth more to its rivals.
+        # It can pay to starve a product only if its customers may be worth more to its rivals than its margin.
         sale = products["price"] - products["salvage"]
+        own = products["price"] - products["cost"] + products["shortage_cost"]
         if self._matrix is None:
             elsewhere = self._staying * np.maximum(sale, 0).max()
         else:
             elsewhere = self._matrix @ np.maximum(sale, 0)
-        self.starvable = (self._overflows * elsewhere > np.maximum(sale + products["shortage_cost"], 0)) & (
-            self._mean > 0
-        )
+        self.starvable = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
 
     def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
         if self._matrix is not None:

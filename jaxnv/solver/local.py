@@ -17,7 +17,8 @@ _MOST_ROUNDS = 60
 _CHAINS = 128
 _STARTS = 16
 _DESCENTS = 2
-_SAME_BASIN = 0.1
+_SAME_BASIN = 0.1  # of the products stocked
+_SETTLED = 0.5  # in spreads
 
 
 class LocalSearch:
@@ -25,14 +26,20 @@ class LocalSearch:
         self._engine, self._choices, self._rng, self._effort = engine, choices, rng, effort
         self._flippable = flippable(choices, engine.fluid)
         self._field_size = effort * max(4, 144 // len(choices.free))  # plans worth a closer look at once
+        self._chains = _CHAINS * effort
         self._explored: set[bytes] = set()
 
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
         starts = self._starts()
-        return self.improve(race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts"))
+        return self._improve(race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts"))
 
-    def improve(self, field: Candidates) -> Candidates:
+    def refine(self, field: Candidates) -> Candidates:
+        """Improve the leaders of a race of every assortment, which has tried all that a chain could reach."""
+        self._chains = 0
+        return self._improve(field)
+
+    def _improve(self, field: Candidates) -> Candidates:
         if not self._flippable.any():
             return field
         reached: list[Candidates] = []
@@ -73,21 +80,23 @@ class LocalSearch:
         return plan
 
     def _round(self, plan: Candidates, around: Neighbourhood, stage: str) -> tuple[Candidates, bool]:
-        """The best plan found nearby, and whether a move led to it."""
+        """The best plan found nearby, and whether it is far enough from this one to look again."""
         engine, products = self._engine, np.flatnonzero(self._flippable)
         restarts = self._rng.permutation(around.restarts())[: 4 * self._field_size if around.is_large else None]
         moves = np.vstack([around.flips(products), restarts, around.swaps()])
         tried, gains = self._try(around, moves, stage)
         if engine.clock.cut_short:
             return plan, False
-        flip_gains = np.zeros(len(self._flippable))
-        flip_gains[products] = gains[: len(products)]
-        seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * _CHAINS * self._effort]
-        chains = around.chains(flip_gains, seeds, least=self._field_size, most=_CHAINS * self._effort)
-        tried_chains, chain_gains = self._try(around, chains, stage)
+        if self._chains:
+            flip_gains = np.zeros(len(self._flippable))
+            flip_gains[products] = gains[: len(products)]
+            seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * self._chains]
+            chains = around.chains(flip_gains, seeds, least=self._field_size, most=self._chains)
+            tried_chains, chain_gains = self._try(around, chains, stage)
+            moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
+            tried = Candidates.joined(tried, tried_chains)
 
-        moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
-        singly = Candidates.joined(tried, tried_chains)[np.argsort(-gains, kind="stable")]
+        singly = tried[np.argsort(-gains, kind="stable")]
         field = Candidates.joined(plan, around.after(around.combined(moves, gains)), singly)
         run = engine.run(distinct(engine, field, self._field_size + 4), FAIR.schedule, stage)
         rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._field_size - 1) if len(run) > 1 else run
@@ -96,7 +105,8 @@ class LocalSearch:
         final = engine.run(Candidates.joined(run[:1], rivals), FINE.schedule, stage)
         best = int(final.profit.argmax())
         gained = bool(final.profit[best] > final.profit[0] + _LEAST_GAIN * final.stake[0])
-        return final[[best if gained else 0]], gained
+        unsettled = np.abs(final.orders[0] - plan.orders[0]) > _SETTLED * engine.fluid.spread(plan.stocked, plan.orders)
+        return final[[best if gained else 0]], gained or bool(unsettled.any())
 
     def _try(self, around: Neighbourhood, moves: np.ndarray, stage: str) -> tuple[Candidates, np.ndarray]:
         """Each move's plan, and its gain over making no move. Both take the same steps, so their noise cancels.

@@ -88,7 +88,9 @@ class Neighbourhood:
             found.append(flipped)
             hopes.append(hope - depth * negligible)
         flipped = np.vstack(found)
-        hope = np.concatenate(hopes) + _LEEWAY * (flipped * self._fluid.unit_stake * self._fluid.alone.spread).max(axis=1)
+        hope = np.concatenate(hopes) + _LEEWAY * (flipped * self._fluid.unit_stake * self._fluid.alone.spread).max(
+            axis=1
+        )
         unique: dict[bytes, int] = {}
         for row in np.argsort(-hope, kind="stable"):
             if len(unique) >= (most if hope[row] > 0 else least):

@@ -12,7 +12,6 @@ from jaxnv.problem.problem import Problem
 from jaxnv.problem.substitution import Customers
 from jaxnv.reference.pricing import evaluate, full_season
 from jaxnv.reference.season import Season, expected_profit
-from jaxnv.solver.certify import upper_bound
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.clock import Clock, Progress
 from jaxnv.solver.devices import find_device, one_blas_thread
@@ -41,7 +40,7 @@ def solve(
         progress: called with the name of a stage, the parts of it that are done, and their total.
 
     >>> products = {"name": ["navy", "red"], "price": 9, "cost": 6, "fixed_cost": 15, "walk_away": 0.5}
-    >>> solve(Problem(products, demand=[[20, 4], [22, 4], [26, 8]])).orders
+    >>> solve(Problem(products, demand=[[20, 4], [26, 8]])).orders
     array([22.,  0.])
     """
     if policy not in POLICIES:
@@ -89,6 +88,8 @@ class _Planner:
         return self._certified(plan, clock) if certify else plan
 
     def _certified(self, plan: Plan, clock: Clock) -> Plan:
+        from jaxnv.solver.certify import upper_bound  # HiGHS is slow to import
+
         bound = upper_bound(full_season(self._problem), plan.stocked, plan.expected_profit, clock)
         if bound.orders is not None and plan.policy == "global":
             proved = evaluate(self._problem, bound.orders)

@@ -58,7 +58,7 @@ def search(
     if settings.search == "exhaustive" and varied.sum() > limits.EXHAUSTIVE_PRODUCTS:
         varied = choices.free
     if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE):
-        name, field = "exhaustive", local.improve(_race_every_assortment(engine, choices, varied))
+        name, field = "exhaustive", local.refine(_race_every_assortment(engine, choices, varied))
     else:
         name, field = "local", local.search()
     if engine.coarse:
@@ -81,9 +81,7 @@ def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray)
         field = Candidates.unpriced(served | choices.pinned, engine.fluid.orders(served))
         stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
         field = race(engine, field, [GLANCE, ROUGH, FAIR], stage)
-        leaders = [
-            race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=_LEADERS)], stage)[:_LEADERS]
-        ]
+        leaders = [race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=_LEADERS)], stage)[:_LEADERS]]
     return leaders[0]
 
 

@@ -1,0 +1,1 @@
+"""jaxnv against its peers, measured in one run: python -m experiments.benchmark"""

@@ -1,0 +1,80 @@
+"""Run the benchmarks, print their tables as Markdown, and draw the ratios."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+import scipy
+from matplotlib.figure import Figure
+
+from experiments.benchmark import kernel, large, small
+from experiments.benchmark.measure import Fact, Race
+from jaxnv.solver.devices import find_device
+
+SECTIONS = {
+    section.__name__.replace("_", "-"): section
+    for section in (
+        small.twelve_products,
+        kernel.solved_in_full,
+        kernel.gradient,
+        small.integer_program,
+        large.add_drop,
+        large.search_quality,
+        large.scale,
+        large.start_up,
+    )
+}
+
+
+def race_row(race: Race) -> str:
+    target = "" if race.target is None else f"{race.target}×" + ("" if race.ratio >= race.target else " (missed)")
+    lead = "" if race.lead is None else f"{race.lead:+z.4%}"
+    times = f"{race.seconds:.3g} s | {race.peer_seconds:.3g} s"
+    return f"| {race.case} | {race.peer} | {times} | **{race.ratio:,.{int(race.ratio < 20)}f}×** | {target} | {lead} |"
+
+
+def draw(races: list[Race], path: Path) -> None:
+    figure = Figure(figsize=(9.5, 1.2 + 0.3 * len(races)), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh([f"{race.case}: {race.peer}" for race in races], [race.ratio for race in races], color="#3b6ea5")
+    marked = [(race.target, row) for row, race in enumerate(races) if race.target]
+    axes.scatter(*zip(*marked, strict=True), marker="|", s=260, color="#e08214", zorder=3, label="target")
+    for bar, race in zip(bars, races, strict=True):
+        place = (1.15 * max(race.ratio, race.target or 0), bar.get_center()[1])
+        axes.annotate(f"{race.ratio:,.{int(race.ratio < 20)}f}×", place, va="center", fontsize=9)
+    axes.set(xscale="log", xlim=(1, 3 * max(race.ratio for race in races)), ylim=(len(races) - 0.4, -0.6))
+    axes.set_xlabel("the peer's time over jaxnv's")
+    axes.tick_params(axis="y", labelsize=9, length=0)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower right", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    parser.add_argument("--device", default="cpu", help="where jaxnv runs; the peers always use the CPU")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--plot", type=Path, help="where to save the plot, such as docs/benchmarks.png")
+    arguments = parser.parse_args()
+    machine = f"{find_device(arguments.device).device_kind}, {os.cpu_count()} {platform.machine()} cores"
+    print(f"{machine}; Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}\n")
+    print("| case | peer | jaxnv | peer's time | ratio | target | jaxnv's lead in profit |\n" + "|---" * 7 + "|")
+    races, facts = [], []
+    for name in arguments.only:
+        for row in SECTIONS[name](arguments.device):
+            if isinstance(row, Fact):
+                facts.append(row)
+            else:
+                races.append(row)
+                print(race_row(row), flush=True)
+    print("\n| what | measured | target |\n|---|---|---|")
+    for fact in facts:
+        print("| " + " | ".join(fact) + " |")
+    if arguments.plot and races:
+        draw(races, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Catalogues too large to enumerate, many scenarios, and the command's start."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import jaxnv
+from experiments import peers
+from experiments.benchmark.measure import Fact, Race, in_new_process, timed, timed_peer, timed_solve
+from experiments.cases import random_problem, shuffled_blocks
+
+RULES = ("market-share", "matrix")
+SIZES = (100, 200)
+
+
+def add_drop(device: str) -> Iterator[Race]:
+    for count in SIZES:
+        for rule in RULES:
+            jaxnv.solve(random_problem(0, count, rule, 1024, device=device))
+            build = partial(random_problem, 1, count, rule, 1024, device=device)
+            plan, seconds = timed_solve(build)
+            first_move = partial(peers.Assortment(build(), plan.stocked).solve)
+            threads = min(
+                (1, os.cpu_count() or 1),
+                key=lambda t, work=first_move: sum(timed_peer(work, threads=t)[1] for _ in range(9)),
+            )
+            for steepest, peer in ((True, "SciPy add/drop, best move"), (False, "SciPy add/drop, first gain")):
+                result, peer_seconds = timed_peer(peers.add_drop, build(), steepest, threads=threads)
+                yield Race(
+                    f"{count} × 1,024, {rule}",
+                    peer,
+                    seconds,
+                    peer_seconds,
+                    20,
+                    plan.expected_profit / result.profit - 1,
+                )
+
+
+def search_quality(device: str) -> Iterator[Fact]:
+    for count in SIZES:
+        shortfalls = []
+        for seed in range(3):
+            whole, blocks = shuffled_blocks(seed, count // 10, 1024, device=device)
+            optimum = sum(jaxnv.solve(block).expected_profit for block in blocks)
+            shortfalls.append(1 - jaxnv.solve(whole).expected_profit / optimum)
+        yield Fact(f"{count} products in shuffled blocks: worst shortfall of 3", f"{max(shortfalls):z.4%}", "0.05%")
+        for rule in RULES:
+            plan, seconds = timed_solve(partial(random_problem, 1, count, rule, 1024, device=device))
+            # One search may run out of things to try, so new seeds follow until the time is spent.
+            best, spent, seed = plan.expected_profit, 0.0, 0
+            while spent < 50 * seconds:
+                seed += 1
+                problem = random_problem(1, count, rule, 1024, device=device, effort=10, seed=seed)
+                longer, more = timed(jaxnv.solve, problem)
+                best, spent = max(best, longer.expected_profit), spent + more
+            what = f"{count} × 1,024, {rule}: shortfall from a search {spent / seconds:.0f} times as long"
+            yield Fact(what, f"{1 - plan.expected_profit / best:z.4%}", "0.05%")
+
+
+def scale(device: str) -> Iterator[Fact]:
+    for rule in RULES:
+        run = in_new_process(1000, rule, 1024, device, solves=1)
+        measured = f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB"
+        yield Fact(f"1,000 × 1,024, {rule}, with compilation", measured, "minutes, 2 GB")
+    tenth, whole = (in_new_process(12, "market-share", count, device, solves=2) for count in (100_000, 1_000_000))
+    measured = f"{whole['seconds'][0]:.1f} s, {whole['gigabytes']:.2f} GB"
+    yield Fact("12 × 1,000,000, market-share, with compilation", measured, "minutes, 2 GB")
+    growth = whole["seconds"][1] / tenth["seconds"][1]
+    yield Fact("Time for 1,000,000 scenarios over that for 100,000, compiled", f"{growth:.1f}×", "about 10× at most")
+
+
+def start_up(device: str) -> Iterator[Fact]:
+    example = Path(__file__).parents[2] / "configs" / "ma2015.toml"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(*arguments: str) -> float:
+            environment = os.environ | {"JAXNV_CACHE_DIR": cache}
+            return timed(
+                subprocess.run, [sys.executable, *arguments], env=environment, check=True, capture_output=True
+            )[1]
+
+        command = ("-m", "jaxnv", "solve", str(example), "--device", device)
+        cold = seconds(*command)
+        runs = [(seconds(*command), seconds("-c", "import jax, optax, pandas")) for _ in range(5)]
+    warm, imports = map(statistics.median, zip(*runs, strict=True))
+    yield Fact("`jaxnv solve` on the paper's example, empty cache", f"{cold:.1f} s")
+    measured = f"{warm:.1f} s over {imports:.1f} s: {warm / imports:.2f}×"
+    yield Fact("The same with a warm cache, over importing jax, optax and pandas", measured, "2.5× at most")

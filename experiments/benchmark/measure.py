@@ -1,0 +1,65 @@
+"""Timing, memory, and the rows that a benchmark reports."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+import jaxnv
+
+Result = TypeVar("Result")
+
+
+class Race(NamedTuple):
+    """jaxnv against a peer. `lead` is jaxnv's profit over the peer's, less one."""
+
+    case: str
+    peer: str
+    seconds: float
+    peer_seconds: float
+    target: float | None
+    lead: float | None = None
+
+    @property
+    def ratio(self) -> float:
+        return self.peer_seconds / self.seconds
+
+
+class Fact(NamedTuple):
+    what: str
+    measured: str
+    target: str = ""
+
+
+def timed(work: Callable[..., Result], *args: Any, **keys: Any) -> tuple[Result, float]:
+    began = time.perf_counter()
+    result = work(*args, **keys)
+    return result, time.perf_counter() - began
+
+
+def timed_peer(work: Callable[..., Result], *args: Any, threads: int = 1, **keys: Any) -> tuple[Result, float]:
+    """One BLAS thread is the quicker for all but the largest matrices."""
+    with threadpool_limits(threads):
+        return timed(work, *args, **keys)
+
+
+def timed_solve(build: Callable[[], jaxnv.Problem], repeats: int = 3) -> tuple[jaxnv.Plan, float]:
+    """The median of a few solves. Each gets a newly built problem, so that nothing but the compilation carries over."""
+    runs = [timed(jaxnv.solve, build()) for _ in range(repeats)]
+    return runs[0][0], statistics.median(seconds for _, seconds in runs)
+
+
+def in_new_process(products: int, rule: str, scenarios: int, device: str, solves: int) -> dict[str, Any]:
+    """The seconds of each solve, the first with its compilation, and the whole process's peak memory."""
+    command = [
+        sys.executable,
+        "-m",
+        "experiments.benchmark.process",
+        *map(str, (products, rule, scenarios, device, solves)),
+    ]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)

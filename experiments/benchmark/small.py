@@ -1,0 +1,56 @@
+"""Problems small enough to enumerate or to prove."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import jaxnv
+from experiments import peers
+from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
+from experiments.cases import random_problem, varied_problem
+from jaxnv.reference.network import Network
+from jaxnv.reference.pricing import full_season
+from jaxnv.reference.program import solve_program
+from jaxnv.reference.random_walk import random_walk
+from jaxnv.reference.season import Shelf
+
+SEEDS = (1, 2, 3)
+WALKED = 48  # assortments of each problem, drawn at random; the walk's time is scaled up to all 4,096
+HARD_FOR_HIGHS = (2, 12, "matrix", 128)
+
+
+def twelve_products(device: str) -> Iterator[Race | Fact]:
+    for rule in ("market-share", "matrix"):
+        jaxnv.solve(random_problem(0, 12, rule, 4096, device=device))
+        ours, scipy, walk, leads, walk_leads = 0.0, 0.0, 0.0, [], []
+        for seed in SEEDS:
+            build = partial(random_problem, seed, 12, rule, 4096, device=device)
+            plan, seconds = timed_solve(build, repeats=5)
+            problem, rng = build(), np.random.default_rng(seed)
+            best, scipy_seconds = timed_peer(peers.enumeration, problem)
+            every, season = peers.assortments(problem), full_season(problem)
+            sample = rng.choice(every, WALKED, replace=False)
+            walk_seconds = sum(timed_peer(random_walk, Shelf(season, row), "profit", rng)[1] for row in sample)
+            shelf = Shelf(season, best.stocked)
+            ours, scipy, walk = ours + seconds, scipy + scipy_seconds, walk + walk_seconds * len(every) / WALKED
+            leads.append(plan.expected_profit / best.profit - 1)
+            walk_leads.append(plan.expected_profit / shelf.profit(random_walk(shelf, "profit", rng)) - 1)
+        case, count, main = f"12 × 4,096, {rule}", len(SEEDS), rule == "market-share"
+        yield Race(case, "random walk", ours / count, walk / count, 500 if main else None, min(walk_leads))
+        yield Race(case, "SciPy enumeration", ours / count, scipy / count, 50 if main else None, min(leads))
+        first = in_new_process(12, rule, 4096, device, solves=1)
+        measured = f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB"
+        yield Fact(f"{case}: first solve, with compilation", measured, "under 1 GB")
+
+
+def integer_program(device: str) -> Iterator[Race]:
+    build = partial(varied_problem, *HARD_FOR_HIGHS, device=device)
+    jaxnv.solve(varied_problem(0, *HARD_FOR_HIGHS[1:], device=device))
+    plan, seconds = timed_solve(build, repeats=5)
+    # HiGHS need only prove the 0.02% that jaxnv is held to.
+    solution, peer_seconds = timed_peer(solve_program, Network.of_matrix_rule(full_season(build())), gap=2e-4)
+    lead = plan.expected_profit / jaxnv.evaluate(build(), solution.orders).expected_profit - 1
+    yield Race(
+        f"{HARD_FOR_HIGHS[1]} × {HARD_FOR_HIGHS[3]}, matrix", "HiGHS integer program", seconds, peer_seconds, 50, lead
+    )

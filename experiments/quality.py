@@ -1,0 +1,59 @@
+"""How far default plans fall short of slower, independent searches, on random cases with every feature.
+
+python -m experiments.quality [--cases N] [--seed S]
+"""
+
+import argparse
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import jaxnv
+from experiments import cases, peers
+from jaxnv.reference.network import Network
+from jaxnv.reference.pricing import full_season
+from jaxnv.reference.program import solve_program
+
+
+def by_highs(problem: jaxnv.Problem) -> float:
+    solution = solve_program(Network.of_matrix_rule(full_season(problem)))
+    return jaxnv.evaluate(problem, solution.orders).expected_profit
+
+
+def by_scipy(problem: jaxnv.Problem) -> float:
+    return peers.many_start_enumeration(problem).profit
+
+
+def report(title: str, problems: Iterable[jaxnv.Problem], optimum: Callable[[jaxnv.Problem], float]) -> None:
+    shortfalls, partial = [], 0
+    for problem in problems:
+        plan, best = jaxnv.solve(problem), optimum(problem)
+        shortfalls.append((best - plan.expected_profit) / (abs(best) or 1))
+        partial += 0 < plan.assortment_size < len(plan.names)
+    print(
+        f"| {title} | {len(shortfalls)} | {partial} | {np.median(shortfalls):z.4%} | {max(shortfalls):z.4%} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--cases", type=int, default=20, help="for each rule against SciPy; HiGHS gets ten times as many"
+    )
+    parser.add_argument("--seed", type=int, default=1000)
+    arguments = parser.parse_args()
+    seeds = range(arguments.seed, arguments.seed + arguments.cases)
+    small_seeds = range(arguments.seed, arguments.seed + 10 * arguments.cases)
+    print("| against | cases | stock some, not all | median shortfall | worst |\n|---|---|---|---|---|")
+    with threadpool_limits(1):
+        small = (cases.varied_problem(seed, 2 + seed % 5, "matrix", (2, 8, 20, 32)[seed % 4]) for seed in small_seeds)
+        report("HiGHS, matrix, 2 to 6 products × 2 to 32 scenarios", small, by_highs)
+        for rule in ("market-share", "matrix"):
+            problems = (cases.varied_problem(seed, (6, 8, 8, 10, 12)[seed % 5], rule, 512) for seed in seeds)
+            report(f"many-start SciPy, {rule}, 6 to 12 products × 512 scenarios", problems, by_scipy)
+
+
+if __name__ == "__main__":
+    main()

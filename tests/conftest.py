@@ -1,0 +1,66 @@
+import gc
+import sys
+from typing import NamedTuple
+
+import jax
+import pytest
+from hypothesis import settings
+
+from jaxnv.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run the command in this process. Any exception but its exit fails the test, as a traceback would."""
+    monkeypatch.setenv("JAXNV_CACHE_DIR", "")
+    monkeypatch.setattr(gc, "freeze", lambda: None)
+    monkeypatch.setattr(gc, "set_threshold", lambda *_: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxnv", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return Run(stopped.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def shop(tmp_path):
+    """Write a small valid problem, with any of its files replaced, and return the problem file's path."""
+
+    def write(**files):
+        contents = {
+            "problem": 'products = "products.csv"\n[defaults]\nwalk_away = 0.5\n[demand]\nhistory = "sales.csv"\n',
+            "products": "name,price,cost,salvage\nnavy,9,6,3\nred,10,6,3\nolive,8,5,1\n",
+            "sales": "date,navy,red,olive\nmon,10,4,7\ntue,14,6,2\nwed,8,9,5\n",
+        }
+        for name, text in (contents | files).items():
+            path = tmp_path / (f"{name}.toml" if name == "problem" else f"{name}.csv")
+            path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return tmp_path / "problem.toml"
+
+    return write
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
