@@ -82,7 +82,7 @@ def write_starter(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
 
 def _made_up_sales() -> pd.DataFrame:
     rng, days = np.random.default_rng(7), pd.date_range("2025-01-06", periods=182, name="date")
-    footfall = np.where(days.dayofweek >= 5, 1.25, 0.9) * rng.gamma(40, 1 / 40, len(days))
+    footfall = np.where(days.day_of_week >= 5, 1.25, 0.9) * rng.gamma(40, 1 / 40, len(days))
     rates = np.outer(footfall, _DAILY_MEANS) * rng.gamma(16, 1 / 16, (len(days), len(_DAILY_MEANS)))
     return pd.DataFrame(rng.poisson(rates), index=days, columns=_PRODUCTS["name"])
 
