@@ -59,6 +59,17 @@ def random_problem(seed: int, count: int, rule: str, scenarios: int, /, **solver
     return jaxnv.Problem(products, demand, jaxnv.Substitution(rule, matrix), solver=jaxnv.Settings(**solver))
 
 
+def with_budget_and_packs(problem: jaxnv.Problem, budget: float) -> jaxnv.Problem:
+    """A `random_problem` whose products come in packs of about a sixth of their mean demand."""
+    columns = ("price", "cost", "salvage", "fixed_cost", "walk_away", "mean", "std")
+    products = {"name": problem.names, "pack": np.ceil(problem.products["mean"] / 6)}
+    products |= {column: problem.products[column] for column in columns}
+    limits = jaxnv.Constraints(budget=budget)
+    return jaxnv.Problem(
+        products, problem.sampler.distribution, problem.substitution, constraints=limits, solver=problem.solver
+    )
+
+
 def varied_problem(seed: int, count: int, rule: str, scenarios: int, **solver: object) -> jaxnv.Problem:
     """A problem that may have any feature of the model: the quality checks' problem."""
     rng = np.random.default_rng([seed, count, 1])
@@ -82,6 +93,41 @@ def varied_problem(seed: int, count: int, rule: str, scenarios: int, **solver: o
         products,
         jaxnv.Distribution(family, correlation=correlation, scenarios=scenarios, seed=seed),
         jaxnv.Substitution(rule, matrix, transfer=str(rng.choice(["pooled", "pooled", "scaled"]))),
+        solver=jaxnv.Settings(**solver),
+    )
+
+
+def constrained_problem(seed: int, count: int, rule: str, scenarios: int, /, **solver: object) -> jaxnv.Problem:
+    """A random mix of every constraint, and sometimes risk. Its required products may ask for too much."""
+    base, rng = varied_problem(seed, count, rule, scenarios), np.random.default_rng([seed, count, 3])
+    mean = base.scenarios.mean
+    columns = ("price", "cost", "salvage", "fixed_cost", "shortage_cost", "walk_away", "required")
+    products = {"name": base.names} | {column: base.products[column] for column in columns}
+
+    def sometimes(chance: float, values: np.ndarray, each: float = 0.5) -> np.ndarray:
+        return np.where((rng.random() < chance) & (rng.random(count) < each), values, np.nan)
+
+    products["pack"] = sometimes(0.5, np.ceil(mean * rng.uniform(0.05, 0.6, count)), each=rng.choice([0.6, 1, 1]))
+    products["min_order"] = sometimes(0.4, np.round(mean * rng.uniform(0.3, 1.2, count)))
+    products["max_order"] = np.fmax(
+        sometimes(0.3, np.ceil(mean * rng.uniform(0.6, 1.5, count))), products["min_order"] * 1.5
+    )
+    products["min_fill_rate"] = sometimes(0.35, rng.uniform(0.5, 0.97, count))
+    limits = {"integer": bool(rng.random() < 0.4)}
+    if rng.random() < 0.7:
+        limits["budget"] = round(float(products["cost"] @ mean * rng.uniform(0.25, 1)))
+    if rng.random() < 0.4:
+        products["space"] = rng.uniform(0.5, 3, count).round(1)
+        limits["space"] = round(float(products["space"] @ mean * rng.uniform(0.3, 1)))
+    if rng.random() < 0.3:
+        limits["max_products"] = int(rng.integers(count // 3 + 1, count + 1))
+    risk = jaxnv.Risk(rng.choice([0.1, 0.25, 0.5]), rng.choice([0.3, 0.7, 1.0])) if rng.random() < 0.25 else None
+    return jaxnv.Problem(
+        products,
+        base.scenarios.demand.T,
+        base.substitution,
+        constraints=jaxnv.Constraints(**limits),
+        risk=risk,
         solver=jaxnv.Settings(**solver),
     )
 

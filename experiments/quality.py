@@ -11,14 +11,18 @@ from threadpoolctl import threadpool_limits
 
 import jaxnv
 from experiments import cases, peers
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.network import Network
 from jaxnv.reference.pricing import full_season
 from jaxnv.reference.program import solve_program
 
 
+def network(problem: jaxnv.Problem) -> Network:
+    return Network.of(Feasible(full_season(problem), problem.constraints))
+
+
 def by_highs(problem: jaxnv.Problem) -> float:
-    solution = solve_program(Network.of_matrix_rule(full_season(problem)))
-    return jaxnv.evaluate(problem, solution.orders).expected_profit
+    return jaxnv.evaluate(problem, solve_program(network(problem)).orders).objective
 
 
 def by_scipy(problem: jaxnv.Problem) -> float:
@@ -29,7 +33,7 @@ def report(title: str, problems: Iterable[jaxnv.Problem], optimum: Callable[[jax
     shortfalls, partial = [], 0
     for problem in problems:
         plan, best = jaxnv.solve(problem), optimum(problem)
-        shortfalls.append((best - plan.expected_profit) / (abs(best) or 1))
+        shortfalls.append((best - plan.objective) / (abs(best) or 1))
         partial += 0 < plan.assortment_size < len(plan.names)
     print(
         f"| {title} | {len(shortfalls)} | {partial} | {np.median(shortfalls):z.4%} | {max(shortfalls):z.4%} |",

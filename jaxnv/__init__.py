@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from jaxnv.demand.history import History
     from jaxnv.errors import InputError, InputWarning
     from jaxnv.files.problem_file import load
+    from jaxnv.problem.constraints import Constraints, Risk
     from jaxnv.problem.plan import Plan
     from jaxnv.problem.problem import Problem
     from jaxnv.problem.settings import Settings
@@ -18,12 +19,14 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Constraints",
     "Distribution",
     "History",
     "InputError",
     "InputWarning",
     "Plan",
     "Problem",
+    "Risk",
     "Settings",
     "Substitution",
     "compare",
@@ -36,12 +39,14 @@ __all__ = [
 
 # Each name is imported when first used, so that `jaxnv --help` and `jaxnv evaluate` never wait for JAX.
 _HOMES = {
+    "Constraints": "problem.constraints",
     "Distribution": "demand.distribution",
     "History": "demand.history",
     "InputError": "errors",
     "InputWarning": "errors",
     "Plan": "problem.plan",
     "Problem": "problem.problem",
+    "Risk": "problem.constraints",
     "Settings": "problem.settings",
     "Substitution": "problem.substitution",
     "compare": "solver.policies",

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import jaxnv
 from experiments.cases import ma_example, random_problem, varied_problem
+from experiments.quality import network
 from jaxnv.reference.dual import dual_bound
-from jaxnv.reference.network import Network
 from jaxnv.reference.pricing import full_season
 from jaxnv.reference.program import solve_program
 from jaxnv.solver import certify
@@ -21,7 +21,7 @@ SEEDS = st.integers(0, 10**6)
 @given(SEEDS)
 def test_the_integer_program_attains_its_bound_and_beats_a_grid(seed):
     problem = small_problem(seed, 3, "matrix", periods=3, weighted=True, most=3)
-    solution = solve_program(Network.of_matrix_rule(full_season(problem)))
+    solution = solve_program(network(problem))
     assert solution.proved
     assert profit_by_loops(problem, solution.orders) == pytest.approx(solution.bound, abs=1e-3)
     assert solution.bound >= max(profit_by_loops(problem, orders) for orders in itertools.product(range(6), repeat=3))
@@ -30,18 +30,17 @@ def test_the_integer_program_attains_its_bound_and_beats_a_grid(seed):
 @given(SEEDS, st.sampled_from([1, 5, 200]))
 def test_the_dual_is_above_the_optimum_after_any_number_of_steps(seed, steps):
     problem = small_problem(seed, 4, "matrix", weighted=True)
-    network = Network.of_matrix_rule(full_season(problem))
-    optimum = profit_by_loops(problem, solve_program(network).orders)
-    assert dual_bound(network, -np.inf, steps, stop=lambda: False) >= optimum - 1e-9
+    optimum = profit_by_loops(problem, solve_program(network(problem)).orders)
+    assert dual_bound(network(problem), -np.inf, steps, stop=lambda: False) >= optimum - 1e-9
 
 
 @given(SEEDS, st.sampled_from(["market-share", "scaled", "matrix", "none"]))
 def test_a_bound_holds_even_when_it_starts_from_a_bad_plan(seed, rule):
     problem = small_problem(seed, 2, rule)
-    season, required, best = full_season(problem), problem.products["required"], jaxnv.solve(problem).expected_profit
-    bound = certify.upper_bound(season, required, profit_by_loops(problem, [0, 0]), Clock(None))
-    assert best - 1e-9 <= bound.value <= best + 2e-4 * abs(best) + 1e-3
-    assert certify._with_foresight(season).value >= best - 1e-9
+    best = jaxnv.solve(problem).expected_profit
+    bound = certify.certified(problem, jaxnv.evaluate(problem, [0, 0]), np.zeros(2), Clock(None)).upper_bound
+    assert best - 1e-9 <= bound <= best + 2e-4 * abs(best) + 1e-3
+    assert certify.with_foresight(full_season(problem)).value >= best - 1e-9
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ SECTIONS = {
         small.integer_program,
         large.add_drop,
         large.search_quality,
+        large.constraints,
         large.scale,
         large.start_up,
     )

@@ -10,6 +10,7 @@ import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Race, timed, timed_peer
 from experiments.cases import random_problem
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.pricing import full_season
 from jaxnv.reference.season import expected_profit
 from jaxnv.solver.candidates import Candidates
@@ -29,8 +30,8 @@ def solved_in_full(device: str) -> Iterator[Race]:
 
     def ours() -> Candidates:
         with one_blas_thread():
-            engine = Engine(season, None, find_device(device), Clock(None))
-            field = Candidates.unpriced(stocked, engine.fluid.orders(stocked))
+            engine = Engine(season, Feasible(season, problem.constraints), None, find_device(device), Clock(None))
+            field = engine.fluid.starts(stocked, stocked)
             return engine.run(engine.run(field, FAIR.schedule, ""), FINE.schedule, "")
 
     ours()

@@ -12,7 +12,7 @@ from pathlib import Path
 import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed, timed_peer, timed_solve
-from experiments.cases import random_problem, shuffled_blocks
+from experiments.cases import random_problem, shuffled_blocks, with_budget_and_packs
 
 RULES = ("market-share", "matrix")
 SIZES = (100, 200)
@@ -91,3 +91,17 @@ def start_up(device: str) -> Iterator[Fact]:
     yield Fact("`jaxnv solve` on the paper's example, empty cache", f"{cold:.1f} s")
     measured = f"{warm:.1f} s over {imports:.1f} s: {warm / imports:.2f}×"
     yield Fact("The same with a warm cache, over importing jax, optax and pandas", measured, "2.5× at most")
+
+
+def constraints(device: str) -> Iterator[Fact]:
+    for count, scenarios in ((12, 4096), (200, 1024)):
+        for rule in RULES:
+            free, held = 0.0, 0.0
+            for seed in range(4):
+                build = partial(random_problem, seed, count, rule, scenarios, device=device)
+                plan, seconds = timed_solve(build)
+                budget = 0.7 * build().products["cost"] @ plan.orders
+                _, more = timed_solve(lambda build=build, budget=budget: with_budget_and_packs(build(), budget))
+                free, held = free + seconds, held + more  # a median of three leaves the compilation out
+            what = f"{count} × {scenarios:,}, {rule}: with a budget and packs, over without"
+            yield Fact(what, f"{held / 4:.2f} s over {free / 4:.2f} s: {held / free:.1f}×", "3× at most")

@@ -9,7 +9,7 @@ import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
 from experiments.cases import random_problem, varied_problem
-from jaxnv.reference.network import Network
+from experiments.quality import network
 from jaxnv.reference.pricing import full_season
 from jaxnv.reference.program import solve_program
 from jaxnv.reference.random_walk import random_walk
@@ -49,7 +49,7 @@ def integer_program(device: str) -> Iterator[Race]:
     jaxnv.solve(varied_problem(0, *HARD_FOR_HIGHS[1:], device=device))
     plan, seconds = timed_solve(build, repeats=5)
     # HiGHS need only prove the 0.02% that jaxnv is held to.
-    solution, peer_seconds = timed_peer(solve_program, Network.of_matrix_rule(full_season(build())), gap=2e-4)
+    solution, peer_seconds = timed_peer(solve_program, network(build()), gap=2e-4)
     lead = plan.expected_profit / jaxnv.evaluate(build(), solution.orders).expected_profit - 1
     yield Race(
         f"{HARD_FOR_HIGHS[1]} × {HARD_FOR_HIGHS[3]}, matrix", "HiGHS integer program", seconds, peer_seconds, 50, lead

@@ -45,13 +45,12 @@ class Sampler:
 
     def __init__(self, distribution: Distribution, products: Products) -> None:
         limits.check_size(len(products), distribution.scenarios, "[demand] scenarios")
-        self._count = distribution.scenarios
-        self._seed = distribution.seed
+        self.distribution = distribution
         self._marginals = _marginals(distribution, products)
         self._factor = copula_factor(distribution.correlation, products.names, self._marginals)
 
     def scenarios(self) -> Scenarios:
-        levels = _levels(self._points(self._count, np.random.default_rng([self._seed, 0])))
+        levels = _levels(self._points(self.distribution.scenarios, np.random.default_rng([self.distribution.seed, 0])))
         if self._factor is not None:
             # Mixing the columns spoils the even spread that each had; dealing out one by rank restores it.
             spread = np.sort(levels[0])
@@ -64,7 +63,7 @@ class Sampler:
 
         They are random digital shifts of one new scrambling, which costs far less than a scrambling each.
         """
-        rng = np.random.default_rng([self._seed, 1])
+        rng = np.random.default_rng([self.distribution.seed, 1])
         points = self._points(_FRESH_SIZE, rng)
         for _ in range(_FRESH_SETS):
             levels = _levels(points ^ rng.integers(2**_BITS, size=(len(points), 1), dtype=np.int32))

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-_COARSE = 1 / 200  # the chance that two scenarios have the same demand
 _BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
 
 
@@ -34,16 +33,25 @@ class Scenarios:
         return np.sqrt([(row - mean) ** 2 @ self.weights for row, mean in zip(self.demand, self.mean, strict=True)])
 
     @cached_property
-    def is_coarse(self) -> bool:
-        """Whether some product's demand takes so few values that each makes a kink in profit that matters."""
-        sample = slice(0, None, -(-len(self) // 1024))
-        weights = self.weights[sample] / (self.weights[sample].sum() or 1.0)
-        for demand in self.demand[:, sample]:
+    def graininess(self) -> float:
+        """The chance that two scenarios have the same demand above zero, for the product where it is highest."""
+        sample, weights = self.sample(1024)
+        highest = 0.0
+        for demand in sample:
             order = np.argsort(demand)
-            starts = np.flatnonzero(np.diff(demand[order], prepend=0))  # of each run of one value above zero
-            if len(starts) and np.sum(np.add.reduceat(weights[order], starts) ** 2) > _COARSE:
-                return True
-        return False
+            starts = np.flatnonzero(np.diff(demand[order], prepend=0))  # of each run of one value
+            highest = max(highest, np.sum(np.add.reduceat(weights[order], starts) ** 2) if len(starts) else 0.0)
+        return highest
+
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The demand and weights of a fair sample of at most `count` scenarios."""
+        if count >= len(self):
+            return self.demand, self.weights
+        rows = np.arange(count)
+        if not self.balanced:
+            order = np.argsort(self.demand.sum(axis=0), kind="stable")
+            rows = order[np.searchsorted(np.cumsum(self.weights[order]), (rows + 0.5) / count)]
+        return self.demand[:, rows], np.full(count, 1 / count)
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Demand and weights a few scenarios at a time, which bounds the memory that work on them needs."""

@@ -16,6 +16,7 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.tables import read_table
 from jaxnv.files.text import opened
 from jaxnv.options import check_keys
+from jaxnv.problem.constraints import Constraints, Risk
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.products import COLUMNS
 from jaxnv.problem.settings import Settings
@@ -23,7 +24,7 @@ from jaxnv.problem.substitution import Substitution
 from jaxnv.table import Table
 
 FORMAT = 1
-_TABLES = ("defaults", "demand", "substitution", "solver")
+_TABLES = ("defaults", "demand", "substitution", "constraints", "risk", "solver")
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -36,8 +37,12 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
     reader, overrides = _Reader(Path(path)), overrides or {}
     with blaming(str(path)):
         document = reader.document(overrides)
-        defaults, demand, substitution, solver = (dict(document.get(name, {})) for name in _TABLES)
-        settings = Settings(**solver)
+        defaults, demand, substitution, constraints, risk, solver = (dict(document.get(name, {})) for name in _TABLES)
+        options: dict[str, Any] = {
+            "constraints": Constraints(**constraints),
+            "risk": Risk(**risk) if "risk" in document else None,
+            "solver": Settings(**solver),
+        }
         products = override_products(reader.products(document.get("products")), overrides)
         for column in defaults:
             if f"defaults.{column}" in overrides and products.find(column) is not None and products.texts(column).all():
@@ -47,7 +52,7 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         if isinstance(substitution.get("matrix"), str):
             substitution["matrix"] = reader.table(substitution["matrix"], text=[0])
         rule = Substitution(**substitution)
-        problem = Problem(products, reader.demand(demand), rule, defaults=defaults, solver=settings)
+        problem = Problem(products, reader.demand(demand), rule, defaults=defaults, **options)
     problem.files = tuple(reader.files)
     return problem
 

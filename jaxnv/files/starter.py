@@ -44,6 +44,16 @@ history = "sales.csv"
 # "market-share": customers who miss their choice try the others in proportion to their sales.
 # "matrix": you say who tries what, with matrix = "matrix.csv".  "none": they all walk away.
 rule = "market-share"
+
+[constraints]  # products may also have the columns pack, min_order, max_order, min_fill_rate and space
+integer = true
+# budget = 250
+# max_products = 3
+
+# To care about bad days too: half the weight on the mean, half on the worst tenth of days.
+# [risk]
+# tail = 0.1
+# weight = 0.5
 """
 
 _PRODUCTS = {

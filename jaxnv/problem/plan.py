@@ -24,20 +24,35 @@ class Estimate:
     scenarios: int
 
 
+@dataclass(frozen=True)
+class Limit:
+    """A constraint, by its name in the problem file, and the plan's `value` of what it limits."""
+
+    constraint: str
+    product: str | None
+    limit: float
+    value: float
+    shadow_price: float | None = None  # what one more unit of budget or space would add to the objective
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
     """An assortment and its orders, priced exactly. Arrays hold one value for each product, in the input's order.
 
     Attributes:
         policy: the policy that chose it; None for a plan that was only evaluated.
-        status: "converged" if the orders satisfy equation 14 under the policy's assumptions, "not-converged" if
-            they do not, "time-limit" if the search was cut short, or "evaluated".
+        status: "converged" if no small feasible change of an order gains, under the policy's assumptions;
+            "not-converged" if one does; "time-limit" if the search was cut short, or "evaluated".
         search: "exhaustive", "local", "closed-form", or "integer-program" if certifying found a better plan;
             None for a plan that was only evaluated.
         expected_profit: under the full model, on the problem's scenarios, in float64.
         assumed_profit: under the policy's own assumptions.
-        optimality_residual: the largest residual of equation 14 under the full model.
-        upper_bound: if certified, a profit that no plan can exceed on the problem's scenarios.
+        objective: expected profit or, with a `Risk`, its blend with `cvar`, the mean of the worst outcomes.
+        profit_quantiles: by probability, from 0.05 to 0.95.
+        binding: the constraints that hold the plan back.
+        violations: the constraints that it breaks; none, unless it was only evaluated.
+        optimality_residual: the largest residual of equation 14 under the full model, which knows no constraints.
+        upper_bound: if certified, an objective that no plan can exceed on the problem's scenarios.
         bound_method: how the bound was proved, or why there is none.
         direct_sales: expected sales to customers who tried the product first.
         substitute_sales: expected sales to customers who tried it second.
@@ -50,6 +65,12 @@ class Plan:
     search: str | None
     expected_profit: float
     assumed_profit: float
+    objective: float
+    cvar: float | None
+    profit_quantiles: dict[float, float]
+    loss_probability: float
+    binding: tuple[Limit, ...]
+    violations: tuple[Limit, ...]
     optimality_residual: float
     _fresh: Callable[[], Estimate] | None
     names: tuple[str, ...]
@@ -79,11 +100,11 @@ class Plan:
 
     @property
     def gap(self) -> float | None:
-        """The most that any plan could gain on this one, as a part of the larger of the two profits."""
+        """The most that any plan could gain on this one, as a part of the larger of its objective and the bound."""
         if self.upper_bound is None:
             return None
-        size = max(abs(self.upper_bound), abs(self.expected_profit))
-        return (self.upper_bound - self.expected_profit) / size if size else 0.0
+        size = max(abs(self.upper_bound), abs(self.objective))
+        return (self.upper_bound - self.objective) / size if size else 0.0
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each product."""
@@ -94,12 +115,15 @@ class Plan:
         """What `--json` prints."""
         summary = (
             "policy", "status", "search", "expected_profit", "assumed_profit", "upper_bound", "gap", "bound_method",
-            "optimality_residual", "assortment_size", "total_order",
+            "objective", "cvar", "loss_probability", "optimality_residual", "assortment_size", "total_order",
         )  # fmt: skip
         return {
             "format": FORMAT,
             **{field: getattr(self, field) for field in summary},
             "fresh_profit": dataclasses.asdict(self.fresh_profit) if self.fresh_profit else None,
+            "profit_quantiles": {f"{level:g}": profit for level, profit in self.profit_quantiles.items()},
+            "binding": [dataclasses.asdict(limit) for limit in self.binding],
+            "violations": [dataclasses.asdict(limit) for limit in self.violations],
             "products": self.to_frame().to_dict("records"),
         }
 

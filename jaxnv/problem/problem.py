@@ -7,6 +7,7 @@ from typing import Any
 from jaxnv.demand.distribution import Distribution, Sampler
 from jaxnv.demand.history import History, read_history
 from jaxnv.errors import InputError
+from jaxnv.problem.constraints import Constraints, Risk, check_constraints
 from jaxnv.problem.products import read_products
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution, read_customers
@@ -21,6 +22,8 @@ class Problem:
             or a periods × products array.
         substitution: the rule; market-share unless given.
         defaults: values for product columns that some or all products lack.
+        constraints: limits on the whole plan.
+        risk: the weight of bad seasons; without it, the objective is expected profit.
         solver: how to solve.
 
     >>> products = {"name": ["navy", "red"], "price": [9, 10], "cost": 6, "walk_away": 0.5}
@@ -35,11 +38,16 @@ class Problem:
         substitution: Substitution | None = None,
         *,
         defaults: Mapping[str, Any] | None = None,
+        constraints: Constraints | None = None,
+        risk: Risk | None = None,
         solver: Settings | None = None,
     ) -> None:
         self.substitution = _or_default(substitution, Substitution, "substitution")
         self.solver = _or_default(solver, Settings, "solver")
         self.products = read_products(products, defaults or {})
+        self.constraints = _or_default(constraints, Constraints, "constraints")
+        self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
+        check_constraints(self.constraints, self.products)
         self.sampler: Sampler | None = None
         if isinstance(demand, Distribution):
             self.sampler = Sampler(demand, self.products)

@@ -25,7 +25,13 @@ _WHEN_ABSENT = {
     "std": np.nan,
     "low": np.nan,
     "high": np.nan,
+    "pack": np.nan,
+    "min_order": 0.0,
+    "max_order": np.inf,
+    "min_fill_rate": 0.0,
+    "space": np.nan,
 }
+_FRACTIONS = ("walk_away", "min_fill_rate")
 _SIGNED = {"salvage"}  # leftovers may cost money to throw away
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
 COLUMNS = ("name", *_WHEN_ABSENT, "required")
@@ -91,7 +97,8 @@ def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
         "salvage",
         "salvage {salvage:g} is not below cost {cost:g}, so ordering more could never lose money; lower it",
     )
-    products.forbid(products["walk_away"] > 1, "walk_away", "{walk_away:g} is above 1; give a fraction, 0 to 1")
+    for column in _FRACTIONS:
+        products.forbid(products[column] > 1, column, f"{{{column}:g}} is above 1; give a fraction, 0 to 1")
     return products
 
 
@@ -100,7 +107,7 @@ def _check_headers(table: Table) -> None:
     absent = [column for column in COLUMNS if table.find(column) is None]
     unknown = [header for header in table.headers if header and folded(header) not in COLUMNS]
     for header in unknown:
-        if match := nearest(folded(header), absent, likeness=0.75):
+        if match := nearest(folded(header), absent, likeness=0.8):
             table.fail(f"unknown column; did you mean {match!r}? If not, rename or remove it", column=header)
     if unknown:
         warn(f"{table.source or table.title}: columns that jaxnv does not use: {listing(unknown)}")
@@ -110,7 +117,7 @@ def _numbers(table: Table, column: str, defaults: Mapping[str, Any]) -> np.ndarr
     fallback = defaults.get(column, _WHEN_ABSENT[column])
     if column in defaults:
         lowest = -limits.MAGNITUDE if column in _SIGNED else 0
-        highest = 1 if column == "walk_away" else limits.MAGNITUDE
+        highest = 1 if column in _FRACTIONS else limits.MAGNITUDE
         if isinstance(fallback, bool) or not isinstance(fallback, numbers.Real):
             raise InputError(f"should be a number, not {fallback!r}", place=f"[defaults] {column}")
         if not lowest <= float(fallback) <= highest:

@@ -3,6 +3,7 @@
 Let product j buy its substitute customers in scenario s at a price λ_js between 0 and price − salvage, as many
 as could ever come, and let each product sell its own turned-away customers at those prices. No plan earns less
 that way, and each product is left with a piecewise-linear problem in its own order, which is solved exactly.
+Of the constraints it keeps only `max_products`.
 """
 
 from collections.abc import Callable
@@ -55,7 +56,9 @@ class _Relaxation:
         slopes = (to_direct.sum(axis=1) - network.overage)[:, None] + np.cumsum(changes, axis=1) - changes
         values = np.cumsum(slopes * self._gaps, axis=1)
         top, rows = values.argmax(axis=1), np.arange(len(values))
-        gains = values[rows, top] - network.fixed
-        spare = np.where(gains > 0, self._kinks[rows, top + 1], 0)[:, None] - network.first
-        bound = np.maximum(gains, 0).sum() + ((turned_away * network.first) @ network.weights).sum() - network.sunk
+        gains = np.maximum(values[rows, top], 0) - network.fixed
+        ranks = np.argsort(np.argsort(-np.where(network.forced, np.inf, gains)))
+        stocked = network.forced | (gains > 0) & (ranks < network.most_products)
+        spare = np.where(stocked & (values[rows, top] > 0), self._kinks[rows, top + 1], 0)[:, None] - network.first
+        bound = gains @ stocked + ((turned_away * network.first).sum(axis=0) - network.sunk) @ network.weights
         return float(bound), network.alpha.T @ np.maximum(-spare, 0) - np.clip(spare, 0, self._most)

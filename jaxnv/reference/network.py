@@ -4,39 +4,54 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxnv.reference.season import Season, Shelf
+from jaxnv.problem.constraints import Risk
+from jaxnv.reference.feasible import Feasible
+from jaxnv.reference.season import Shelf
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     first: np.ndarray  # products × scenarios
     weights: np.ndarray
+    risk: Risk | None
     alpha: np.ndarray
     sale: np.ndarray  # price − salvage
     overage: np.ndarray  # cost − salvage
     shortage: np.ndarray
-    fixed: np.ndarray  # paid for any order above zero
-    sunk: float  # paid whatever is ordered
+    fixed: np.ndarray
+    sunk: np.ndarray  # the shortage cost of the products outside the network, in each scenario
+    forced: np.ndarray  # stocked whatever happens
+    floors: np.ndarray  # if stocked
+    ceilings: np.ndarray
+    packs: np.ndarray
+    usage: np.ndarray
+    caps: np.ndarray
+    most_products: int
 
     @classmethod
-    def of_matrix_rule(cls, season: Season) -> "Network":
-        """The whole problem, since a product left out is an order of zero."""
-        required, fixed = season.products["required"], season.products["fixed_cost"]
-        return cls._of(Shelf(season, np.ones_like(required)), fixed * ~required, fixed @ required)
-
-    @classmethod
-    def of_assortment(cls, season: Season, stocked: np.ndarray) -> "Network":
-        """One assortment under the market-share rule."""
-        shelf = Shelf(season, stocked)
-        return cls._of(shelf, np.zeros(stocked.sum()), shelf.unavoidable.sum())
-
-    @classmethod
-    def _of(cls, shelf: Shelf, fixed: np.ndarray, sunk: float) -> "Network":
-        first = np.hstack([arrivals.first for arrivals in shelf.arrivals()])
-        # A sale below the salvage value loses money; calling it worthless can only raise a bound.
-        sale = np.maximum(shelf.sale, 0)
-        weights = shelf.season.scenarios.weights
-        return cls(first, weights, shelf.alpha, sale, shelf.overage, shelf.shortage, fixed, float(sunk))
+    def of(cls, feasible: Feasible, assortment: np.ndarray | None = None) -> "Network":
+        """One assortment, or else the whole of a problem in which leaving a product out is ordering none of it."""
+        season, products = feasible.season, feasible.season.products
+        within = np.ones(len(products), bool) if assortment is None else assortment
+        shelf = Shelf(season, within)
+        return cls(
+            first=np.hstack([arrivals.first for arrivals in shelf.arrivals()]),
+            weights=season.scenarios.weights,
+            risk=season.risk,
+            alpha=shelf.alpha,
+            sale=np.maximum(shelf.sale, 0),  # calling a sale below the salvage value worthless only raises a bound
+            overage=shelf.overage,
+            shortage=shelf.shortage,
+            fixed=products["fixed_cost"][within],
+            sunk=(products["shortage_cost"] * ~within) @ season.scenarios.demand,
+            forced=products["required"] if assortment is None else within[within],
+            floors=feasible.floors(within[None])[0, within],
+            ceilings=feasible.ceilings[within],
+            packs=feasible.packs[within],
+            usage=feasible.usage[:, within],
+            caps=feasible.caps,
+            most_products=feasible.most_products,
+        )
 
     def most_substitutes(self) -> np.ndarray:
         """The customers who would try each product second if nothing else were ordered."""

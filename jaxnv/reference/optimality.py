@@ -2,11 +2,19 @@
 
 import numpy as np
 
-from jaxnv.reference.season import Arrivals, Shelf
+from jaxnv.reference.season import Arrivals, Season, Shelf
+
+BLUR = 0.01  # in spreads: how near an order must be to a kink or a bound to count as on it
+_TOLERANCE = 0.01  # on a residual
+_MOST_PROBES = 32
 
 
 def residuals(
-    shelf: Shelf, orders: np.ndarray, blur: np.ndarray | float = 0.0, blocks: list[Arrivals] | None = None
+    shelf: Shelf,
+    orders: np.ndarray,
+    blur: np.ndarray | float = 0.0,
+    blocks: list[Arrivals] | None = None,
+    charge: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """How far each stocked product is from satisfying equation 14, as a probability.
 
@@ -17,9 +25,10 @@ def residuals(
 
     A sample average has kinks, where the slope is an interval; the residual is its distance from zero, positive
     if the order is too large. A kink counts if it is within `blur` of the order. An order of zero is not too large.
+    `charge` is a further cost on each unit: the price of the budget and space that it uses.
     """
     below, above = (orders - blur)[:, None], (orders + blur)[:, None]
-    least, most = -shelf.overage.copy(), -shelf.overage.copy()
+    least, most = -shelf.overage - charge, -shelf.overage - charge
     gain, loss = np.maximum(shelf.sale, 0)[:, None], np.minimum(shelf.sale, 0)[:, None]
     for arrivals in blocks or shelf.arrivals():
         _, wanted = shelf.customers(orders, arrivals)
@@ -33,3 +42,30 @@ def residuals(
             ) @ arrivals.weights
     too_large = np.where(below[:, 0] > 0, np.maximum(-most, 0), 0)
     return (too_large - np.maximum(least, 0)) / np.maximum(shelf.sale, shelf.overage)
+
+
+def is_stationary(
+    season: Season,
+    stocked: np.ndarray,
+    orders: np.ndarray,
+    spread: np.ndarray,
+    charge: np.ndarray,
+    floors: np.ndarray,
+    ceilings: np.ndarray,
+) -> bool:
+    """Whether no order within its bounds would gain from a small move, once it has paid `charge` for resources."""
+    shelf = Shelf(season, stocked)
+    orders, blur, charge = orders[stocked], BLUR * spread[stocked], charge[stocked]
+    off = residuals(shelf.linearised(orders), orders, blur, charge=charge)
+    blocked = np.where(off > 0, orders - blur <= floors[stocked], orders + blur >= ceilings[stocked])
+    suspects = np.flatnonzero(~blocked & (np.abs(off) > _TOLERANCE))
+    if season.risk is None or not len(suspects):
+        return not len(suspects)
+    # Scenarios that tie on the edge of the tail leave the slope open, so try the moves themselves.
+    value, scale = shelf.objective(orders), np.maximum(shelf.sale, shelf.overage)
+    for product in suspects[np.argsort(-np.abs(off[suspects]))][:_MOST_PROBES]:
+        move = -np.sign(off[product]) * 5 * blur * (np.arange(len(orders)) == product)
+        move = np.clip(orders + move, floors[stocked], ceilings[stocked]) - orders
+        if shelf.objective(orders + move) - value - charge @ move > _TOLERANCE * scale @ np.abs(move):
+            return False
+    return True

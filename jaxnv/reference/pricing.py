@@ -13,16 +13,22 @@ from jaxnv.demand.distribution import Sampler
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.problem.plan import PRODUCT_FIELDS, Estimate, Plan
 from jaxnv.problem.problem import Problem
+from jaxnv.reference import audit
+from jaxnv.reference.feasible import Feasible
+from jaxnv.reference.newsvendor import quantiles
 from jaxnv.reference.optimality import residuals
+from jaxnv.reference.risk import tail_weights
 from jaxnv.reference.season import Season, Shelf, expected_profit
 from jaxnv.table import Table
 
 _CONFIDENCE = 0.95
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BLUR = 1e-3  # of each order: a kink this near counts as met, in the residual that a plan reports
 
 
 def full_season(problem: Problem) -> Season:
-    return Season(problem.products, problem.customers, problem.scenarios)
+    averse = problem.risk is not None and problem.risk.weight > 0 and problem.risk.tail < 1
+    return Season(problem.products, problem.customers, problem.scenarios, problem.risk if averse else None)
 
 
 def evaluate(problem: Problem, orders: Any) -> Plan:
@@ -37,24 +43,42 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
     >>> evaluate(problem, {"bread": 15}).expected_profit
     22.5
     """
-    quantities = _read_orders(orders, problem.names)
-    season, stocked = full_season(problem), (quantities > 0) | problem.products["required"]
-    for array in (quantities, stocked):
+    return priced(problem, *_read_orders(orders, problem.names))
+
+
+def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np.ndarray | None = None) -> Plan:
+    """`claimed` marks the products that are said to be stocked, and `prices` are the resources' if known."""
+    season, stocked = full_season(problem), (orders > 0) | problem.products["required"]
+    for array in (orders, stocked):
         array.setflags(write=False)  # the plan's figures are of exactly these
-    shelf, ordered = Shelf(season, stocked), quantities[stocked]
-    outcome = shelf.outcome(ordered)
-    profit = float(outcome.profit.sum())
+    shelf, ordered, weights = Shelf(season, stocked), orders[stocked], problem.scenarios.weights
+    outcome, profits = shelf.outcome(ordered), shelf.scenario_profits(ordered)
+    profit = objective = float(outcome.profit.sum())
+    cvar = None
+    if problem.risk is not None:
+        cvar = float(profits @ tail_weights(profits, weights, problem.risk.tail))
+        objective = (1 - problem.risk.weight) * profit + problem.risk.weight * cvar
+    feasible = Feasible(season, problem.constraints)
+    broken = audit.violations(feasible, stocked, orders, outcome.fill_rate, absent=(orders == 0) & ~claimed)
+    named = {(limit.constraint, limit.product) for limit in broken}
+    reached = audit.binding(feasible, stocked, orders, outcome.fill_rate, prices)
     return Plan(
         policy=None,
         status="evaluated",
         search=None,
         expected_profit=profit,
         assumed_profit=profit,
+        objective=objective,
+        cvar=cvar,
+        profit_quantiles=dict(zip(_QUANTILES, quantiles(profits, weights, np.array(_QUANTILES)).tolist(), strict=True)),
+        loss_probability=min(float(weights @ (profits < -1e-12 * shelf.overage @ ordered)), 1.0),
+        binding=tuple(limit for limit in reached if (limit.constraint, limit.product) not in named),
+        violations=broken,
         optimality_residual=float(np.abs(residuals(shelf, ordered, _BLUR * ordered)).max(initial=0.0)),
-        _fresh=partial(_on_fresh_scenarios, problem.sampler, season, stocked, quantities) if problem.sampler else None,
+        _fresh=partial(_on_fresh_scenarios, problem.sampler, season, stocked, orders) if problem.sampler else None,
         names=problem.names,
         stocked=stocked,
-        orders=quantities,
+        orders=orders,
         **{field: getattr(outcome, field) for field in PRODUCT_FIELDS},
     )
 
@@ -70,7 +94,8 @@ def _on_fresh_scenarios(sampler: Sampler, season: Season, stocked: np.ndarray, o
     return Estimate(mean, mean - reach, mean + reach, _CONFIDENCE, count)
 
 
-def _read_orders(orders: Any, names: tuple[str, ...]) -> np.ndarray:
+def _read_orders(orders: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The orders, and which products a `stocked` column says are stocked."""
     if isinstance(orders, Plan):
         orders = orders.to_frame()
     elif isinstance(orders, Mapping) or (isinstance(orders, pd.Series) and not isinstance(orders.index, pd.RangeIndex)):
@@ -90,6 +115,8 @@ def _read_orders(orders: Any, names: tuple[str, ...]) -> np.ndarray:
     if len(listed) < len(names):
         absent = [name for name in names if name not in listed]
         warn(f"{table.source or table.title}: no order is given for {listing(absent)}, so none is placed")
-    quantities = np.zeros(len(names))
+    quantities, claimed = np.zeros(len(names)), np.zeros(len(names), bool)
     quantities[positions] = given
-    return quantities
+    if table.find("stocked") is not None:
+        claimed[positions] = table.texts("stocked").str.casefold() == "true"
+    return quantities, claimed

@@ -53,7 +53,7 @@ class _Program:
 
 
 def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) -> Solution:
-    """Maximise expected profit exactly, or for `seconds` and return the bound reached.
+    """Maximise the objective exactly, or for `seconds` and return the bound reached.
 
     Direct sales must equal min(order, demand), or the program would hold stock back to steer customers. So an
     order fills the gaps between its product's sorted demands in turn, with a binary for each gap that is full.
@@ -61,16 +61,19 @@ def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) 
     quantity, price = network.first.mean() or 1.0, (network.sale + network.overage + network.shortage).mean()
     first, substitutes, weights = (network.first / quantity, network.most_substitutes() / quantity, network.weights)
     sale, overage, shortage = network.sale / price, network.overage / price, network.shortage / price
+    fixed, lost = network.fixed / price / quantity, network.sunk / price / quantity + shortage @ first
+    floors, ceilings, packs = network.floors / quantity, network.ceilings / quantity, network.packs / quantity
+    on_mean = 1.0 if network.risk is None else 1 - network.risk.weight
     program = _Program()
-    largest = (first + substitutes).max(axis=1)
-    orders = program.variables(largest, -overage)
-    stocked = program.variables(np.ones(len(first)), -network.fixed / price / quantity, whole=True)
-    second = program.variables(substitutes, np.outer(sale, weights))
+    largest = np.maximum((first + substitutes).max(axis=1), floors) + packs
+    orders = program.variables(np.minimum(largest, ceilings), -on_mean * overage)
+    stocked = program.variables(np.ones(len(first)), -on_mean * fixed, whole=True)
+    second = program.variables(substitutes, on_mean * np.outer(sale, weights))
     direct = np.empty_like(second)
     for product, demand in enumerate(first):
         levels, level_of = np.unique(np.append(demand, 0), return_inverse=True)
         chances = np.bincount(level_of[:-1], weights, len(levels))
-        served = program.variables(levels, (sale[product] + shortage[product]) * chances)
+        served = program.variables(levels, on_mean * (sale[product] + shortage[product]) * chances)
         direct[product] = served[level_of[:-1]]
         full = program.variables(np.ones(len(levels) - 1), whole=True)
         begun = np.append(stocked[product], full)
@@ -85,9 +88,32 @@ def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) 
         substitutes, (1, second), *((row[:, None], sold) for row, sold in zip(network.alpha, direct, strict=True))
     )
 
+    program.at_most(-1, (-1, stocked[network.forced]))
+    program.at_most(network.most_products, *((1, one) for one in stocked))
+    program.at_most(0, (np.where(floors > 1e-9, floors, 0), stocked), (-1, orders))
+    for usage, cap in zip(network.usage, network.caps, strict=True):
+        if usage.any():
+            program.at_most(cap / quantity / usage.max(), *zip(usage / usage.max(), orders, strict=True))
+    packed = packs > 0
+    counts = program.variables(np.ceil(largest[packed] / packs[packed]), whole=True)
+    for sign in (1, -1):
+        program.at_most(0, (sign, orders[packed]), (-sign * packs[packed], counts))
+
+    constant = on_mean * lost @ weights
+    if network.risk is not None:
+        # Rockafellar and Uryasev's form. The tail's edge is counted from the worst profit, to keep it positive.
+        worst = lost.max() + overage @ largest + fixed.sum()
+        edge = program.variables(np.array(worst + sale @ largest), network.risk.weight)
+        shortfall = program.variables(np.full(len(weights), np.inf), -network.risk.weight * weights / network.risk.tail)
+        losses = ((-sale - shortage, direct), (-sale, second), (overage, orders), (fixed, stocked))
+        each = (term for rates, variables in losses for term in zip(rates, variables, strict=True))
+        program.at_most(worst - lost, (1, edge), (-1, shortfall), *each)
+        constant += network.risk.weight * worst
+
     result = program.maximise(seconds, gap)
-    constant = network.sunk + network.shortage @ network.first @ weights
     dual = result.get("mip_dual_bound")
-    bound = np.inf if dual is None else (_SOLVER_TOLERANCE - dual) * price * quantity - constant
+    bound = np.inf if dual is None else (_SOLVER_TOLERANCE - dual - constant) * price * quantity
     found = None if result.x is None else np.maximum(result.x[orders], 0) * result.x[stocked].round() * quantity
+    if found is not None:
+        found[packed] = result.x[counts].round() * network.packs[packed]
     return Solution(found, float(bound), result.status == 0)

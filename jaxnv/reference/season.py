@@ -1,23 +1,35 @@
 """The exact evaluator of one season in which customers substitute once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
+from jaxnv.problem.constraints import Risk
 from jaxnv.problem.products import Products
 from jaxnv.problem.substitution import Customers
+from jaxnv.reference.risk import objective, objective_weights
+
+_COARSE = 1 / 200
 
 
 @dataclass(frozen=True, eq=False)
 class Season:
-    """All that profit depends on, besides the plan."""
+    """All that the objective depends on, besides the plan."""
 
     products: Products
     customers: Customers
     scenarios: Scenarios
+    risk: Risk | None = None
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether demand takes so few values that each makes a kink in the objective that matters."""
+        return self.scenarios.graininess > _COARSE or (
+            self.risk is not None and self.risk.tail * len(self.scenarios) < 1 / _COARSE
+        )
 
 
 class Arrivals(NamedTuple):
@@ -77,7 +89,7 @@ class Shelf:
 
     def customers(self, orders: np.ndarray, arrivals: Arrivals) -> tuple[np.ndarray, np.ndarray]:
         """How many first-choice customers each product turns away, and how many customers want it in all."""
-        short = np.maximum(arrivals.first - orders[:, None], 0)
+        short = np.maximum(arrivals.first - orders[..., None], 0)
         return short, arrivals.certain + self.alpha.T @ short
 
     def profit(self, orders: np.ndarray, blocks: list[Arrivals] | None = None) -> float:
@@ -87,6 +99,45 @@ class Shelf:
             short, wanted = self.customers(orders, arrivals)
             total += (self.sale @ np.minimum(wanted, orders[:, None]) - self.shortage @ short) @ arrivals.weights
         return float(total)
+
+    def scenario_profits(self, orders: np.ndarray) -> np.ndarray:
+        """Profit in each scenario, for one row of orders or for many."""
+        products, profits = self.season.products, []
+        for arrivals in self.arrivals():
+            short, wanted = self.customers(orders, arrivals)
+            forgone = self.shortage @ short + products["shortage_cost"][~self.stocked] @ arrivals.left_out
+            profits.append(self.sale @ np.minimum(wanted, orders[..., None], out=wanted) - forgone)
+        return (
+            np.concatenate(profits, axis=-1)
+            - (orders @ self.overage + products["fixed_cost"] @ self.stocked)[..., None]
+        )
+
+    def objective(self, orders: np.ndarray) -> np.ndarray:
+        return objective(self.scenario_profits(orders), self.season.scenarios.weights, self.season.risk)
+
+    def linearised(self, orders: np.ndarray) -> "Shelf":
+        """A shelf without risk, whose expected profit is this one's objective at `orders` and above it elsewhere."""
+        season = self.season
+        if season.risk is None:
+            return self
+        weights = objective_weights(self.scenario_profits(orders), season.scenarios.weights, season.risk)
+        return Shelf(replace(season, scenarios=Scenarios(season.scenarios.demand, weights), risk=None), self.stocked)
+
+    def gains_alone(self, orders: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The gain from moving one product's order to each of its `levels`: exact in that product's own profit,
+        and to first order in what the customers whom it turns away bring the others."""
+        gains = -self.overage[:, None] * (levels - orders[:, None])
+        for arrivals in self.linearised(orders).arrivals():
+            short, wanted = self.customers(orders, arrivals)
+            has_stock = 0.5 + 0.5 * np.sign(orders[:, None] - wanted)
+            turning_away = (self.alpha * self.sale) @ has_stock - self.shortage[:, None]
+            now = self.sale[:, None] * np.minimum(wanted, orders[:, None]) + turning_away * short
+            for column, level in enumerate(levels.T[:, :, None]):
+                then = self.sale[:, None] * np.minimum(wanted, level) + turning_away * np.maximum(
+                    arrivals.first - level, 0
+                )
+                gains[:, column] += (then - now) @ arrivals.weights
+        return gains
 
     def outcome(self, orders: np.ndarray) -> Outcome:
         customers, stocked, mean = self.season.customers, self.stocked, self.season.scenarios.mean
@@ -116,6 +167,10 @@ class Shelf:
         asking = direct + unserved
         fill_rate = np.divide(direct, asking, out=np.ones(len(stocked)), where=asking > 0)
         return Outcome(direct, substitute, leftovers, np.maximum(unserved - rescued, 0), fill_rate, profit)
+
+
+def objective_of(season: Season, stocked: np.ndarray, orders: np.ndarray) -> float:
+    return float(Shelf(season, stocked).objective(orders[stocked]))
 
 
 def expected_profit(season: Season, stocked: np.ndarray, orders: np.ndarray) -> float:

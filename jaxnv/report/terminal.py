@@ -1,8 +1,10 @@
 """Tables for the terminal."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -46,37 +48,57 @@ def print_plan(plan: Plan, console: Console) -> None:
     console.print(f"Stock {plan.assortment_size} of {len(plan.names)} products.", style="bold")
     _print_whole(table, console)
 
-    lines = [("Expected profit", money(plan.expected_profit))]
+    for label, value in _summary(plan, money):
+        console.print(Text.assemble((f"{label:<20}", "bold"), printable(value)), soft_wrap=True)
+
+
+def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+    yield "Expected profit", money(plan.expected_profit)
     if plan.policy in ("independent", "assorted"):
-        lines.append(("Assumed profit", f"{money(plan.assumed_profit)} (by the {plan.policy} policy)"))
+        yield "Assumed profit", f"{money(plan.assumed_profit)} (by the {plan.policy} policy)"
     if fresh := plan.fresh_profit:
         interval = f"{fresh.confidence:.0%} interval {money(fresh.low)} to {money(fresh.high)}"
-        lines.append(("On fresh scenarios", f"{money(fresh.mean)} ({interval})"))
+        yield "On fresh scenarios", f"{money(fresh.mean)} ({interval})"
+    low, median, high = (money(plan.profit_quantiles[level]) for level in (0.05, 0.5, 0.95))
+    yield "In one period", f"{low} (5%), {median} (median), {high} (95%); a loss in {plan.loss_probability:.1%}"
+    if plan.cvar is not None:
+        yield "CVaR", f"{money(plan.cvar)} (the objective is {money(plan.objective)})"
     if plan.upper_bound is not None:
-        lines.append(("Upper bound", f"{money(plan.upper_bound)} (gap {plan.gap:.2%}; {plan.bound_method})"))
+        yield "Upper bound", f"{money(plan.upper_bound)} (gap {plan.gap:.2%}; {plan.bound_method})"
     elif plan.bound_method:
-        lines.append(("Upper bound", plan.bound_method))
-    lines.append(
-        ("Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else ""))
-    )
-    empty = [
-        name
-        for name, order, stocked in zip(plan.names, plan.orders, plan.stocked, strict=True)
-        if stocked and order <= 1e-6 * plan.orders.max()
-    ]
-    if empty:
-        lines.append(("Note", f"stocked, but with an empty shelf: {printable(listing(empty))}"))
-    for label, value in lines:
-        console.print(Text.assemble((f"{label:<20}", "bold"), value), soft_wrap=True)
+        yield "Upper bound", plan.bound_method
+    for constraint, limits in itertools.groupby(plan.binding, lambda limit: limit.constraint):
+        first, *rest = limits
+        if first.product is not None:
+            yield "Binds", f"{constraint}: {listing(str(limit.product) for limit in (first, *rest))}"
+        else:
+            worth = f"; one more unit would earn {first.shadow_price:.3g}" if first.shadow_price else ""
+            yield "Binds", f"{constraint}: {first.value:,.6g} of {first.limit:,.6g}{worth}"
+    for limit in plan.violations:
+        what = limit.constraint + ("" if limit.product is None else f" of {limit.product!r}")
+        if limit.constraint in ("required", "integer"):
+            yield "Breaks", f"{what}: the order is {limit.value:,.12g}"
+        else:
+            yield "Breaks", f"{what} is {limit.limit:,.12g}, and the plan has {limit.value:,.12g}"
+    if empty := [plan.names[at] for at in np.flatnonzero(plan.stocked & (plan.orders <= 1e-8 * plan.orders.max()))]:
+        yield "Empty shelf", f"stocked, but with no real order: {listing(empty)}"
+    yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
 
 
 def print_comparison(plans: Mapping[str, Plan], console: Console) -> None:
     best = plans["global"]
     units = _formatter([order for plan in plans.values() for order in plan.orders], 1)
     money = _formatter([plan.expected_profit for plan in plans.values()], 2)
-    summary = _table(("policy", "stocked", "total\norder", "assumed\nprofit", "expected\nprofit", "forgone", "status"))
+    with_risk = best.cvar is not None
+    figures = ("assumed\nprofit", "expected\nprofit", *["objective"] * with_risk, "forgone")
+    summary = _table(("policy", "stocked", "total\norder", *figures, "status"))
     for policy, plan in plans.items():
-        profits = (plan.assumed_profit, plan.expected_profit, best.expected_profit - plan.expected_profit)
+        profits = (
+            plan.assumed_profit,
+            plan.expected_profit,
+            *[plan.objective] * with_risk,
+            best.objective - plan.objective,
+        )
         summary.add_row(policy, str(plan.assortment_size), units(plan.total_order), *map(money, profits), plan.status)
     _print_whole(summary, console)
     console.print(

@@ -15,19 +15,31 @@ class Candidates:
 
     stocked: np.ndarray
     orders: np.ndarray
-    profit: np.ndarray  # unsmoothed, in float32, on the scenarios priced; -inf if there was no time for it
+    prices: np.ndarray  # the shadow prices of budget and space
+    profit: (
+        np.ndarray
+    )  # the objective, unsmoothed, in float32, on the scenarios priced; -inf if there was no time for it
     deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
     stake: np.ndarray  # the profit that rides on a move of one spread in every order
 
     @classmethod
-    def unpriced(cls, stocked: np.ndarray, orders: np.ndarray) -> "Candidates":
+    def unpriced(cls, stocked: np.ndarray, orders: np.ndarray, prices: np.ndarray | float = 0.0) -> "Candidates":
         count = len(stocked)
-        return cls(stocked, orders * stocked, np.full(count, -np.inf), np.zeros((count, 0)), np.zeros(count))
+        return cls(
+            stocked,
+            orders * stocked,
+            prices + np.zeros((count, 2)),
+            np.full(count, -np.inf),
+            np.zeros((count, 0)),
+            np.zeros(count),
+        )
 
     @classmethod
     def joined(cls, *groups: "Candidates") -> "Candidates":
         """The groups' plans, to be priced afresh."""
-        return cls.unpriced(np.vstack([g.stocked for g in groups]), np.vstack([g.orders for g in groups]))
+        return cls.unpriced(
+            *(np.vstack([getattr(g, field) for g in groups]) for field in ("stocked", "orders", "prices"))
+        )
 
     def __len__(self) -> int:
         return len(self.stocked)

@@ -1,15 +1,21 @@
-"""Prove a profit that no plan can exceed on the problem's scenarios."""
+"""Prove an objective that no plan can exceed on the problem's scenarios."""
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.problem.plan import Plan
+from jaxnv.problem.problem import Problem
 from jaxnv.reference.dual import dual_bound
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.network import Network
 from jaxnv.reference.newsvendor import newsvendors
+from jaxnv.reference.pricing import full_season, priced
 from jaxnv.reference.program import solve_program
-from jaxnv.reference.season import Season, expected_profit
+from jaxnv.reference.risk import objective
+from jaxnv.reference.season import Season, Shelf, expected_profit
 from jaxnv.solver.choices import subsets
 from jaxnv.solver.clock import Clock
 
@@ -28,43 +34,63 @@ class Bound(NamedTuple):
     orders: np.ndarray | None = None  # the best plan that the proof came across, if it looked at any
 
 
-def upper_bound(season: Season, stocked: np.ndarray, profit: float, clock: Clock) -> Bound:
-    """`stocked` and `profit` are a good plan's. They only tell the proof where to look first and when to stop."""
-    products, required = season.products, season.products["required"]
-    cells, free = len(products) * len(season.scenarios), int((~required).sum())
-    if season.customers.never_substitute:
-        alone = newsvendors(season)
-        best = required | (alone.worth > products["fixed_cost"])
-        return Bound(expected_profit(season, best, alone.orders), "closed form")
-    prover = _Prover(clock)
-    if cells <= _DUAL_CELLS and season.customers.matrix is not None:
-        clock.report("Proving a bound", 0, 1)
-        return prover.bound(Network.of_matrix_rule(season), profit)
-    if cells <= _DUAL_CELLS and free <= _ENUMERATED_PRODUCTS and 2**free * cells <= _ENUMERATED_CELLS:
-        others = next(subsets(~required, required, 2**free))
-        assortments = others[np.argsort((others != stocked).sum(axis=1), kind="stable")]
-        highest, method = -np.inf, ""
-        for done, assortment in enumerate(assortments):
-            if clock.remaining <= 0:
-                return _with_foresight(season)
-            clock.report("Proving a bound", done, len(assortments))
-            bound = prover.bound(Network.of_assortment(season, assortment), max(profit, highest))
-            if bound.value > highest:
-                highest, method = bound.value, bound.method
-        return Bound(highest, f"{method}, over every assortment")
-    return _with_foresight(season)
+def certified(problem: Problem, plan: Plan, prices: np.ndarray, clock: Clock) -> Plan:
+    """The plan with its bound. The plan and its `prices` only guide the proof, which holds whatever they are."""
+    feasible = Feasible(full_season(problem), problem.constraints)
+    bound = _Prover(feasible, plan, prices, clock).bound()
+    if bound.orders is not None and plan.policy == "global":
+        stocked = (bound.orders > 1e3 * feasible.token) | problem.products["required"]
+        orders = feasible.repaired(stocked, bound.orders[None], feasible.floors(stocked[None]))[0]
+        proved = priced(problem, orders, stocked, prices)
+        if not proved.violations and proved.objective > plan.objective + 1e-9 * abs(plan.objective):
+            plan = replace(proved, policy=plan.policy, status=plan.status, search="integer-program")
+    # A tight bound and the plan that attains it are summed in different orders, and may cross by rounding.
+    value = bound.value + 1e-12 * (abs(bound.value) + np.abs(plan.profit).sum())
+    return replace(plan, upper_bound=float(value) if np.isfinite(value) else None, bound_method=bound.method)
 
 
 class _Prover:
-    def __init__(self, clock: Clock) -> None:
-        self._clock, self._program_seconds = clock, _PROGRAM_SECONDS
+    def __init__(self, feasible: Feasible, plan: Plan, prices: np.ndarray, clock: Clock) -> None:
+        self._feasible, self._plan, self._prices, self._clock = feasible, plan, prices, clock
+        self._program_seconds = _PROGRAM_SECONDS
+        self._riskless = Shelf(feasible.season, plan.stocked).linearised(plan.orders[plan.stocked]).season
 
-    def bound(self, network: Network, enough: float) -> Bound:
+    def bound(self) -> Bound:
+        feasible, season, clock = self._feasible, self._feasible.season, self._clock
+        products, required, customers = season.products, season.products["required"], season.customers
+        cells, free = len(products) * len(season.scenarios), int((~required).sum())
+        if customers.never_substitute and not feasible.constrains and season.risk is None:
+            alone = newsvendors(season)
+            best = required | (alone.worth > products["fixed_cost"])
+            return Bound(expected_profit(season, best, alone.orders), "closed form")
+        if cells <= _DUAL_CELLS and (customers.matrix is not None or customers.never_substitute):
+            clock.report("Proving a bound", 0, 1)
+            return self._of_network(Network.of(feasible), self._plan.objective)
+        if cells > _DUAL_CELLS or free > _ENUMERATED_PRODUCTS or 2**free * cells > _ENUMERATED_CELLS:
+            return with_foresight(season)
+        assortments = next(subsets(~required, required, 2**free))
+        assortments = assortments[feasible.allows(assortments)]
+        assortments = assortments[np.argsort((assortments != self._plan.stocked).sum(axis=1), kind="stable")]
+        highest, method = -np.inf, ""
+        for done, assortment in enumerate(assortments):
+            if clock.remaining <= 0:
+                return with_foresight(season)
+            clock.report("Proving a bound", done, len(assortments))
+            bound = self._of_network(Network.of(feasible, assortment), max(self._plan.objective, highest))
+            if bound.value > highest:
+                highest, method = bound.value, bound.method
+        return Bound(highest, f"{method}, over every assortment")
+
+    def _of_network(self, network: Network, enough: float) -> Bound:
         cells = network.first.size
         if not cells:
-            return Bound(-network.sunk, "closed form")
+            return Bound(objective(-network.sunk, network.weights, network.risk).item(), "closed form")
+        # Fixed weights in place of the risk, and a charge in place of the resources, can only raise the optimum.
+        weights, charge = self._riskless.scenarios.weights, self._prices @ network.usage
+        relaxed = replace(network, weights=weights, risk=None, overage=network.overage + charge)
+        refund = self._prices @ np.where(self._prices > 0, network.caps, 0)
         steps = min(_DUAL_STEPS, _DUAL_WORK // cells)
-        dual = dual_bound(network, enough, steps, stop=lambda: self._clock.remaining <= 0)
+        dual = refund + dual_bound(relaxed, enough - refund, steps, stop=lambda: self._clock.remaining <= 0)
         seconds = min(self._program_seconds, self._clock.remaining)
         if dual <= enough or cells > _PROGRAM_CELLS or seconds <= 0:
             return Bound(dual, "Lagrangian dual")
@@ -77,7 +103,7 @@ class _Prover:
         return Bound(min(dual, solution.bound), method, solution.orders)
 
 
-def _with_foresight(season: Season) -> Bound:
+def with_foresight(season: Season) -> Bound:
     """Nothing is left over, and each customer who would substitute may be sold the best margin within reach."""
     products, customers, mean = season.products, season.customers, season.scenarios.mean
     margin = np.maximum(products["price"] - products["cost"], 0)

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxnv.reference.audit import check_required
+from jaxnv.reference.feasible import Feasible
+
 
 @dataclass(frozen=True, eq=False)
 class Choices:
@@ -12,10 +15,31 @@ class Choices:
 
     pinned: np.ndarray  # stocked whatever happens
     free: np.ndarray  # for the search to decide
+    fallback: np.ndarray  # an assortment that the constraints are known to allow
 
     @classmethod
     def only(cls, stocked: np.ndarray) -> "Choices":
-        return cls(stocked, np.zeros_like(stocked))
+        return cls(stocked, np.zeros_like(stocked), stocked)
+
+    @classmethod
+    def any_feasible(cls, feasible: Feasible) -> "Choices":
+        """All that the constraints leave open. If that is nothing, the error says which of them conflict."""
+        required = feasible.season.products["required"]
+        check_required(feasible, beside=np.ones_like(required))
+        free, fallback = feasible.stockable() & ~required, required.copy()
+        # Left-out products' customers raise what a fill rate needs, so the required ones may need company.
+        while not feasible.allows(fallback[None])[0]:
+            company = fallback | np.eye(len(free), dtype=bool)[free & ~fallback]
+            if not len(company) or fallback.sum() >= feasible.most_products:
+                check_required(feasible, beside=required)
+            floors = feasible.floors(company, roughly=True)
+            over = np.maximum(floors / (feasible.ceilings + feasible.token) - 1, 0).sum(axis=1)
+            fallback = company[
+                (
+                    over + np.maximum(floors @ feasible.usage.T / (feasible.caps + feasible.token) - 1, 0).sum(axis=1)
+                ).argmin()
+            ]
+        return cls(required, free, fallback)
 
 
 def subsets(varied: np.ndarray, rest: np.ndarray, block: int) -> Iterator[np.ndarray]:

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 from jaxnv.errors import InputError
 
 _CPU_CELLS = 12_288  # products × scenarios × candidates: a few float32 arrays of this size fit a core's cache
+_WIDTH_FOR_RISK = 4096
 _BYTES_PER_CELL = 64  # a generous count of the float32 arrays that a step keeps alive
 
 
@@ -54,15 +55,17 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bool) -> Layout:
+def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bool, has_risk: bool = False) -> Layout:
     """It depends on shapes alone, so that new numbers never recompile."""
+    # CVaR is taken within each chunk, so it needs wide ones.
+    widest = min(max(1 << (scenarios - 1).bit_length(), 32), _WIDTH_FOR_RISK) if has_risk else None
     if device.platform == "cpu":
         # XLA splits one small operation across cores badly; a call on each core does far better.
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        width = 32 if scenarios <= 32 else 128
+        width = widest or (32 if scenarios <= 32 else 128)
         batch = min(max(_CPU_CELLS // (width * products), 1), 16)
         return Layout(width=width, batch=batch, capacity=32, threads=cores)
-    width = 512
+    width = widest or 512
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     per_candidate = _BYTES_PER_CELL * products * (width + products * has_matrix)
     batch = min(int(memory // 4 // per_candidate), 2**22 // (products * width))

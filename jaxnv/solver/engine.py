@@ -9,9 +9,11 @@ import jax
 import numpy as np
 import optax
 
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.season import Season
-from jaxnv.smooth.season import SmoothModel, numpy_model
-from jaxnv.solver.ascent import LANES, Chunks, Schedule, Starts, ascend
+from jaxnv.smooth.risk import SmoothRisk
+from jaxnv.smooth.season import numpy_model
+from jaxnv.solver.ascent import LANES, Chunks, Schedule, Starts, Task, ascend
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.chunks import deal
 from jaxnv.solver.clock import Clock
@@ -21,28 +23,38 @@ from jaxnv.solver.fluid import Fluid
 _CELLS_PER_CALL = 5e7  # about a tenth of a second, so that the clock and the progress bar are consulted often
 _SHORTEST_TIMING = 0.02  # seconds; a shorter call is mostly overhead
 _SMALLEST_SHARE = 1e-6  # of the largest: float32 cannot tell a smaller rival from none
+_BOUNDLESS = 1e15  # in typical quantities
 _PATIENCE_WITH_OWN_OPTIMIZER = 6
 
 
 class Engine:
     def __init__(
-        self, season: Season, optimizer: optax.GradientTransformation | None, device: jax.Device, clock: Clock
+        self,
+        season: Season,
+        feasible: Feasible,
+        optimizer: optax.GradientTransformation | None,
+        device: jax.Device,
+        clock: Clock,
     ) -> None:
-        self.fluid, self.clock, self._optimizer = Fluid(season), clock, optimizer
-        products, self.coarse = season.products, season.scenarios.is_coarse
-        self.layout = layout_for(device, len(products), len(season.scenarios), season.customers.matrix is not None)
+        self.season, self.feasible, self.clock, self._optimizer = season, feasible, clock, optimizer
+        self.fluid, self.coarse = Fluid(season, feasible), season.is_coarse
+        products, has_matrix = len(season.products), season.customers.matrix is not None
+        self.layout = layout_for(device, products, len(season.scenarios), has_matrix, season.risk is not None)
         # Working in the problem's own typical quantity and price makes float32 see the same numbers in any units.
         self._quantity, self._price = self.fluid.alone.spread.mean() or 1.0, self.fluid.unit_stake.mean()
+        self._resource = np.where(feasible.usage.any(axis=1), feasible.usage.mean(axis=1), 1)
+        self.typical_prices = self._price / self._resource
         demand, self._weights, self.chunks = deal(season.scenarios, self.layout.width, self._quantity)
-        self._operands = jax.device_put(
-            (self._model(season), Chunks._make((demand, self._weights, np.int32(self.chunks)))), device
-        )
+        chunks = Chunks._make((demand, self._weights, np.int32(self.chunks)))
+        self._task = jax.device_put(self._in_own_units()._replace(chunks=chunks), device)
         self._seconds_per_pass = 1e-9  # for one batch over one chunk; measured as work goes on
         # Compile now, on no candidates, so that neither the threads nor the timings meet the compiler.
         clock.report("Compiling", 0, 1)
-        self._call([np.ones((0, len(products)))] * len(Starts._fields), Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, 1))
+        nobody = Candidates.unpriced(np.zeros((0, products), bool), np.zeros((0, products)))
+        self._call(self._starts(nobody, nobody.orders, None), Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, 1))
 
-    def _model(self, season: Season) -> SmoothModel:
+    def _in_own_units(self) -> Task:
+        season, feasible = self.season, self.feasible
         model: Any = numpy_model(season.products, season.customers, season.scenarios)
         model = dataclasses.replace(
             model,
@@ -56,7 +68,10 @@ class Engine:
             weights=None,
             spread=None,
         )
-        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), model)
+        risk = season.risk and SmoothRisk._make((season.risk.tail, season.risk.weight))
+        caps = np.minimum(feasible.caps / self._resource / self._quantity, _BOUNDLESS)
+        resources = (feasible.usage / self._resource[:, None], caps) if feasible.has_resources else None
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), Task._make((model, None, risk, resources)))
 
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser if there is one."""
@@ -77,19 +92,23 @@ class Engine:
         """The work of one candidate, as products × scenarios × passes."""
         return _passes(self.fitted(schedule)) * self.layout.width * len(self.fluid.unit_stake)
 
-    def run(self, candidates: Candidates, schedule: Schedule, stage: str) -> Candidates:
-        """Ascend and price each candidate. Those that time does not allow for come back unpriced."""
+    def run(self, candidates: Candidates, schedule: Schedule, stage: str, held: np.ndarray | None = None) -> Candidates:
+        """Ascend and price each candidate. Those that time does not allow for come back unpriced.
+
+        The `held` products keep their orders. An assortment that the constraints forbid is priced all the same.
+        """
         layout, count = self.layout, len(candidates)
         cells, schedule = layout.batch * self.cells(schedule), self.fitted(schedule)
         spread = self.fluid.spread(candidates.stocked, candidates.orders)
-        inputs = (candidates.orders / self._quantity, candidates.stocked, spread / self._quantity)
-        orders, lanes = candidates.orders.copy(), np.zeros((count, LANES))
+        starts = self._starts(candidates, spread, held)
+        orders, prices, lanes = candidates.orders.copy(), candidates.prices.copy(), np.zeros((count, LANES))
         done = np.zeros(count, bool)
 
         def work(rows: slice) -> None:
             if not self.clock.expired():
-                ascended, lanes[rows] = self._call([array[rows] for array in inputs], schedule)
-                orders[rows], done[rows] = ascended * self._quantity, True
+                ascended, priced, lanes[rows] = self._call([array[rows] for array in starts], schedule)
+                orders[rows], prices[rows] = ascended * self._quantity, priced * self.typical_prices
+                done[rows] = True
 
         fair_share = -(-count // (layout.batch * layout.threads))
         size = layout.batch * max(min(layout.capacity, fair_share, int(_CELLS_PER_CALL // cells)), 1)
@@ -106,15 +125,29 @@ class Engine:
             lanes = lanes[:, :0]  # every scenario was priced, so there is no sampling error
         else:
             lanes -= np.outer(profit, lane_weights / lane_weights.sum())
+        if held is not None:
+            orders[:, held] = candidates.orders[:, held]  # to the last digit
         stake = (candidates.stocked * spread) @ self.fluid.unit_stake
-        return Candidates(candidates.stocked, orders, np.where(done, profit, -np.inf), lanes, stake)
+        return Candidates(candidates.stocked, orders, prices, np.where(done, profit, -np.inf), lanes, stake)
 
-    def _call(self, inputs: list[np.ndarray], schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        layout, (count, products) = self.layout, inputs[0].shape
+    def _starts(self, candidates: Candidates, spread: np.ndarray, held: np.ndarray | None) -> list[np.ndarray]:
+        """The fields of `Starts`, in the engine's units."""
+        stocked, orders = candidates.stocked, candidates.orders
+        lower = self.feasible.floors(stocked, roughly=True)
+        upper = np.maximum(stocked * np.minimum(self.feasible.ceilings, _BOUNDLESS * self._quantity), lower)
+        if held is not None:
+            lower, upper = np.where(held, orders, lower), np.where(held, orders, upper)
+        orders, spread, lower, upper = (array / self._quantity for array in (orders, spread, lower, upper))
+        return [orders, stocked, spread, lower, upper, candidates.prices / self.typical_prices]
+
+    def _call(self, fields: list[np.ndarray], schedule: Schedule) -> list[np.ndarray]:
+        layout, count = self.layout, len(fields[0])
         batches = -(-count // layout.batch)
-        padded = np.ones((len(inputs), layout.capacity * layout.batch, products), np.float32)
-        padded[:, :count] = inputs
-        starts = Starts(*padded.reshape(len(inputs), layout.capacity, layout.batch, products))
+
+        def padded(field: np.ndarray) -> np.ndarray:
+            rows = np.ones((layout.capacity * layout.batch, field.shape[1]), np.float32)
+            rows[:count] = field
+            return rows.reshape(layout.capacity, layout.batch, -1)
 
         if batches and self._seconds_per_pass * batches * _passes(schedule) > self.clock.remaining:
             affordable = self.clock.remaining / (self._seconds_per_pass * batches)
@@ -122,12 +155,12 @@ class Engine:
             schedule, self.clock.cut_short = schedule._replace(steps=max(steps, 0)), True
         began = time.monotonic()
         typed = Schedule._make(np.int32(v) if isinstance(v, int) else np.float32(v) for v in schedule)
-        results = ascend(*self._operands, starts, np.int32(batches), typed, self._optimizer)
-        orders, lanes = (np.asarray(result).reshape(-1, result.shape[-1])[:count].astype(float) for result in results)
+        ends = ascend(self._task, Starts._make(map(padded, fields)), np.int32(batches), typed, self._optimizer)
+        results = [np.asarray(end).reshape(-1, end.shape[-1])[:count].astype(float) for end in ends]
         seconds = time.monotonic() - began
         if batches and seconds > _SHORTEST_TIMING:
             self._seconds_per_pass = seconds / (batches * _passes(schedule))
-        return orders, lanes
+        return results
 
 
 def _passes(schedule: Schedule) -> int:

@@ -1,96 +1,124 @@
 """From the last float32 candidates to one plan that the float64 reference has checked."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxnv.reference.optimality import residuals
-from jaxnv.reference.season import Season, Shelf, expected_profit
+from jaxnv.reference.optimality import BLUR, is_stationary
+from jaxnv.reference.season import Shelf, objective_of
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
+from jaxnv.solver.packs import PackSearch
 from jaxnv.solver.race import FINE, POLISH, POLISH_COLD, contenders
 
-BLUR = 0.01  # in spreads: how near an order must be to a kink to count as on it
-_TOLERANCE = 0.01  # on equation 14's residual, a probability
 _ROUNDING = 1e-12
-_TOKEN = 1e-9  # in spreads
+_NEGLIGIBLE = 1e-8  # of the objective: more than a token order earns
 _FINALISTS = 4
 _CLOSE = 1e-4  # of the stake: the most that polishing gains
 _ATTEMPTS = 3
 
 
-def finish(engine: Engine, season: Season, choices: Choices, field: Candidates) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The assortment, its orders, and whether they satisfy equation 14."""
-    if np.isfinite(field.profit[0]) and not engine.coarse:
-        field = contenders(engine, field, FINE._replace(slack=_CLOSE))
+class Finished(NamedTuple):
+    stocked: np.ndarray
+    orders: np.ndarray
+    prices: np.ndarray  # what a unit more of budget, and of space, would earn
+    converged: bool
+
+
+def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.Generator, effort: int) -> Finished:
+    feasible = engine.feasible
+    field = field[feasible.allows(field.stocked)]
+    if not len(field):
+        field = engine.fluid.starts(choices.fallback[None], choices.fallback[None])
+    if not feasible.packs.any():
+        if np.isfinite(field.profit[0]) and not engine.coarse:
+            field = contenders(engine, field, FINE._replace(slack=_CLOSE))
+        return _polished(engine, choices, field[:_FINALISTS], None)
+
+    packed = PackSearch(engine, rng, effort).best(field)
+    stocked, held, prices = packed.relaxed.stocked[0], feasible.packs > 0, packed.relaxed.prices[0]
+    if feasible.has_resources:
+        # Whole packs earn in jumps, so the prices are those of the same assortment in any amounts.
+        relaxed = engine.run(packed.relaxed, POLISH_COLD if engine.coarse else POLISH, "Polishing")
+        prices = _where_used_up(engine, stocked, relaxed.orders[0], relaxed.prices[0])
+    if not (stocked & ~held).any():
+        return Finished(stocked, packed.orders, prices, packed.settled)
+    loose = _polished(engine, choices, Candidates.unpriced(stocked[None], packed.orders[None], prices[None]), held)
+    return loose._replace(prices=prices, converged=loose.converged and packed.settled)
+
+
+def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndarray | None) -> Finished:
+    season, feasible = engine.season, engine.feasible
     # Warming a coarse problem up again would blur the kinks that its plans were chosen between.
-    field, schedule = field[:_FINALISTS], POLISH_COLD if engine.coarse else POLISH
+    schedule = POLISH_COLD if engine.coarse else POLISH
     for _ in range(_ATTEMPTS):
-        field = Candidates.joined(engine.run(field, schedule, "Polishing").ranked(), field[:1])
-        exact = [expected_profit(season, *plan) for plan in zip(field.stocked, field.orders, strict=True)]
-        field = field[[int(np.argmax(exact))]]
-        stocked, spread = field.stocked[0], engine.fluid.spread(field.stocked, field.orders)[0]
-        stocked, orders = _pruned(season, choices, stocked, _snapped(season, stocked, field.orders[0], spread))
-        converged = is_stationary(season, stocked, orders, spread)
+        run = engine.run(field, schedule, "Polishing", held).ranked()
+        field = Candidates.joined(run, field[:1])
+        floors = feasible.floors(field.stocked)
+        repaired = feasible.repaired(field.stocked, field.orders, floors)
+        best = int(np.argmax([objective_of(season, *plan) for plan in zip(field.stocked, repaired, strict=True)]))
+        stocked, spread = field.stocked[best], engine.fluid.spread(field.stocked[best], repaired[best])
+        prices = field.prices[(field.stocked == stocked).all(axis=1).argmax()]  # from the ascent just made
+        stocked, orders = _pruned(
+            engine, choices, stocked, _snapped(engine, stocked, repaired[best], floors[best], spread)
+        )
+        prices = _where_used_up(engine, stocked, orders, prices)
+        lowest, highest = (np.where(feasible.packs > 0, orders, bound) for bound in (floors[best], feasible.ceilings))
+        converged = is_stationary(season, stocked, orders, spread, prices @ feasible.usage, lowest, highest)
         if converged or engine.clock.expired():
             break
-        field = Candidates.unpriced(stocked[None], orders[None])
-        schedule = schedule._replace(
-            steps=3 * schedule.steps, chunks_per_step=2 * schedule.chunks_per_step, first_step=0.2
-        )
-    return stocked, orders, converged
+        field = Candidates.unpriced(stocked[None], orders[None], prices[None])
+        longer = {"steps": 3 * schedule.steps, "chunks_per_step": 2 * schedule.chunks_per_step}
+        schedule = schedule._replace(first_step=0.2, **longer)
+    return Finished(stocked, orders, prices, converged)
 
 
-def is_stationary(season: Season, stocked: np.ndarray, orders: np.ndarray, spread: np.ndarray) -> bool:
-    off = residuals(Shelf(season, stocked), orders[stocked], BLUR * spread[stocked])
-    return bool((np.abs(off) <= _TOLERANCE).all())
+def _where_used_up(engine: Engine, stocked: np.ndarray, orders: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """A resource with some to spare has no price, and none is worth more than the best use of it."""
+    feasible = engine.feasible
+    spare = feasible.caps - feasible.usage @ orders
+    used_up = spare <= BLUR * feasible.usage @ (stocked * engine.fluid.spread(stocked, orders))
+    return np.where(used_up & (prices > 1e-4 * engine.typical_prices), prices, 0.0)
 
 
-def _snapped(season: Season, stocked: np.ndarray, orders: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Move orders onto the kinks beside them, where the exact optimum lies: 56 units, not 55.998."""
-    shelf, reach = Shelf(season, stocked), 2 * BLUR * spread[stocked]
-    best = orders[stocked]
-    best_profit = shelf.profit(best)
-    for with_substitutes in (False, True):
-        nearest, distance = np.zeros_like(best), best.copy()  # an order of zero is a kink too
-        for arrivals in shelf.arrivals():
-            kinks = (
-                np.hstack([arrivals.first, shelf.customers(best, arrivals)[1]]) if with_substitutes else arrivals.first
-            )
-            closest = np.take_along_axis(kinks, np.abs(kinks - best[:, None]).argmin(axis=1)[:, None], axis=1)[:, 0]
-            nearest = np.where(np.abs(closest - best) < distance, closest, nearest)
-            distance = np.abs(nearest - best)
-        trial = np.where(distance <= reach, nearest, best)
-        if (profit := shelf.profit(trial)) >= best_profit - _ROUNDING * abs(best_profit):
-            best, best_profit = trial, profit
-    snapped = np.zeros_like(orders)
-    snapped[stocked] = best
-    return snapped
+def _snapped(
+    engine: Engine, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Move orders onto the kinks and bounds beside them, where the exact optimum lies: 56 units, not 55.998."""
+    feasible, shelf = engine.feasible, Shelf(engine.season, stocked)
+    reach = 2 * BLUR * (spread * (feasible.packs == 0))[stocked]
+    bounds = np.column_stack([floors, feasible.ceilings])[stocked]
+    best, value = orders, float(shelf.objective(orders[stocked]))
+
+    def nearest(kinks: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(kinks, np.abs(kinks - best[stocked, None]).argmin(axis=1)[:, None], axis=1)
+
+    for kind in ("bounds", "demand", "demand with substitutes"):
+        closest = nearest(bounds)
+        for arrivals in shelf.arrivals() if kind != "bounds" else ():
+            wanted = [shelf.customers(best[stocked], arrivals)[1]] if kind != "demand" else []
+            closest = nearest(np.hstack([closest, arrivals.first, *wanted]))
+        trial, near = best.copy(), np.abs(closest[:, 0] - best[stocked]) <= reach
+        trial[stocked] = np.where(near, closest[:, 0], best[stocked])
+        trial = feasible.repaired(stocked, trial[None], floors)[0]
+        if (trial != best).any() and (gained := float(shelf.objective(trial[stocked]))) >= value - _ROUNDING * abs(
+            value
+        ):
+            best, value = trial, gained
+    return best
 
 
-def _pruned(season: Season, choices: Choices, stocked: np.ndarray, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Leave out the free products that have no order, if that loses nothing."""
-    empty = np.flatnonzero(stocked & choices.free & (orders == 0))
-    if not len(empty):
-        return stocked, orders
-    best = expected_profit(season, stocked, orders)
+def _pruned(engine: Engine, choices: Choices, stocked: np.ndarray, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Leave out the free products that have no real order, if that loses nothing."""
+    season, feasible = engine.season, engine.feasible
+    empty = np.flatnonzero(stocked & choices.free & (orders <= 1e3 * feasible.token))
+    value = objective_of(season, stocked, orders) if len(empty) else 0.0
     for group in [empty, *empty[:, None]]:
         without = stocked.copy()
         without[group] = False
-        if (without != stocked).any() and (
-            profit := expected_profit(season, without, orders)
-        ) >= best - _ROUNDING * abs(best):
-            stocked, best = without, profit
-    return stocked, orders
-
-
-def told_by_orders(season: Season, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    """Orders that tell the assortment too: a product is stocked if it is ordered or required.
-
-    Under the market-share rule an empty shelf is not a missing product, because it still draws its share of other
-    products' customers. A product that is stocked but starved to nothing therefore keeps a token order.
-    """
-    customers = season.customers
-    if customers.matrix is not None or customers.never_substitute:
-        return orders
-    token = stocked & (orders == 0) & ~season.products["required"] & (customers.share + season.scenarios.mean > 0)
-    return np.where(token, _TOKEN * season.scenarios.mean.mean(), orders)
+        if (without == stocked).all() or (feasible.floors(without[None]) > orders).any():
+            continue
+        if (remaining := objective_of(season, without, orders)) >= value - _NEGLIGIBLE * abs(value):
+            stocked, value = without, remaining
+    return stocked, orders * stocked

@@ -1,9 +1,15 @@
 """A rough model in which displaced customers arrive at their mean rate. It proposes; it never decides."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.newsvendor import Newsvendors, newsvendors
 from jaxnv.reference.season import Season
+from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.rationing import Rationing
 
 _STOCK_OUT_YIELD = 0.6  # overflow comes at random, so it earns less than the same steady demand
 
@@ -11,9 +17,10 @@ _STOCK_OUT_YIELD = 0.6  # overflow comes at random, so it earns less than the sa
 class Fluid:
     """Methods take `served`, candidates × products: whether each product's own customers are catered for."""
 
-    def __init__(self, season: Season) -> None:
+    def __init__(self, season: Season, feasible: Feasible) -> None:
         products, customers = season.products, season.customers
-        self.alone = newsvendors(season)
+        self._season, self._feasible, self.alone = season, feasible, newsvendors(season)
+        self.rationing = Rationing(season, feasible) if feasible.bounds_orders else None
         # The most that one unit more or less of a product can change its own profit by.
         self.unit_stake = (
             np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
@@ -38,7 +45,35 @@ class Fluid:
             elsewhere = self._staying * np.maximum(sale, 0).max()
         else:
             elsewhere = self._matrix @ np.maximum(sale, 0)
+        if feasible.has_resources or season.risk is not None:
+            own = 0 * own  # the price of resources, or of risk, may take all of the margin
         self.starvable = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
+
+    def at(self, prices: np.ndarray) -> "Fluid":
+        """The model with each order within its own bounds, and charged these prices for budget and space."""
+        if self.rationing is None:
+            return self
+        feasible, products, charge = self._feasible, self._season.products, prices @ self._feasible.usage
+        orders = np.minimum(np.maximum(self.rationing.orders(charge), feasible.least_floors), feasible.ceilings)
+        unserved = self.rationing.unserved(orders)
+        sale = products["price"] + products["shortage_cost"] - products["salvage"]
+        worth = (
+            sale * (self.rationing.unserved(0 * orders) - unserved)
+            - (products["cost"] - products["salvage"] + charge) * orders
+        )
+        priced = copy.copy(self)
+        priced.alone = replace(self.alone, orders=orders, unserved=unserved, worth=worth)
+        priced._worth, priced._overflow = worth - products["fixed_cost"], _STOCK_OUT_YIELD * self._overflows * unserved
+        priced._pays = (self.rationing.underage > charge) & (orders < feasible.ceilings)
+        priced._margin = np.maximum(self._margin - charge, 0) * priced._pays
+        return priced
+
+    def starts(self, served: np.ndarray, stocked: np.ndarray) -> Candidates:
+        """Orders to ascend from, which fit the resources if their floors do."""
+        if self.rationing is None or not self._feasible.has_resources:
+            return Candidates.unpriced(stocked, self.orders(served))
+        sent, floors = self._arrivals(served, ~served * self._moved), self._feasible.floors(stocked, roughly=True)
+        return Candidates.unpriced(stocked, *self.rationing.within_resources(served, sent, floors))
 
     def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
         if self._matrix is not None:

@@ -8,6 +8,7 @@ from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
 from jaxnv.solver.moves import KEEP, Neighbourhood, flippable
 from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, contenders, distinct, race
+from jaxnv.solver.starts import fluid_starts
 
 _SCREEN = GLANCE.schedule._replace(chunks_priced=2)
 _TRIAL = Schedule(6, 1, 0.2, 0.04, 0.15, 0.08, chunks_priced=8)
@@ -27,11 +28,12 @@ class LocalSearch:
         self._flippable = flippable(choices, engine.fluid)
         self._field_size = effort * max(4, 144 // len(choices.free))  # plans worth a closer look at once
         self._chains = _CHAINS * effort
+        self.runners_up: list[Candidates] = []  # each round's closer look
         self._explored: set[bytes] = set()
 
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
-        starts = self._starts()
+        starts = fluid_starts(self._engine, self._choices, _STARTS * self._effort, self._rng)
         return self._improve(race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts"))
 
     def refine(self, field: Candidates) -> Candidates:
@@ -51,27 +53,10 @@ class LocalSearch:
         field = distinct(self._engine, Candidates.joined(*reached, field[:4]))
         return race(self._engine, field, [FINE], "Comparing plans") if len(field) > 1 else field
 
-    def _starts(self) -> Candidates:
-        """Local optima of the fluid model, from assortments of every size."""
-        fluid, choices = self._engine.fluid, self._choices
-        count, products = _STARTS * self._effort, len(choices.free)
-        density = np.geomspace(1, 1 / products, count)[:, None]
-        served = np.where(self._flippable, self._rng.random((count, products)) < density, choices.pinned)
-        climbing, floor = np.arange(count), 1e-9 * np.abs(fluid.alone.worth).max()
-        for _ in range(4 * products):
-            gains = np.where(self._flippable, fluid.flip_gains(served[climbing]), -np.inf)
-            rising = gains.max(axis=1) > floor
-            climbing = climbing[rising]
-            if not len(climbing) or self._engine.clock.expired():
-                break
-            served[climbing, gains[rising].argmax(axis=1)] ^= True
-        served = served[np.argsort(-fluid.value(served), kind="stable")]
-        return distinct(self._engine, Candidates.unpriced(served | choices.pinned, fluid.orders(served)))
-
     def _descend(self, plan: Candidates) -> Candidates:
         plan, gained = race(self._engine, plan, [FAIR], "Improving"), False
         for number in range(1, _MOST_ROUNDS + 1):
-            around = Neighbourhood(plan, self._choices, self._engine.fluid)
+            around = Neighbourhood(plan, self._choices, self._engine.fluid, self._engine.feasible)
             key = plan.stocked.tobytes() + around.served.tobytes()
             if (key in self._explored and not gained) or self._engine.clock.expired():
                 break
@@ -83,7 +68,7 @@ class LocalSearch:
         """The best plan found nearby, and whether it is far enough from this one to look again."""
         engine, products = self._engine, np.flatnonzero(self._flippable)
         restarts = self._rng.permutation(around.restarts())[: 4 * self._field_size if around.is_large else None]
-        moves = np.vstack([around.flips(products), restarts, around.swaps()])
+        moves = np.vstack([around.flips(products), restarts])
         tried, gains = self._try(around, moves, stage)
         if engine.clock.cut_short:
             return plan, False
@@ -92,13 +77,19 @@ class LocalSearch:
             flip_gains[products] = gains[: len(products)]
             seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * self._chains]
             chains = around.chains(flip_gains, seeds, least=self._field_size, most=self._chains)
+            chains = np.vstack([chains, around.swaps(flip_gains)])
+            chains = chains[around.allows(chains)]
             tried_chains, chain_gains = self._try(around, chains, stage)
             moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
             tried = Candidates.joined(tried, tried_chains)
 
+        # A flip that the constraints forbid was tried only to rank the chains and swaps that it is part of.
+        allowed = around.allows(moves)
+        moves, gains, tried = moves[allowed], gains[allowed], tried[allowed]
         singly = tried[np.argsort(-gains, kind="stable")]
         field = Candidates.joined(plan, around.after(around.combined(moves, gains)), singly)
         run = engine.run(distinct(engine, field, self._field_size + 4), FAIR.schedule, stage)
+        self.runners_up.append(run)
         rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._field_size - 1) if len(run) > 1 else run
         if engine.clock.cut_short:
             return (run.ranked()[:1] if np.isfinite(run.profit[0]) else plan), False

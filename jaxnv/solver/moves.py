@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxnv.reference.feasible import Feasible
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.fluid import Fluid
@@ -10,6 +11,7 @@ KEEP, DROP, STARVE, FEED = range(4)  # starve: stock it, starting from an order 
 
 _STARVED = 0.25  # of its full order
 _VERY_SMALL, _LARGE = 4, 16  # products stocked
+_SWAPPED = 6
 _CHAIN_DEPTH = 6
 _CHAIN_BRANCHES = 3
 _LEEWAY = 0.05  # of a product's stake: how wrong the gain of its flip may be
@@ -19,9 +21,10 @@ _DOUBT = 0.3  # how wrong the fluid model may be about what flips gain from one 
 class Neighbourhood:
     """The plans a few actions away from one plan."""
 
-    def __init__(self, plan: Candidates, choices: Choices, fluid: Fluid) -> None:
-        self._stocked, self._orders = plan.stocked[0], plan.orders[0]
-        self._choices, self._fluid = choices, fluid
+    def __init__(self, plan: Candidates, choices: Choices, fluid: Fluid, feasible: Feasible) -> None:
+        self._stocked, self._orders, self._prices = plan.stocked[0], plan.orders[0], plan.prices[0]
+        fluid = fluid.at(self._prices)
+        self._choices, self._fluid, self._feasible = choices, fluid, feasible
         self.flippable, self.is_large = flippable(choices, fluid), self._stocked.sum() > _LARGE
         self.served = self._stocked & ~(self.flippable & (self._orders <= _STARVED * fluid.alone.orders))
         self._flip = np.where(self.served, np.where(choices.free, DROP, STARVE), FEED).astype(np.int8)
@@ -33,8 +36,13 @@ class Neighbourhood:
         """Warm starts: the orders so far, shifted by the demand that each move sends to them or takes away."""
         full = self._fluid.orders(self.served_after(moves))
         shifted = np.maximum(self._orders + full - self._fluid.orders(self.served), 0)
-        stocked = np.where(moves == KEEP, self._stocked, moves != DROP)
-        return Candidates.unpriced(stocked, np.where(moves == KEEP, shifted, full))
+        return Candidates.unpriced(self._stocked_after(moves), np.where(moves == KEEP, shifted, full), self._prices)
+
+    def _stocked_after(self, moves: np.ndarray) -> np.ndarray:
+        return np.where(moves == KEEP, self._stocked, moves != DROP)
+
+    def allows(self, moves: np.ndarray) -> np.ndarray:
+        return self._feasible.allows(self._stocked_after(moves), roughly=True)
 
     def flips(self, products: np.ndarray) -> np.ndarray:
         """For each of these products, the move that serves it if it is not served, and stops if it is."""
@@ -54,11 +62,16 @@ class Neighbourhood:
         one_each = np.eye(len(free), dtype=np.int8)
         return np.vstack([action * one_each[products] for action, products in actions])
 
-    def swaps(self) -> np.ndarray:
-        """In a very small assortment, every replacement of one product: the fluid model judges those poorly."""
-        leaving, coming = (np.flatnonzero(self._choices.free & side) for side in (self._stocked, ~self._stocked))
+    def swaps(self, gains: np.ndarray) -> np.ndarray:
+        """Replacements of one product that chains do not find. `gains` are those of single flips.
+
+        In a very small assortment that is all of them, as the fluid model judges those poorly. Under constraints
+        it is the best drops with the best adds, which need no customers in common.
+        """
+        order = np.argsort(-gains, kind="stable")
+        leaving, coming = (order[(self._choices.free & side)[order]] for side in (self._stocked, ~self._stocked))
         if len(leaving) > _VERY_SMALL:
-            leaving = leaving[:0]
+            leaving, coming = leaving[: _SWAPPED * self._feasible.constrains], coming[:_SWAPPED]
         leaving, coming = np.repeat(leaving, len(coming)), np.tile(coming, len(leaving))
         moves, rows = np.zeros((len(leaving), len(self.served)), np.int8), np.arange(len(leaving))
         moves[rows, leaving], moves[rows, coming] = DROP, np.where(self.served[leaving], FEED, STARVE)
@@ -107,7 +120,7 @@ class Neighbourhood:
                 continue
             alone_value, both_value = self._fluid.value(self.served_after(np.array([moves[at], together + moves[at]])))
             interaction = both_value - together_value - (alone_value - base)
-            if gains[at] + interaction > 0:
+            if gains[at] + interaction > 0 and self.allows((together + moves[at])[None])[0]:
                 together, together_value = together + moves[at], both_value
                 made.append(together)
         sizes = {len(made) >> halvings for halvings in range(4)} - {0, 1}

@@ -10,12 +10,12 @@ from jaxnv.errors import InputError, blaming, suggestion
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.substitution import Customers
-from jaxnv.reference.pricing import evaluate, full_season
+from jaxnv.reference.feasible import Feasible
+from jaxnv.reference.pricing import full_season, priced
 from jaxnv.reference.season import Season, expected_profit
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.clock import Clock, Progress
 from jaxnv.solver.devices import find_device, one_blas_thread
-from jaxnv.solver.finish import told_by_orders
 from jaxnv.solver.search import Found, search
 
 POLICIES = ("independent", "assorted", "substituted", "sequential", "global")
@@ -55,7 +55,9 @@ def compare(
     planner = _Planner(problem, optimizer, progress)
     plans = {policy: planner.plan(policy) for policy in POLICIES}
     # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
-    best = max(reversed(plans.values()), key=lambda plan: plan.expected_profit)
+    best = max(reversed(plans.values()), key=lambda plan: plan.objective)
+    if best.objective <= plans["global"].objective + 1e-12 * abs(best.objective):
+        return plans
     kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
     return plans | {"global": replace(best, assumed_profit=best.expected_profit, **kept)}
 
@@ -79,25 +81,16 @@ class _Planner:
         clock = Clock(self._problem.solver.time_limit, self._progress)
         with one_blas_thread(), blaming(str(self._problem.files[0]) if self._problem.files else None):
             found = self._find(policy, clock)
-        assumed = self._assumed(policy)
-        plan = evaluate(self._problem, told_by_orders(assumed, found.stocked, found.orders))
+            plan = priced(self._problem, found.orders, found.stocked, found.prices)
         if policy in ("independent", "assorted"):
-            plan = replace(plan, assumed_profit=expected_profit(assumed, plan.stocked, plan.orders))
+            plan = replace(plan, assumed_profit=expected_profit(self._assumed(policy), plan.stocked, plan.orders))
         status = "time-limit" if clock.cut_short else "converged" if found.converged else "not-converged"
         plan = replace(plan, policy=policy, status=status, search=found.search)
-        return self._certified(plan, clock) if certify else plan
+        if not certify:
+            return plan
+        from jaxnv.solver.certify import certified  # HiGHS is slow to import
 
-    def _certified(self, plan: Plan, clock: Clock) -> Plan:
-        from jaxnv.solver.certify import upper_bound  # HiGHS is slow to import
-
-        bound = upper_bound(full_season(self._problem), plan.stocked, plan.expected_profit, clock)
-        if bound.orders is not None and plan.policy == "global":
-            proved = evaluate(self._problem, bound.orders)
-            if proved.expected_profit > plan.expected_profit + 1e-9 * abs(plan.expected_profit):
-                plan = replace(proved, policy=plan.policy, status=plan.status, search="integer-program")
-        # A tight bound and the plan that attains it are summed in different orders, and may cross by rounding.
-        value = bound.value + 1e-12 * (abs(bound.value) + np.abs(plan.profit).sum())
-        return replace(plan, upper_bound=float(value) if np.isfinite(value) else None, bound_method=bound.method)
+        return certified(self._problem, plan, found.prices, clock)
 
     def _assumed(self, policy: str) -> Season:
         season = full_season(self._problem)
@@ -108,21 +101,38 @@ class _Planner:
         return season
 
     def _find(self, policy: str, clock: Clock) -> Found:
-        required = self._problem.products["required"]
+        feasible = Feasible(full_season(self._problem), self._problem.constraints)
+        choices = Choices.any_feasible(feasible)
         if policy in ("independent", "substituted"):
-            return self._search(policy, Choices.only(np.ones_like(required)), clock)
+            # They carry the whole range, and choose only if the constraints forbid that.
+            return self._search_within(choices.pinned | choices.free, policy, feasible, clock) or self._search(
+                policy, feasible, choices, clock
+            )
         if policy == "global":
-            return self._search(policy, Choices(required, ~required), clock)
+            return self._search(policy, feasible, choices, clock)
         if self._assorted is None:
             # The sequential policy keeps half of its time for its second step.
             first = clock if policy == "assorted" else Clock(clock.remaining / 2, self._progress)
-            self._assorted = self._search("assorted", Choices(required, ~required), first), first.cut_short
+            self._assorted = self._search("assorted", feasible, choices, first), first.cut_short
         found, cut_short = self._assorted
         if policy == "sequential":
-            found = self._search(policy, Choices.only(found.stocked), clock)._replace(search=found.search)
+            found = (self._search_within(found.stocked, policy, feasible, clock) or found)._replace(search=found.search)
         clock.cut_short |= cut_short
         return found
 
-    def _search(self, policy: str, choices: Choices, clock: Clock) -> Found:
+    def _search_within(self, stocked: np.ndarray, policy: str, feasible: Feasible, clock: Clock) -> Found | None:
+        """The orders of one assortment, or None if the constraints forbid it."""
+        season, customers = feasible.season, self._assumed(policy).customers
+        # Under the market-share rule an empty shelf still draws its share of other products' customers, so
+        # a product cannot leave by having no order. Elsewhere it can.
+        listing_matters = feasible.floors_vary or (customers.matrix is None and not customers.never_substitute)
+        noticed = listing_matters & (season.customers.share + season.scenarios.mean > 0)
+        feasible = Feasible(season, feasible.constraints, may_be_empty=season.products["required"] | ~noticed)
+        return (
+            self._search(policy, feasible, Choices.only(stocked), clock) if feasible.allows(stocked[None])[0] else None
+        )
+
+    def _search(self, policy: str, feasible: Feasible, choices: Choices, clock: Clock) -> Found:
         settings = self._problem.solver
-        return search(self._assumed(policy), choices, settings, self._optimizer, find_device(settings.device), clock)
+        device = find_device(settings.device)
+        return search(self._assumed(policy), feasible, choices, settings, self._optimizer, device, clock)

@@ -9,84 +9,96 @@ import optax
 from jaxnv import limits
 from jaxnv.errors import InputError
 from jaxnv.problem.settings import Settings
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.newsvendor import newsvendors
+from jaxnv.reference.optimality import is_stationary
 from jaxnv.reference.random_walk import random_walk
 from jaxnv.reference.season import Season, Shelf
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices, subsets
 from jaxnv.solver.clock import Clock
 from jaxnv.solver.engine import Engine
-from jaxnv.solver.finish import finish, is_stationary
+from jaxnv.solver.finish import finish
 from jaxnv.solver.local import LocalSearch
 from jaxnv.solver.moves import flippable
 from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, race
-from jaxnv.solver.shake import shake
+from jaxnv.solver.shake import one_for_each_assortment, shake
 
 _AUTO_EXHAUSTIVE = 14  # products to decide on; past this the local search is as good, and far quicker
 _BLOCK_CELLS = 2**17  # assortments × products held at once
-_LEADERS = 4
+_LEADERS, _LEADERS_FOR_PACKS = 4, 48
 
 
 class Found(NamedTuple):
+    search: str
     stocked: np.ndarray
     orders: np.ndarray
-    search: str
+    prices: np.ndarray
     converged: bool
 
 
 def search(
     season: Season,
+    feasible: Feasible,
     choices: Choices,
     settings: Settings,
     optimizer: optax.GradientTransformation | None,
     device: jax.Device,
     clock: Clock,
 ) -> Found:
-    rng = np.random.default_rng(settings.seed)
+    rng, plain = np.random.default_rng(settings.seed), not feasible.constrains and season.risk is None
     if settings.method == "random-walk":
-        return _walk_every_assortment(season, choices, settings.acceptance, rng, clock)
-    if season.customers.never_substitute and optimizer is None:
+        if not plain:
+            cause = 'the random walk knows neither constraints nor risk; use method = "gradient"'
+            raise InputError(cause, place="[solver] method")
+        return _walk_every_assortment(season, feasible, choices, settings.acceptance, rng, clock)
+    if plain and season.customers.never_substitute and optimizer is None:
         alone = newsvendors(season)
         stocked = choices.pinned | choices.free & (alone.worth > season.products["fixed_cost"])
-        return Found(stocked, alone.orders * stocked, "closed-form", True)
+        return Found("closed-form", stocked, alone.orders * stocked, np.zeros(2), True)
 
     if settings.search == "exhaustive":
         _check_enumerable(choices, limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
-    engine = Engine(season, optimizer, device, clock)
+    engine = Engine(season, feasible, optimizer, device, clock)
     local = LocalSearch(engine, choices, rng, settings.effort)
     varied = flippable(choices, engine.fluid)
     if settings.search == "exhaustive" and varied.sum() > limits.EXHAUSTIVE_PRODUCTS:
         varied = choices.free
     if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE):
-        name, field = "exhaustive", local.refine(_race_every_assortment(engine, choices, varied))
+        raced = [_race_every_assortment(engine, choices, varied)]
+        name, field = "exhaustive", local.refine(raced[0])
     else:
-        name, field = "local", local.search()
+        name, field, raced = "local", local.search(), []
     if engine.coarse:
         field = shake(engine, field, rng)
-    stocked, orders, converged = finish(engine, season, choices, field)
-    return Found(stocked, orders, name, converged)
+    if feasible.packs.any():
+        # Rounding costs some assortments more than others, so the best of them unrounded may not win.
+        field = one_for_each_assortment(Candidates.joined(field, *raced, *local.runners_up[::-1]))
+    return Found(name, *finish(engine, choices, field, rng, settings.effort))
 
 
 def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray) -> Candidates:
     """The leaders among all subsets of `varied`. A pinned product outside the subset starts starved."""
-    block = _BLOCK_CELLS // len(varied)
+    block, kept = _BLOCK_CELLS // len(varied), _LEADERS_FOR_PACKS if engine.feasible.packs.any() else _LEADERS
     blocks = -(-(2 ** int(varied.sum())) // block)
     leaders: list[Candidates] = []
     for number, served in enumerate(subsets(varied, choices.pinned, block), start=1):
         if leaders and engine.clock.expired():
             break
+        served = served[engine.feasible.allows(served | choices.pinned, roughly=True)]
         # The leaders so far run again from scratch, to set a pace that is fair at every rung.
-        served = np.vstack([served, *(group.stocked & (group.orders > 0) for group in leaders)])
+        pace = [group.stocked & (group.orders > 0) for group in leaders]
+        served = np.vstack([served, *pace] if len(served) else [choices.fallback[None]])
         served = served[np.argsort(-engine.fluid.value(served), kind="stable")]  # in case time runs out
-        field = Candidates.unpriced(served | choices.pinned, engine.fluid.orders(served))
         stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
-        field = race(engine, field, [GLANCE, ROUGH, FAIR], stage)
-        leaders = [race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=_LEADERS)], stage)[:_LEADERS]]
+        field = engine.fluid.starts(served, served | choices.pinned)
+        field = race(engine, field, [GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept))], stage)
+        leaders = [race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=kept)], stage)[:kept]]
     return leaders[0]
 
 
 def _walk_every_assortment(
-    season: Season, choices: Choices, acceptance: str, rng: np.random.Generator, clock: Clock
+    season: Season, feasible: Feasible, choices: Choices, acceptance: str, rng: np.random.Generator, clock: Clock
 ) -> Found:
     _check_enumerable(choices, limits.RANDOM_WALK_PRODUCTS, "method", 'use method = "gradient"')
     assortments = next(subsets(choices.free, choices.pinned, 2**limits.RANDOM_WALK_PRODUCTS))[::-1]
@@ -100,7 +112,11 @@ def _walk_every_assortment(
         if (profit := shelf.profit(walked)) >= best:
             best, stocked, orders = profit, assortment, np.zeros(len(assortment))
             orders[stocked] = walked
-    return Found(stocked, orders, "exhaustive", is_stationary(season, stocked, orders, newsvendors(season).spread))
+    floors = feasible.floors(stocked[None])[0]
+    converged = is_stationary(
+        season, stocked, orders, newsvendors(season).spread, 0 * floors, floors, feasible.ceilings
+    )
+    return Found("exhaustive", stocked, np.maximum(orders, floors), np.zeros(2), converged)
 
 
 def _check_enumerable(choices: Choices, limit: int, key: str, remedy: str) -> None:

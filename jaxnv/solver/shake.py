@@ -10,7 +10,7 @@ from jaxnv.solver.ascent import Schedule
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.engine import Engine
 
-_SETTLE = Schedule(30, 4, 0.1, 0.003, 0.03, 0.002, chunks_priced=32)
+SETTLE = Schedule(30, 4, 0.1, 0.003, 0.03, 0.002, chunks_priced=32)
 _CELLS_PER_ROUND = 40_000_000
 _MOST_COPIES = 256
 _PARENTS = 4
@@ -21,7 +21,7 @@ _PATIENCE = 2
 def shake(engine: Engine, field: Candidates, rng: np.random.Generator) -> Candidates:
     """Jolt a few orders of the leading plans in many ways, and let each settle while already cold."""
     products = field.orders.shape[1]
-    copies = min(_MOST_COPIES, _CELLS_PER_ROUND // engine.cells(_SETTLE))
+    copies = min(_MOST_COPIES, _CELLS_PER_ROUND // engine.cells(SETTLE))
     best, stalled = -np.inf, 0
     for _ in range(_MOST_ROUNDS if copies >= 2 * _PARENTS else 0):
         parents = field[:_PARENTS]
@@ -29,11 +29,11 @@ def shake(engine: Engine, field: Candidates, rng: np.random.Generator) -> Candid
         jolted = rng.random((copies, products)) < rng.uniform(1, 4, (copies, 1)) / products
         size = np.exp(rng.uniform(np.log(0.1), np.log(3), (copies, 1))) * rng.standard_normal((copies, products))
         orders = children.orders + jolted * size * engine.fluid.spread(children.stocked, children.orders)
-        children = Candidates.unpriced(children.stocked, np.maximum(orders, 0))
-        run = engine.run(Candidates.joined(parents, children), _SETTLE, "Shaking").ranked()
+        children = Candidates.unpriced(children.stocked, np.maximum(orders, 0), children.prices)
+        run = engine.run(Candidates.joined(parents, children), SETTLE, "Shaking").ranked()
         if engine.clock.cut_short:
             break
-        field = _one_for_each_assortment(run)
+        field = one_for_each_assortment(run)
         stalled = 0 if run.profit[0] > best + 1e-5 * run.stake[0] else stalled + 1
         best = max(best, run.profit[0])
         if stalled == _PATIENCE:
@@ -41,5 +41,5 @@ def shake(engine: Engine, field: Candidates, rng: np.random.Generator) -> Candid
     return field
 
 
-def _one_for_each_assortment(ranked: Candidates) -> Candidates:
+def one_for_each_assortment(ranked: Candidates) -> Candidates:
     return ranked[np.sort(np.unique(ranked.stocked, axis=0, return_index=True)[1])]

@@ -1,0 +1,143 @@
+"""The plans that the constraints allow, in float64."""
+
+import math
+
+import numpy as np
+
+from jaxnv.problem.constraints import Constraints
+from jaxnv.reference.season import Season
+
+RESOURCES = ("budget", "space")
+
+_ROUNDING = 1e-12
+_TOKEN = 1e-11  # of a typical demand
+_ESTIMATE_CELLS = 4_000_000  # assortments × products × scenarios spent on estimating fill-rate floors
+_ESTIMATE_ERROR = 0.12  # of such a floor, times the root of the scenarios used
+
+
+class Feasible:
+    """Methods take `stocked` as assortments × products, unless they say otherwise.
+
+    A fill rate depends only on the product's own order and on the assortment. So for each assortment the
+    constraints are a floor and a ceiling on every order, its pack, and two knapsacks.
+    """
+
+    def __init__(self, season: Season, constraints: Constraints, may_be_empty: np.ndarray | None = None) -> None:
+        """`may_be_empty` marks the products that count as stocked with no order; by default the required ones."""
+        products, customers = season.products, season.customers
+        self.season, self.constraints = season, constraints
+        self.caps = np.array([np.inf if cap is None else cap for cap in (constraints.budget, constraints.space)], float)
+        self.usage = np.nan_to_num([products["cost"], products["space"]]) * np.isfinite(self.caps)[:, None]
+        self.most_products = len(products) if constraints.max_products is None else constraints.max_products
+        self.packs = np.nan_to_num(products["pack"], nan=float(constraints.integer))  # 0 for any amount
+        self.ceilings = self.rounded_down(products["max_order"])
+
+        may_be_empty = products["required"] if may_be_empty is None else may_be_empty
+        # A plan is told by its orders alone, so a stocked product has at least a pack, or else a token order.
+        self.token = _TOKEN * (season.scenarios.mean.mean() or 1.0)
+        smallest = np.where(self.packs > 0, self.packs, self.token) * ~may_be_empty
+        self._least = self.rounded_up(np.maximum(products["min_order"], smallest))
+        self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
+        self.floors_vary = bool(len(self._filled)) and customers.matrix is None and not customers.never_substitute
+        self._fill_alone = _fill_floors(
+            season.scenarios.demand[self._filled], season.scenarios.weights, products["min_fill_rate"][self._filled]
+        )
+        self.least_floors = self.floors(np.ones((1, len(products)), bool))[0]  # nothing is transferred then
+        self.has_resources = bool(np.isfinite(self.caps).any())
+        self.bounds_orders = self.has_resources or bool(
+            self.packs.any() or products["min_order"].any() or len(self._filled) or np.isfinite(self.ceilings).any()
+        )
+        self.constrains = self.bounds_orders or self.most_products < len(products)
+
+    def stockable(self) -> np.ndarray:
+        """The products whose own limits can be met."""
+        floors = self.least_floors
+        return (floors <= self.ceilings) & (self.usage * floors <= self.caps[:, None]).all(axis=0)
+
+    def rounded_up(self, amounts: np.ndarray) -> np.ndarray:
+        pack = np.where(self.packs > 0, self.packs, 1)
+        counts = np.round(amounts / pack)
+        return np.where(self.packs > 0, (counts + (counts * pack < amounts)) * pack, amounts)
+
+    def rounded_down(self, amounts: np.ndarray) -> np.ndarray:
+        return 0.0 - self.rounded_up(-amounts)
+
+    def floors(self, stocked: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """The least order of each product. `roughly` lets a large batch estimate its fill rates from a sample."""
+        if not len(self._filled):
+            return stocked * self._least
+        needed = np.zeros(stocked.shape)
+        needed[..., self._filled] = self._with_transfers(stocked, roughly) if self.floors_vary else self._fill_alone
+        # A whole order that meets a fill rate exactly must not be lost to rounding, nor any other order fall short.
+        needed *= np.where(self.packs > 0, 1 - _ROUNDING, 1 + _ROUNDING)
+        needed = np.where(needed * (1 - 2 * _ROUNDING) <= self.ceilings, np.minimum(needed, self.ceilings), needed)
+        return stocked * np.maximum(self._least, self.rounded_up(needed))
+
+    def _with_transfers(self, stocked: np.ndarray, roughly: bool) -> np.ndarray:
+        customers, scenarios, filled = self.season.customers, self.season.scenarios, self._filled
+        moved, kept = ~stocked * (1 - customers.walk_away), stocked @ customers.share
+        moved /= np.where(kept > 0, kept, np.inf)[:, None]
+        if customers.scaled:
+            return (1 + moved @ customers.share)[:, None] * self._fill_alone
+        count = max(_ESTIMATE_CELLS // (len(stocked) * len(filled) or 1), 64) if roughly else len(scenarios)
+        demand, weights = scenarios.sample(count)
+        rates, share = self.season.products["min_fill_rate"][filled], customers.share[filled, None]
+        floors = np.empty((len(stocked), len(filled)))
+        step = max(2**18 // (len(filled) * len(weights)), 1)
+        for start in range(0, len(stocked), step):
+            first = demand[filled] + share * (moved[start : start + step] @ demand)[:, None, :]
+            floors[start : start + step] = _fill_floors(first, weights, rates)
+        if len(weights) == len(scenarios):
+            return floors
+        # Correct the sample by its error where nothing is transferred, and err on the side of allowing.
+        return (floors + self._fill_alone - _fill_floors(demand[filled], weights, rates)) * (
+            1 - _ESTIMATE_ERROR / count**0.5
+        )
+
+    def allows(self, stocked: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """Whether any orders for each assortment are feasible."""
+        allowed = stocked.sum(axis=1) <= self.most_products
+        if self.bounds_orders:
+            floors = self.floors(stocked[allowed], roughly)
+            allowed[allowed] = (floors <= self.ceilings).all(axis=1) & self.fits(floors)
+        return allowed
+
+    def fits(self, orders: np.ndarray) -> np.ndarray:
+        """Whether each row of orders is within the budget and the space, with no tolerance."""
+        used = orders @ self.usage.T
+        fitting = (used <= self.caps).all(axis=1)
+        for row in np.flatnonzero((np.abs(used - self.caps) <= _ROUNDING * used).any(axis=1)):
+            fitting[row] = (self.used(orders[row]) <= self.caps).all()
+        return fitting
+
+    def used(self, orders: np.ndarray) -> np.ndarray:
+        """What one plan uses of each resource: the largest of the ways in which a user might add it up."""
+        terms = self.usage * orders
+        ways = [
+            (math.fsum(row), row.sum(), row.cumsum()[-1], rate @ orders)
+            for row, rate in zip(terms, self.usage, strict=True)
+        ]
+        return np.max(ways, axis=1)
+
+    def repaired(self, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Rows of orders pulled within their bounds and the resources. Orders in packs are left on their pack."""
+        orders = stocked * np.clip(orders, floors, self.ceilings)
+        least = np.where(self.packs > 0, orders, floors)
+        room, wanted = self.caps * (1 - _ROUNDING) - least @ self.usage.T, (orders - least) @ self.usage.T
+        room[self.fits(orders)] = np.inf
+        kept = np.divide(room, wanted, out=np.ones_like(room), where=wanted > np.maximum(room, 0)).clip(0, 1)
+        kept = np.where(self.usage > 0, kept[:, :, None], 1).min(axis=1)
+        return np.where(kept < 1, least + (orders - least) * kept, orders)
+
+
+def _fill_floors(first: np.ndarray, weights: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The least Q with E[min(Q, first)] ≥ rate × E[first]; scenarios are on the last axis.
+
+    That mean is the least of the lines through each sorted scenario, so Q is the greatest of their solutions.
+    """
+    order = np.argsort(first, axis=-1)
+    first, weights = np.take_along_axis(first, order, axis=-1), weights[order]
+    mass_above = np.cumsum(weights[..., ::-1], axis=-1)
+    demand_above = np.cumsum((first * weights)[..., ::-1], axis=-1)
+    spare = (1 - rates[:, None]) * demand_above[..., -1:]
+    return np.maximum((demand_above - spare) / np.where(mass_above > 0, mass_above, np.inf), 0).max(axis=-1)

@@ -1,0 +1,147 @@
+"""Whole units and case packs: round, then improve by batches of moves priced exactly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnv.reference.season import Shelf, objective_of
+from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.engine import Engine
+from jaxnv.solver.knapsack import best_choices, priced_gains
+from jaxnv.solver.shake import SETTLE
+
+_PACK_STEPS = np.array([0, -1, 1, -2, 2])
+_LOOSE_STEPS = np.array([0, -0.3, 0.3, -1, 1])  # in spreads, for products in the same plan that have no pack
+_PAIRED_MOVES = 48
+_MOST_ROUNDS = 50
+_JOLTS = 24
+
+# Work is counted in products × scenarios priced, so that the plan does not depend on the machine's speed.
+_WORK = 30_000_000
+_WORK_OF_A_BATCH = 600_000
+_WORK_OF_A_ROUND = 150_000  # besides its pricing
+_RELAXATION_ERROR = 0.002  # of the stake: how far below its optimum a plan from the race may be
+
+
+class Packed(NamedTuple):
+    value: float
+    orders: np.ndarray
+    relaxed: Candidates  # the plan that was rounded
+    settled: bool  # whether no move that was tried improves it
+
+
+class PackSearch:
+    def __init__(self, engine: Engine, rng: np.random.Generator, effort: int) -> None:
+        self._engine, self._feasible, self._rng = engine, engine.feasible, rng
+        self._work_left, self._jolts = effort * _WORK, effort * _JOLTS
+        self._visited: set[bytes] = set()
+
+    def best(self, field: Candidates) -> Packed:
+        """Round each plan whose unrounded value could still win, then jolt those plans while work remains."""
+        season = self._engine.season
+        bounds = np.array([objective_of(season, *plan) for plan in zip(field.stocked, field.orders, strict=True)])
+        stakes = (
+            field.stocked * self._engine.fluid.spread(field.stocked, field.orders)
+        ) @ self._engine.fluid.unit_stake
+        order, hopes = np.argsort(-bounds), bounds + _RELAXATION_ERROR * stakes
+        best = self._descend(field[order[:1]], field.orders[order[0]])
+        reached = [(best, bounds[order[0]])]
+        for row in order[1:]:
+            if hopes[row] > best.value and self._may_go_on():
+                reached.append((self._descend(field[[row]], field.orders[row]), bounds[row]))
+                best = max(best, reached[-1][0], key=lambda packed: packed.value)
+        for _ in range(self._jolts):
+            # Where rounding lost next to nothing there is nothing to win back.
+            open_rows = [at for at, (_, bound) in enumerate(reached) if bound > best.value + 1e-4 * abs(best.value)]
+            if not open_rows or not self._may_go_on():
+                break
+            open_rows.sort(key=lambda at: -reached[at][0].value)
+            at = open_rows[(self._rng.geometric(0.4) - 1) % len(open_rows)]
+            packed, bound = reached[at]
+            jolted = self._descend(packed.relaxed, self._jolted(packed))
+            reached[at] = max(packed, jolted, key=lambda each: each.value), bound
+            best = max(best, jolted, key=lambda each: each.value)
+        return best
+
+    def _may_go_on(self) -> bool:
+        return self._work_left > 0 and not self._engine.clock.expired()
+
+    def _jolted(self, packed: Packed) -> np.ndarray:
+        stocked = packed.relaxed.stocked[0]
+        reach = np.maximum(2 * self._feasible.packs, self._engine.fluid.spread(stocked, packed.orders))
+        chosen = self._rng.random(len(stocked)) < 3 / max(stocked.sum(), 1)
+        return stocked * np.maximum(packed.orders + chosen * reach * self._rng.standard_normal(len(stocked)), 0)
+
+    def _descend(self, relaxed: Candidates, orders: np.ndarray) -> Packed:
+        engine, feasible, stocked = self._engine, self._feasible, relaxed.stocked[0]
+        shelf, floors = Shelf(engine.season, stocked), feasible.floors(relaxed.stocked)[0]
+        cells = stocked.sum() * len(engine.season.scenarios) * (1 + stocked.sum() / 50)
+        batch = int(np.clip(_WORK_OF_A_BATCH // (cells + 1), 4, 400))
+        orders, value = np.clip(orders, floors, feasible.ceilings) * stocked, -np.inf
+        for _ in range(_MOST_ROUNDS):
+            engine.clock.report("Rounding to packs", 0, 1)
+            trials = self._proposals(shelf, orders, floors, relaxed.prices[0], batch) if stocked.any() else orders[None]
+            if value == -np.inf:
+                trials = np.vstack([trials, np.maximum(feasible.rounded_down(orders), floors), floors])
+            trials = self._completed(relaxed, trials, floors)
+            self._work_left -= _WORK_OF_A_ROUND + cells * (len(trials) + len(_PACK_STEPS))
+            values = shelf.objective(trials[:, stocked])
+            if not len(trials) or (value > -np.inf and values.max() <= value + 1e-9 * abs(value)):
+                return Packed(value, orders, relaxed, True)
+            orders, value = trials[values.argmax()], float(values.max())
+            key = stocked.tobytes() + (orders * (feasible.packs > 0)).tobytes()
+            if key in self._visited or engine.clock.expired():
+                return Packed(value, orders, relaxed, key in self._visited)
+            self._visited.add(key)
+        return Packed(value, orders, relaxed, False)
+
+    def _proposals(
+        self, shelf: Shelf, orders: np.ndarray, floors: np.ndarray, prices: np.ndarray, most: int
+    ) -> np.ndarray:
+        """The best changes to many orders at once, then single moves and exchanges, by their estimated gains."""
+        feasible, stocked = self._feasible, shelf.stocked
+        packs, spread = feasible.packs[stocked, None], self._engine.fluid.spread(stocked, orders)[stocked, None]
+        own, low, high = orders[stocked, None], floors[stocked, None], feasible.ceilings[stocked, None]
+        on_packs = (np.round(own / np.where(packs > 0, packs, 1)) + _PACK_STEPS) * packs
+        levels = np.where(packs > 0, on_packs, np.clip(own + _LOOSE_STEPS * spread, low, high))
+        gains = np.where(
+            (levels >= low) & (levels <= high), shelf.gains_alone(own[:, 0], np.maximum(levels, 0)), -np.inf
+        )
+        uses = (levels - own)[:, :, None] * feasible.usage.T[stocked, None]
+        room = feasible.caps * (1 + 1e-12) - feasible.usage @ orders
+        priced = priced_gains(gains, uses, room, prices + 0.01 * self._engine.typical_prices)
+        together = best_choices(gains, priced, uses, room, most)
+
+        # The estimates miss what two substitutes gain from moving together, so pairs are tried as well.
+        movable = np.where(packs > 0, priced - priced[:, :1], -np.inf)[:, 1:]
+        ranked = np.argsort(-movable, axis=None)[: min(_PAIRED_MOVES, np.isfinite(movable).sum())]
+        products, options = ranked // movable.shape[1], ranked % movable.shape[1] + 1
+        first, second = np.triu_indices(len(ranked))
+        pairs, rows = np.zeros((len(first), len(levels)), int), np.arange(len(first))
+        pairs[rows, products[first]], pairs[rows, products[second]] = options[first], options[second]
+        pairs = pairs[(first == second) | (products[first] != products[second])]
+        every = np.arange(len(levels))
+        spare = feasible.usage @ ((orders - floors) * (feasible.packs == 0))
+        pairs = pairs[(uses[every, pairs].sum(axis=1) <= room + spare).all(axis=1)]
+        pairs = pairs[np.argsort(-(priced if spare.any() else gains)[every, pairs].sum(axis=1))[:most]]
+
+        trials = np.zeros((len(together) + len(pairs), len(orders)))
+        trials[:, stocked] = levels[every, np.vstack([together, pairs])]
+        return trials
+
+    def _completed(self, relaxed: Candidates, trials: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """The distinct trials that are feasible, with any products that have no pack ordered to suit the rest."""
+        feasible, stocked = self._feasible, relaxed.stocked[0]
+        held = feasible.packs > 0
+        least = np.where(held, trials, floors)
+        fitting = np.flatnonzero(feasible.fits(least))
+        trials = trials[list({least[row].tobytes(): row for row in fitting[::-1]}.values())]
+        if not (stocked & ~held).any() or not len(trials):
+            return trials
+        rows = relaxed[np.zeros(len(trials), int)]
+        self._work_left -= len(trials) * self._engine.cells(SETTLE) // 10
+        run = self._engine.run(
+            Candidates.unpriced(rows.stocked, trials, rows.prices), SETTLE, "Rounding to packs", held
+        )
+        trials = feasible.repaired(stocked, run.orders, floors)
+        return trials[feasible.fits(trials)]
