@@ -11,12 +11,13 @@ ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs"
 
 
-def profit_by_loops(problem, orders, stocked=None):
+def _seasons(problem, orders, stocked=None):
+    """For each scenario: its weight, its profit, and who tries each product first."""
     p, customers, n = problem.products, problem.customers, len(orders)
     stocked = [orders[i] > 0 or p["required"][i] for i in range(n)] if stocked is None else stocked
     kept, dropped = [i for i in range(n) if stocked[i]], [i for i in range(n) if not stocked[i]]
     share, stays = customers.share, 1 - customers.walk_away
-    kept_share, total = sum(share[j] for j in kept), 0.0
+    kept_share = sum(share[j] for j in kept)
     for demand, weight in zip(problem.scenarios.demand.T, problem.scenarios.weights, strict=True):
         first, alpha = list(demand), customers.matrix
         if alpha is None:
@@ -34,8 +35,41 @@ def profit_by_loops(problem, orders, stocked=None):
             sold = min(orders[j], first[j] + sum(alpha[i, j] * max(first[i] - orders[i], 0) for i in range(n)))
             profit += p["price"][j] * sold + p["salvage"][j] * (orders[j] - sold) - p["cost"][j] * orders[j]
             profit -= p["fixed_cost"][j] + p["shortage_cost"][j] * max(first[j] - orders[j], 0)
-        total += weight * profit
-    return total
+        yield weight, profit, first
+
+
+def profit_by_loops(problem, orders, stocked=None):
+    return sum(weight * profit for weight, profit, _ in _seasons(problem, orders, stocked))
+
+
+def objective_by_loops(problem, orders):
+    mean, risk = profit_by_loops(problem, orders), problem.risk
+    if risk is None:
+        return mean
+    seasons = list(_seasons(problem, orders))
+    cvar = max(edge - sum(w * max(edge - profit, 0) for w, profit, _ in seasons) / risk.tail for _, edge, _ in seasons)
+    return (1 - risk.weight) * mean + risk.weight * cvar
+
+
+def breaches(problem, orders):
+    """The names of the constraints that the orders break. Only a fill rate is allowed any rounding."""
+    p, limits, orders = problem.products, problem.constraints, np.asarray(orders, float)
+    stocked = (orders > 0) | p["required"]
+    holds = {
+        "budget": limits.budget is None or max(p["cost"] @ orders, sum(p["cost"] * orders)) <= limits.budget,
+        "space": limits.space is None or sum(p["space"] * orders) <= limits.space,
+        "max_products": limits.max_products is None or stocked.sum() <= limits.max_products,
+        "integer": not limits.integer or not (orders % 1).any(),
+        "pack": not (orders % p["pack"] > 0).any(),
+        "min_order": (orders >= p["min_order"] * stocked).all(),
+        "max_order": (orders <= p["max_order"]).all(),
+    }
+    if all(holds.values()):
+        unmet = sum(
+            w * (p["min_fill_rate"] * first - np.minimum(orders, first)) for w, _, first in _seasons(problem, orders)
+        )
+        holds["min_fill_rate"] = (unmet[stocked] <= 1e-9).all()
+    return [name for name, held in holds.items() if not held]
 
 
 def small_problem(seed, count, rule, periods=5, weighted=False, most=20, **more):

@@ -166,6 +166,15 @@ def test_progress_counts_the_work():
     assert all(0 <= done <= total for _, done, total in reports)
 
 
+def test_what_a_library_prints_from_c_stays_out_of_the_json():
+    code = (
+        "import ctypes; from jaxnv.cli.messages import native_output_hidden\n"
+        "with native_output_hidden(): ctypes.CDLL(None).puts(b'stray')\n"
+        "print('{}')"
+    )
+    assert in_new_process("-c", code).stdout == "{}\n"
+
+
 def test_help_imports_nothing_heavy():
     run = in_new_process("-X", "importtime", "-m", "jaxnv", "--help")
     imported = {line.rsplit("|")[-1].strip() for line in run.stderr.splitlines()}

@@ -10,7 +10,7 @@ import pytest
 
 import jaxnv
 from experiments import peers
-from experiments.cases import ma_example, random_problem, shuffled_blocks, varied_problem
+from experiments.cases import ma_example, random_problem, shuffled_blocks, varied_problem, with_budget_and_packs
 from jaxnv.solver import clock, devices, engine, search
 
 
@@ -74,9 +74,13 @@ def test_batches_are_sized_to_the_device():
     )
 
 
+@pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("rule", ["market-share", "matrix"])
-def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision(rule, monkeypatch):
+def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision(rule, constrained, monkeypatch):
     problem = random_problem(1, 6, rule, 4096)
+    if constrained:
+        problem = with_budget_and_packs(problem, budget=700)
+        problem.risk = jaxnv.Risk(0.2, 0.5)
     on_cpu, calls, ascend = jaxnv.solve(problem), [], engine.ascend
     monkeypatch.setattr(engine, "layout_for", lambda _, *shape: devices.layout_for(gpu(0.02), *shape))
     monkeypatch.setattr(engine, "ascend", lambda *arguments: calls.append(arguments) or ascend(*arguments))

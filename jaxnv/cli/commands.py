@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxnv
-from jaxnv.cli.messages import progress_bar, warnings_afterwards
+from jaxnv.cli.messages import native_output_hidden, progress_bar, warnings_afterwards
 from jaxnv.errors import blaming
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def _load(file: Path, assignments: list[str] | None, out: Path | None, *inputs: 
 
 @contextmanager
 def _solving() -> Iterator["Progress"]:
-    with progress_bar() as progress:
+    with progress_bar() as progress, native_output_hidden():
         from jaxnv.cli.cache import compile_cache
 
         with compile_cache():

@@ -1,5 +1,7 @@
 """What goes to standard error: errors, warnings and progress."""
 
+import ctypes
+import os
 import sys
 import time
 import warnings
@@ -38,6 +40,21 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
         task = bar.add_task("Starting", total=None)
         # A finished task would stop the elapsed time, and every stage but the last is followed by more.
         yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total + 1e-3)
+
+
+@contextmanager
+def native_output_hidden() -> Iterator[None]:
+    """HiGHS prints stray lines from C++, whatever it is told, and they would corrupt the JSON."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        ctypes.CDLL(None if os.name == "posix" else "ucrtbase").fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _progress_lines() -> Callable[[str, int, int], None]:

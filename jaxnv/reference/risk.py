@@ -22,4 +22,6 @@ def objective_weights(profits: np.ndarray, weights: np.ndarray, risk: Risk | Non
 
 
 def objective(profits: np.ndarray, weights: np.ndarray, risk: Risk | None) -> np.ndarray:
+    if risk is None:
+        return profits @ weights
     return (profits * objective_weights(profits, weights, risk)).sum(axis=-1)

@@ -13,6 +13,7 @@ from jaxnv.problem.substitution import Customers
 from jaxnv.reference.risk import objective, objective_weights
 
 _COARSE = 1 / 200
+_CACHED_CELLS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +90,10 @@ class Shelf:
 
     def customers(self, orders: np.ndarray, arrivals: Arrivals) -> tuple[np.ndarray, np.ndarray]:
         """How many first-choice customers each product turns away, and how many customers want it in all."""
-        short = np.maximum(arrivals.first - orders[..., None], 0)
-        return short, arrivals.certain + self.alpha.T @ short
+        short = arrivals.first - orders[..., None]
+        wanted = self.alpha.T @ np.maximum(short, 0, out=short)
+        wanted += arrivals.certain
+        return short, wanted
 
     def profit(self, orders: np.ndarray, blocks: list[Arrivals] | None = None) -> float:
         """Expected profit. Pass `list(arrivals())` to price many orders without working those out again."""
@@ -102,15 +105,19 @@ class Shelf:
 
     def scenario_profits(self, orders: np.ndarray) -> np.ndarray:
         """Profit in each scenario, for one row of orders or for many."""
-        products, profits = self.season.products, []
+        products, rows, blocks = self.season.products, np.atleast_2d(orders), []
         for arrivals in self.arrivals():
-            short, wanted = self.customers(orders, arrivals)
-            forgone = self.shortage @ short + products["shortage_cost"][~self.stocked] @ arrivals.left_out
-            profits.append(self.sale @ np.minimum(wanted, orders[..., None], out=wanted) - forgone)
-        return (
-            np.concatenate(profits, axis=-1)
-            - (orders @ self.overage + products["fixed_cost"] @ self.stocked)[..., None]
-        )
+            profits = np.empty((len(rows), len(arrivals.weights)))
+            step = max(_CACHED_CELLS // (arrivals.first.size + 1), 1)
+            for start in range(0, len(rows), step):
+                some = rows[start : start + step]
+                short, wanted = self.customers(some, arrivals)
+                profits[start : start + step] = (
+                    self.sale @ np.minimum(wanted, some[..., None], out=wanted) - self.shortage @ short
+                )
+            blocks.append(profits - products["shortage_cost"][~self.stocked] @ arrivals.left_out)
+        profits = np.hstack(blocks) - (rows @ self.overage + products["fixed_cost"] @ self.stocked)[:, None]
+        return profits.reshape(*orders.shape[:-1], profits.shape[1])
 
     def objective(self, orders: np.ndarray) -> np.ndarray:
         return objective(self.scenario_profits(orders), self.season.scenarios.weights, self.season.risk)

@@ -12,6 +12,7 @@ from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.rationing import Rationing
 
 _STOCK_OUT_YIELD = 0.6  # overflow comes at random, so it earns less than the same steady demand
+_CLEARLY = 0.7
 
 
 class Fluid:
@@ -71,8 +72,8 @@ class Fluid:
     def starts(self, served: np.ndarray, stocked: np.ndarray) -> Candidates:
         """Orders to ascend from, which fit the resources if their floors do."""
         if self.rationing is None or not self._feasible.has_resources:
-            return Candidates.unpriced(stocked, self.orders(served))
-        sent, floors = self._arrivals(served, ~served * self._moved), self._feasible.floors(stocked, roughly=True)
+            return Candidates.unpriced(stocked, self.orders(served, stocked))
+        sent, floors = self._sent(served, stocked), self._feasible.floors(stocked, roughly=True)
         return Candidates.unpriced(stocked, *self.rationing.within_resources(served, sent, floors))
 
     def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
@@ -81,9 +82,25 @@ class Fluid:
         share = served * self._share
         return share * _ratio(displaced @ self._staying, share.sum(axis=-1))[..., None]
 
-    def orders(self, served: np.ndarray) -> np.ndarray:
+    def _sent(self, served: np.ndarray, stocked: np.ndarray) -> np.ndarray:
+        """The demand that reaches each served product from those left out, and from those stocked but starved."""
+        if self._matrix is not None or not (stocked & ~served).any():
+            return self._arrivals(served, ~served * self._moved)
+        transferred = self._arrivals(stocked, ~stocked * self._moved)
+        rivals = (stocked @ self._share)[..., None] - self._share
+        overflow = _ratio((stocked & ~served) * (self._moved + transferred) * self._staying, rivals).sum(axis=-1)
+        return served * (transferred + self._overflows * self._share * overflow[..., None])
+
+    def orders(self, served: np.ndarray, stocked: np.ndarray | None = None) -> np.ndarray:
         """Newsvendor orders, plus the demand of the products that are not served."""
-        return served * self.alone.orders + self._pays * self._arrivals(served, ~served * self._moved)
+        return served * self.alone.orders + self._pays * self._sent(served, served if stocked is None else stocked)
+
+    def worth_serving(self, stocked: np.ndarray) -> np.ndarray:
+        """Under the market-share rule: the best product, and those whose customers are worth clearly less elsewhere."""
+        earning = self._share * self._margin
+        elsewhere = _ratio((stocked @ earning)[:, None] - earning, (stocked @ self._share)[:, None] - self._share)
+        best = np.where(stocked, self._margin, -1).argmax(axis=1)[:, None] == np.arange(len(earning))
+        return stocked & (best | ~self.starvable | (_CLEARLY * self._margin > self._staying * elsewhere))
 
     def spread(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """The unit of each order's steps: its own spread, and that of the demand that may be sent its way."""

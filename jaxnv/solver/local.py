@@ -61,7 +61,11 @@ class LocalSearch:
             if (key in self._explored and not gained) or self._engine.clock.expired():
                 break
             self._explored.add(key)
-            plan, gained = self._round(plan, around, f"Improving, round {number}")
+            reached, gained = self._round(plan, around, f"Improving, round {number}")
+            # Every round ends on the same scenarios, so one that sets no record has only wandered on a plateau.
+            if number > 1 and reached.profit[0] <= plan.profit[0] + _LEAST_GAIN * plan.stake[0]:
+                break
+            plan = reached
         return plan
 
     def _round(self, plan: Candidates, around: Neighbourhood, stage: str) -> tuple[Candidates, bool]:
@@ -72,7 +76,7 @@ class LocalSearch:
         tried, gains = self._try(around, moves, stage)
         if engine.clock.cut_short:
             return plan, False
-        if self._chains:
+        if self._chains or engine.fluid.empty_shelf_may_pay:
             flip_gains = np.zeros(len(self._flippable))
             flip_gains[products] = gains[: len(products)]
             seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * self._chains]

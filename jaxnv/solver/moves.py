@@ -34,9 +34,10 @@ class Neighbourhood:
 
     def after(self, moves: np.ndarray) -> Candidates:
         """Warm starts: the orders so far, shifted by the demand that each move sends to them or takes away."""
-        full = self._fluid.orders(self.served_after(moves))
-        shifted = np.maximum(self._orders + full - self._fluid.orders(self.served), 0)
-        return Candidates.unpriced(self._stocked_after(moves), np.where(moves == KEEP, shifted, full), self._prices)
+        stocked = self._stocked_after(moves)
+        full = self._fluid.orders(self.served_after(moves), stocked)
+        shifted = np.maximum(self._orders + full - self._fluid.orders(self.served, self._stocked), 0)
+        return Candidates.unpriced(stocked, np.where(moves == KEEP, shifted, full), self._prices)
 
     def _stocked_after(self, moves: np.ndarray) -> np.ndarray:
         return np.where(moves == KEEP, self._stocked, moves != DROP)
@@ -56,7 +57,7 @@ class Neighbourhood:
         free, starvable = self._choices.free, self._fluid.starvable
         actions = (
             (DROP, free & self._stocked & ~self.served),
-            (FEED, self.served & starvable & (self._orders < 0.8 * self._fluid.orders(self.served))),
+            (FEED, self.served & starvable & (self._orders < 0.8 * self._fluid.orders(self.served, self._stocked))),
             (STARVE, free & (self._stocked & starvable | ~self._stocked & self._fluid.empty_shelf_may_pay)),
         )
         one_each = np.eye(len(free), dtype=np.int8)

@@ -17,7 +17,7 @@ _MOST_ROUNDS = 50
 _JOLTS = 24
 
 # Work is counted in products × scenarios priced, so that the plan does not depend on the machine's speed.
-_WORK = 30_000_000
+_WORK = 20_000_000
 _WORK_OF_A_BATCH = 600_000
 _WORK_OF_A_ROUND = 150_000  # besides its pricing
 _RELAXATION_ERROR = 0.002  # of the stake: how far below its optimum a plan from the race may be

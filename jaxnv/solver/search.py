@@ -91,7 +91,13 @@ def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray)
         served = np.vstack([served, *pace] if len(served) else [choices.fallback[None]])
         served = served[np.argsort(-engine.fluid.value(served), kind="stable")]  # in case time runs out
         stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
-        field = engine.fluid.starts(served, served | choices.pinned)
+        stocked = served | choices.pinned
+        if engine.fluid.empty_shelf_may_pay:
+            # Elsewhere a starved product is near a left-out one, which is in the race already.
+            fewer = served & engine.fluid.worth_serving(stocked)
+            differs = (fewer != served).any(axis=1)
+            served, stocked = np.vstack([served, fewer[differs]]), np.vstack([stocked, stocked[differs]])
+        field = engine.fluid.starts(served, stocked)
         field = race(engine, field, [GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept))], stage)
         leaders = [race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=kept)], stage)[:kept]]
     return leaders[0]

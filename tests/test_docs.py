@@ -1,0 +1,29 @@
+import re
+
+import pytest
+
+from tests.oracles import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples_run(page, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec("\n".join(blocks(page, "python")), {})
+    assert "navy" in capsys.readouterr().out
+
+
+def test_the_readme_shows_what_its_command_prints(cli):
+    shown = blocks(PAGES[0], "text")[0].split()
+    assert cli("solve", ROOT / "configs" / "ma2015.toml").out.split()[: len(shown)] == shown
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
