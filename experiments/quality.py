@@ -25,6 +25,10 @@ def by_highs(problem: jaxnv.Problem) -> float:
     return jaxnv.evaluate(problem, solve_program(network(problem)).orders).objective
 
 
+def is_feasible(problem: jaxnv.Problem) -> bool:
+    return solve_program(network(problem), gap=1e9).orders is not None
+
+
 def by_scipy(problem: jaxnv.Problem) -> float:
     return peers.many_start_enumeration(problem).profit
 
@@ -44,7 +48,7 @@ def report(title: str, problems: Iterable[jaxnv.Problem], optimum: Callable[[jax
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--cases", type=int, default=20, help="for each rule against SciPy; HiGHS gets ten times as many"
+        "--cases", type=int, default=10, help="for each rule against SciPy; HiGHS gets ten times as many"
     )
     parser.add_argument("--seed", type=int, default=1000)
     arguments = parser.parse_args()
@@ -54,6 +58,13 @@ def main() -> None:
     with threadpool_limits(1):
         small = (cases.varied_problem(seed, 2 + seed % 5, "matrix", (2, 8, 20, 32)[seed % 4]) for seed in small_seeds)
         report("HiGHS, matrix, 2 to 6 products × 2 to 32 scenarios", small, by_highs)
+        mixed = (
+            cases.constrained_problem(seed, (4, 6)[seed % 2], "matrix", (6, 12, 24)[seed % 3]) for seed in small_seeds
+        )
+        feasible = (problem for problem in mixed if is_feasible(problem))
+        report(
+            "HiGHS, matrix, with mixed constraints and risk, 4 or 6 products × 6 to 24 scenarios", feasible, by_highs
+        )
         for rule in ("market-share", "matrix"):
             problems = (cases.varied_problem(seed, (6, 8, 8, 10, 12)[seed % 5], rule, 512) for seed in seeds)
             report(f"many-start SciPy, {rule}, 6 to 12 products × 512 scenarios", problems, by_scipy)

@@ -1,5 +1,6 @@
 """A user's table, from a file or from Python, that can say where each of its cells came from."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -16,17 +17,29 @@ def folded(header: object) -> str:
     return "_".join(str(header).casefold().split())
 
 
+def is_unlabelled(index: pd.Index) -> bool:
+    """Whether an axis only counts from zero. pandas also stores evenly spaced ids, like 101 and 102, as a range."""
+    return isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     frame: pd.DataFrame
     source: str | None = None  # the file, whose line numbers are then the frame's index
     title: str | None = None  # what to call a table that is not a file of its own
+    points_may_group: bool = False  # the file may come from a country that writes 1500 as 1.500
 
     @classmethod
     def of(cls, data: Any, title: str) -> "Table":
         """Wrap anything that pandas can make a frame of, counting its rows from one."""
         if isinstance(data, Table):
             return data
+        if isinstance(data, str | os.PathLike):
+            raise InputError(
+                "should be a table, not a path; use pandas.read_csv, or jaxnv.load for a problem file", place=title
+            )
+        if isinstance(data, list) and len({len(row) for row in data if isinstance(row, list | tuple)}) > 1:
+            raise InputError("has rows of different lengths", place=title)
         try:
             frame = pd.DataFrame(data)
         except (TypeError, ValueError) as error:
@@ -77,7 +90,9 @@ class Table:
     def texts(self, column: str | int) -> pd.Series:
         """A column as trimmed text, with '' for a blank."""
         cells = self.cells(column)
-        return cells.astype(str).str.strip().where(cells.notna(), "")
+        texts = cells.astype(str).str.strip().where(cells.notna(), "")
+        # pandas turns whole-numbered ids into floats at the first blank or merge.
+        return texts.str.removesuffix(".0") if cells.dtype.kind == "f" else texts
 
     def numbers(self, column: str | int, blanks: bool = False, signed: bool = False) -> np.ndarray:
         """A column as float64. Where `blanks` are allowed they are NaN."""
@@ -90,6 +105,8 @@ class Table:
             texts = self.texts(column)
             blank = (texts == "").to_numpy()
             values = np.full(len(cells), np.nan)
+            if self.points_may_group:
+                self._refuse_ambiguous_points(texts, header)
             readable = pd.to_numeric(texts, errors="coerce").notna().to_numpy()
             # Python's own conversion, unlike to_numeric's, gives back every digit that was saved.
             values[readable] = texts[readable].to_numpy(dtype=object).astype(float)
@@ -103,6 +120,15 @@ class Table:
                 row = int(wrong.argmax())
                 self.fail(cause.format(str(cells.iloc[row]).strip()), row, header)
         return values
+
+    def _refuse_ambiguous_points(self, texts: pd.Series, header: str) -> None:
+        grouped = texts.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}").to_numpy(bool)
+        if grouped.any() and grouped.sum() == texts.str.contains(".", regex=False).sum():
+            text = texts.iloc[grouped.argmax()]
+            cause = (
+                f"in a file with semicolons {text!r} could mean {text.replace('.', '')}; write that, or else {text}0"
+            )
+            self.fail(cause, int(grouped.argmax()), header)
 
     def names(self, column: str | int) -> list[str]:
         """A column of product names, each present and different from the rest."""
@@ -125,9 +151,13 @@ def product_square(data: Any, names: Sequence[str], title: str, signed: bool = F
     """
     if not isinstance(data, Table):
         data = Table.of(_labelled(data, names, title), title)
-    across, down = data.headers[1:], data.names(0)
+    known, by_folded = set(names), {folded(name): name for name in names}
+    across, down = (
+        [label if label in known else by_folded.get(folded(label), label) for label in labels]
+        for labels in (data.headers[1:], data.names(0))
+    )
     for labels, where in ((across, "across the top"), (down, "down the first column")):
-        known, given = set(names), set(labels)
+        given = set(labels)
         for label in labels:
             if label not in known:
                 data.fail(f"{label!r} {where} is not a product; {suggestion(label, names)}")
@@ -143,7 +173,7 @@ def product_square(data: Any, names: Sequence[str], title: str, signed: bool = F
 
 
 def _labelled(data: Any, names: Sequence[str], title: str) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex):
+    if isinstance(data, pd.DataFrame) and not is_unlabelled(data.columns):
         if data.shape[1] == data.shape[0] + 1:
             return data
         return pd.concat([data.index.to_frame(name="wanted"), data], axis="columns")

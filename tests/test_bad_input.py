@@ -24,7 +24,7 @@ def square(*rows):
 FAULTS = {
     "missing column": ({"products": "name,price\nnavy,9\n"}, "products.csv", "'cost' is missing"),
     "misspelt column": ({"products": "name,price,cost,salvge\nnavy,9,6,1\n"}, "products.csv", "did you mean 'salvage'"),
-    "column twice": ({"products": "name,price,cost,cost\nnavy,9,6,1\n"}, "products.csv", "more than once"),
+    "column twice": ({"products": "name,price,cost,Cost\nnavy,9,6,1\n"}, "products.csv", "more than once"),
     "no products": ({"products": "name,price,cost\n"}, "products.csv", "no products"),
     "empty file": ({"products": ""}, "products.csv", "empty"),
     "duplicate names": (
@@ -56,6 +56,9 @@ FAULTS = {
     "negative demand": ({"sales": "navy,red,olive\n1,2,3\n1,-2,3\n"}, "sales.csv: line 3, column 'red'", "negative"),
     "missing demand": ({"sales": "navy,red,olive\n1,,3\n"}, "sales.csv: line 2, column 'red'", "missing"),
     "NaN demand": ({"sales": "navy,red,olive\n1,NaN,3\n"}, "sales.csv: line 2, column 'red'", "not a number"),
+    "totals row": ({"sales": "day,navy,red,olive\na,1,2,3\nb,1,0,1\nTotal,2,2,4\n"}, "sales.csv: line 4", "totals"),
+    "point or thousands": ({"sales": "navy;red;olive\n1;2;3\n1.200;2;3\n"}, "sales.csv: line 3", "could mean 1200"),
+    "title": ({"sales": "Sales,,\nnavy,red,olive\n1,2,3\n"}, "sales.csv: line 1", "title"),
     "no periods": ({"sales": "navy,red,olive\n"}, "sales.csv", "no rows"),
     "long, absent product": ({"sales": LONG.replace("red", "rad")}, "sales.csv", "'red' has no row"),
     "long, absent row": ({"sales": LONG + "tue,navy,1\n"}, "sales.csv", "'red' is missing in the period 'tue'"),
@@ -106,7 +109,12 @@ FAULTS = {
         "problem.toml: [demand] correlation",
         "nearest attainable",
     ),
-    "narrow counts": ({"problem": NORMAL.replace("normal", "negative-binomial")}, "products.csv: line 2", "variance"),
+    "narrow counts": (
+        {"problem": NORMAL.replace("normal", "negative-binomial")},
+        "problem.toml: std",
+        "'navy'",
+        "variance",
+    ),
     "two means": (
         {"problem": NORMAL.replace("std = 2", "std = 2\nshare = 0.333333333") + "mean = 5"},
         "[demand] mean",
@@ -214,6 +222,12 @@ MANY = PRODUCTS | {"name": range(30)}
         (
             lambda: jaxnv.Problem(PRODUCTS, [[1, 2]], jaxnv.Substitution("matrix", np.array([[0, np.nan], [0, 0]]))),
             "missing",
+        ),
+        (lambda: jaxnv.Problem(PRODUCTS, "sales.csv"), "not a path"),
+        (lambda: jaxnv.Problem(PRODUCTS, [[1, 2], [3]]), "different lengths"),
+        (
+            lambda: jaxnv.Problem(PRODUCTS | {"mean": 1e-300, "std": 8}, jaxnv.Distribution("gamma")),
+            "100 times the mean",
         ),
         (lambda: jaxnv.Distribution("normal", std=-1), "greater than or equal to 0"),
         (lambda: jaxnv.Settings(metod="gradient"), "did you mean 'method'"),

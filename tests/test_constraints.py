@@ -92,14 +92,21 @@ def test_risk_matches_the_cvar_linear_program(tail, weight):
     price, cost, salvage = (base.products[column] for column in ("price", "cost", "salvage"))
     demand, (n, count) = base.scenarios.demand, base.scenarios.demand.shape
     # The variables are the orders, the sales, each scenario's shortfall and the tail's edge.
-    profits = sparse.hstack([np.tile(salvage - cost, (count, 1)), sparse.kron([price - salvage], sparse.eye(count))])
+    profits = sparse.hstack(
+        [np.tile(salvage - cost, (count, 1)), sparse.kron([price - salvage], sparse.eye_array(count))]
+    )
     gains = np.concatenate(
         [(1 - weight) * np.ravel(profits.mean(axis=0)), np.full(count, -weight / tail / count), [weight]]
     )
     rows = sparse.vstack(
         [
-            sparse.hstack([-sparse.kron(np.eye(n), np.ones((count, 1))), sparse.eye(n * count, n * count + count + 1)]),
-            sparse.hstack([-profits, -sparse.eye(count), np.ones((count, 1))]),
+            sparse.hstack(
+                [
+                    -sparse.kron(sparse.eye_array(n), np.ones((count, 1))),
+                    sparse.eye_array(n * count, n * count + count + 1),
+                ]
+            ),
+            sparse.hstack([-profits, -sparse.eye_array(count), np.ones((count, 1))]),
         ]
     )
     bounds = [(0, None)] * n + [(0, most) for most in demand.ravel()] + [(0, None)] * count + [(None, None)]
@@ -259,6 +266,33 @@ def test_limits_that_leave_nothing_give_an_empty_plan(limits):
 def test_a_budget_may_be_spent_to_the_last_unit():
     plan = jaxnv.solve(jaxnv.Problem(PAIR, [[10, 10]], constraints=jaxnv.Constraints(budget=40, integer=True)))
     assert math.fsum(plan.orders * PAIR["cost"]) == 40
+
+
+def test_decimal_packs_are_counted_in_decimals():
+    products = PAIR | {"pack": 0.1, "min_order": [0, 0.3], "max_order": [0.7, 0.3], "required": True}
+    plan = jaxnv.solve(jaxnv.Problem(products, [[10, 10]]), certify=True)
+    assert (plan.orders.tolist(), plan.violations) == ([0.7, 0.3], ())
+    assert 0 <= plan.gap < 1e-4
+
+
+@pytest.mark.parametrize("units", [1e2, 1e4, 1e9])
+def test_packs_far_finer_than_demand_cost_next_to_nothing(units):
+    demand = units * np.random.default_rng(0).poisson([20, 10], (16, 2))
+    loose, whole = (
+        jaxnv.solve(
+            jaxnv.Problem(PAIR, demand, constraints=jaxnv.Constraints(70 * units, integer=integer)), certify=True
+        )
+        for integer in (False, True)
+    )
+    assert (whole.status, whole.violations) == ("converged", ())
+    assert whole.objective == pytest.approx(loose.objective, rel=2e-4)
+    assert whole.upper_bound >= whole.objective
+
+
+def test_a_budget_that_just_buys_the_fill_rates_is_enough():
+    products = PAIR | {"min_fill_rate": 1, "required": True}
+    problem = jaxnv.Problem(products, [[33, 5], [7, 17], [9, 9]], constraints=jaxnv.Constraints(budget=266))
+    assert jaxnv.solve(problem).orders.tolist() == [33, 17]
 
 
 def test_limits_that_do_not_bind_change_nothing():

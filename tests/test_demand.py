@@ -72,6 +72,18 @@ def test_the_seed_alone_decides_the_draw_for_any_count():
     assert not np.array_equal(first, other)
 
 
+def test_pandas_labels_and_types_are_taken_as_meant():
+    long = pd.DataFrame(
+        {"date": [1, 1, 2, 2], "product": [1.0, 2.0] * 2, "demand": [3, 4, 5, 6], "shut": [False, False, True, True]}
+    )
+    products = {"name": [1, 2], "price": pd.Series({2: 20, 1: 10}), "cost": 1, "walk_away": 0.5}
+    problem = jaxnv.Problem(products, jaxnv.History(long, where={"shut": 0}))
+    assert problem.products["price"].tolist() == [10, 20]
+    assert problem.scenarios.demand.tolist() == [[3], [4]]
+    assert jaxnv.Problem(products, pd.DataFrame({2: [4], 1: [3]})).scenarios.demand.tolist() == [[3], [4]]
+    assert jaxnv.evaluate(problem, pd.Series({2: 4, 1: 3})).orders.tolist() == [3, 4]
+
+
 def test_wide_long_and_array_histories_agree():
     wide = pd.DataFrame({"day": ["x", "y"], "c": [5, 6], "b": [3, 4], "a": [1, 2.5], "w": [1, 3]})
     long = wide.melt(["day", "w"], var_name="sku", value_name="sold").assign(store=2)

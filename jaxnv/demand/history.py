@@ -1,5 +1,7 @@
 """A sales history as scenarios: one for each period, used as it is."""
 
+import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +10,9 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, blaming, listing, nearest
+from jaxnv.errors import InputError, blaming, listing, nearest, warn
 from jaxnv.options import check_keys, options
-from jaxnv.table import Table
+from jaxnv.table import Table, is_unlabelled
 
 LONG_COLUMNS = {"period": "date", "product": "product", "quantity": "demand"}
 
@@ -45,6 +47,7 @@ def read_history(history: History, names: Sequence[str]) -> Scenarios:
         demand, weights = _read_long(table, names, LONG_COLUMNS | (history.columns or {}), history.weight)
     else:
         demand, weights = _read_wide(table, names, history.weight)
+    _check_for_totals(table, demand)
     if weights is None:
         return Scenarios.equally_likely(demand)
     if not weights.any():
@@ -52,9 +55,20 @@ def read_history(history: History, names: Sequence[str]) -> Scenarios:
     return Scenarios(demand, weights / weights.sum())
 
 
+def _check_for_totals(table: Table, demand: np.ndarray) -> None:
+    """A spreadsheet's last row may be the sum of the rest, which would pass for one enormous period."""
+    last = table.frame.iloc[-1]
+    if demand.shape[1] < 3 or not demand[:, -1].any() or not np.allclose(2 * demand[:, -1], demand.sum(axis=1), atol=0):
+        return
+    if any(re.search(r"total|sum", str(cell), re.IGNORECASE) for cell in last):
+        table.fail("this is a row of totals, not a period; remove it", len(table) - 1)
+    if demand.shape[1] > 5:
+        warn(f"{table.source or table.title}: the last period is the sum of the others; if it is a total, remove it")
+
+
 def _as_table(data: Any, names: Sequence[str]) -> Table:
     table = Table.of(data, "history")
-    if isinstance(data, Table) or not isinstance(table.frame.columns, pd.RangeIndex):
+    if isinstance(data, Table) or not is_unlabelled(table.frame.columns):
         return table
     if table.frame.shape[1] != len(names):
         rows, columns = table.frame.shape
@@ -72,10 +86,8 @@ def _matching(table: Table, column: str, value: Any) -> Table:
     if isinstance(value, list | dict):
         raise InputError(f"should be one value, not {value!r}", place=f"[demand] where.{column}")
     texts = table.texts(column)
-    if isinstance(value, bool):
-        kept = texts.str.casefold().isin([str(value).casefold(), str(int(value))])
-    elif isinstance(value, int | float):
-        kept = pd.to_numeric(texts, errors="coerce") == value
+    if isinstance(value, numbers.Real):
+        kept = pd.to_numeric(texts.str.casefold().replace({"true": "1", "false": "0"}), errors="coerce") == value
     else:
         kept = texts == str(value).strip()
     if not kept.any():

@@ -9,6 +9,7 @@ from scipy import special
 from jaxnv.problem.products import Products
 
 _WIDEST_TABLE = 2**17  # of a count distribution's cumulative probabilities
+_WIDEST = 100
 _LARGEST_COUNT = 1e12
 
 
@@ -74,6 +75,7 @@ def checked_marginals(family: str, mean: np.ndarray, std: np.ndarray, products: 
     """Refuse a mean and spread that the family cannot have."""
     rules = [
         (family != "normal", (mean == 0) & (std > 0), "demand with a mean of 0 cannot vary; set its std to 0"),
+        (family != "normal", std > _WIDEST * mean, f"a std of more than {_WIDEST} times the mean is past the limit"),
         (
             family == "uniform",
             mean < np.sqrt(3) * std * (1 - 1e-9),

@@ -10,6 +10,8 @@ from jaxnv.options import check_keys
 from jaxnv.problem.products import COLUMNS
 from jaxnv.table import Table
 
+_CHANGED = ", as changed by --set"
+
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     """Values are TOML, except that text needs no quotes."""
@@ -67,5 +69,6 @@ def override_products(table: Table, overrides: Mapping[str, Any]) -> Table:
             frame[column] = new
         else:
             frame.isetitem(position, new)
-        table = replace(table, frame=frame)
+        source = table.source and table.source.removesuffix(_CHANGED) + _CHANGED
+        table = replace(table, frame=frame, source=source)
     return table

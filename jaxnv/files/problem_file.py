@@ -79,6 +79,8 @@ class _Reader:
         return document
 
     def table(self, name: str, text: Collection[str | int] | None = None) -> Table:
+        if not name.strip():
+            raise InputError("a table's path is empty; name its file")
         self.files.append(self.files[0].parent / Path(name).expanduser())
         return read_table(self.files[-1], text)
 

@@ -25,7 +25,8 @@ def read_table(path: Path, text: Collection[str | int] | None = None) -> Table:
     with opened(path) as stream:
         headers, separator, header_line = _header(stream, path)
         wanted = {folded(column) if isinstance(column, str) else column for column in text or ()}
-        as_typed = {at: str for at, header in enumerate(headers) if text is None or {at, folded(header)} & wanted}
+        all_text = text is None or separator == ";"
+        as_typed = {at: str for at, header in enumerate(headers) if all_text or {at, folded(header)} & wanted}
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -48,7 +49,11 @@ def read_table(path: Path, text: Collection[str | int] | None = None) -> Table:
     frame = frame.dropna(how="all")
     # Spreadsheets pad rows with separators, which make columns that have neither a header nor a value.
     used = [at for at, header in enumerate(headers) if header or frame[at].notna().any()]
-    return Table(frame[used].set_axis([headers[at] for at in used], axis="columns"), source=str(path))
+    return Table(
+        frame[used].set_axis([headers[at] for at in used], axis="columns"),
+        source=str(path),
+        points_may_group=separator == ";",
+    )
 
 
 def _header(stream: TextIO, path: Path) -> tuple[list[str], str, int]:
@@ -59,6 +64,10 @@ def _header(stream: TextIO, path: Path) -> tuple[list[str], str, int]:
                 headers = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
             except csv.Error as error:
                 raise InputError(f"is not a header ({error})", str(path), f"line {number}") from None
+            if len(headers) > 2 and not any(header.strip() for header in headers[1:]):
+                raise InputError(
+                    "looks like a title; remove it, so that the header comes first", str(path), f"line {number}"
+                )
             return [header.strip() for header in headers], separator, number
     raise InputError("the file is empty; it needs a header line and at least one row", str(path))
 
@@ -68,4 +77,5 @@ def _malformed(error: Exception, path: Path, header_line: int, columns: int) -> 
         return InputError("a quotation mark is never closed", str(path), f"line {header_line + int(quote[1]) + 1}")
     line = re.search(r"in line (\d+)", str(error))
     cause = f"has more values than the header's {columns}; put any text that holds a separator in double quotes"
+    cause += ", and remove any title above the header"
     return InputError(cause, str(path), f"line {header_line + int(line[1] if line else 1)}")

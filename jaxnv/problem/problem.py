@@ -66,6 +66,11 @@ class Problem:
         return f"<Problem: {size}, {self.substitution.rule} rule>"
 
 
+def check_problem(given: object) -> None:
+    if not isinstance(given, Problem):
+        raise InputError(f"should be a jaxnv.Problem, as jaxnv.load returns, not {given!r}", place="problem")
+
+
 def _or_default(given: Any, kind: type, argument: str) -> Any:
     if given is None:
         return kind()

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from jaxnv import limits
 from jaxnv.errors import InputError, listing, nearest, warn
 from jaxnv.options import check_keys
-from jaxnv.table import Table, folded
+from jaxnv.table import Table, folded, is_unlabelled
 
 # What each numeric column holds for a product that lacks it. NaN stands for "not given".
 _WHEN_ABSENT = {
@@ -69,12 +70,19 @@ class Products:
 
     def _fail(self, row: int, column: str, cause: str) -> NoReturn:
         values = {name: cells[row] for name, cells in self._columns.items()}
-        self._table.fail(f"for {self.names[row]!r}, {cause.format(**values)}", row, column)
+        cause = f"for {self.names[row]!r}, {cause.format(**values)}"
+        if self._table.find(column) is None:  # the value came from [defaults] or [demand], or is the usual zero
+            raise InputError(cause, place=column)
+        self._table.fail(cause, row, column)
 
 
 def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = [data]  # a single product
+    elif isinstance(data, Mapping) and np.ndim(data.get("name", "")) == 1:
+        data = {column: _by_name(values, list(data["name"])) for column, values in data.items()}
+    if not isinstance(defaults, Mapping):
+        raise InputError(f"should be a dict of product columns, not {defaults!r}", place="defaults")
     table = Table.of(data, "products")
     if len(table) == 0:
         table.fail("there are no products; list at least one")
@@ -102,8 +110,18 @@ def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
     return products
 
 
+def _by_name(values: Any, names: list[Any]) -> Any:
+    """A Series that is labelled with the products' names is read by them, not by position."""
+    if isinstance(values, pd.Series) and not is_unlabelled(values.index) and values.index.is_unique:
+        return values.reindex(names).to_numpy() if set(values.index) <= set(names) else values
+    return values
+
+
 def _check_headers(table: Table) -> None:
     """A planner's own columns are welcome, but a misspelt one must not pass as one of them."""
+    for column in COLUMNS:
+        if [folded(header) for header in table.headers].count(column) > 1:
+            table.fail("appears more than once; keep one", column=column)
     absent = [column for column in COLUMNS if table.find(column) is None]
     unknown = [header for header in table.headers if header and folded(header) not in COLUMNS]
     for header in unknown:

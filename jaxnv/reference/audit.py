@@ -19,7 +19,7 @@ def violations(
 ) -> tuple[Limit, ...]:
     """`absent` marks the products that the plan neither orders nor says are stocked."""
     products, packs = feasible.season.products, feasible.packs
-    off_pack = np.abs(orders - packs * np.round(orders / np.where(packs > 0, packs, 1))) > _PACK_ROUNDING * orders
+    off_pack = np.abs(orders - feasible.in_packs(orders)) > _PACK_ROUNDING * orders
     own_pack = ~np.isnan(products["pack"])
     return (
         *(limit for limit in _totals(feasible, stocked, orders) if limit.value > limit.limit),
@@ -110,6 +110,8 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
     conflicts = {
         name: f"the required products' {what} {verb} {used:.10g}; the {name} is {cap:.10g}, "
         f"which is {used - cap:.6g} too little"
+        + " (decimals round in binary; add a hair)"
+        * bool(used - cap < 1e-12 * used)
         for name, verb, used, cap in zip(
             RESOURCES, ("cost", "take a space of"), feasible.used(floors), feasible.caps, strict=True
         )

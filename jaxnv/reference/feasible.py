@@ -1,6 +1,7 @@
 """The plans that the constraints allow, in float64."""
 
 import math
+from decimal import Decimal
 
 import numpy as np
 
@@ -30,6 +31,9 @@ class Feasible:
         self.usage = np.nan_to_num([products["cost"], products["space"]]) * np.isfinite(self.caps)[:, None]
         self.most_products = len(products) if constraints.max_products is None else constraints.max_products
         self.packs = np.nan_to_num(products["pack"], nan=float(constraints.integer))  # 0 for any amount
+        self._pack_fractions = np.array(
+            [Decimal(repr(pack or 1)).as_integer_ratio() for pack in self.packs.tolist()], float
+        ).T
         self.ceilings = self.rounded_down(products["max_order"])
 
         may_be_empty = products["required"] if may_be_empty is None else may_be_empty
@@ -54,10 +58,14 @@ class Feasible:
         floors = self.least_floors
         return (floors <= self.ceilings) & (self.usage * floors <= self.caps[:, None]).all(axis=0)
 
+    def in_packs(self, amounts: np.ndarray) -> np.ndarray:
+        """The nearest whole packs, counted in decimals: seven packs of 0.1 are 0.7, though 7 × 0.1 is more."""
+        top, bottom = self._pack_fractions
+        return np.where(self.packs > 0, np.round(amounts * bottom / top) * top / bottom, amounts)
+
     def rounded_up(self, amounts: np.ndarray) -> np.ndarray:
-        pack = np.where(self.packs > 0, self.packs, 1)
-        counts = np.round(amounts / pack)
-        return np.where(self.packs > 0, (counts + (counts * pack < amounts)) * pack, amounts)
+        nearest = self.in_packs(amounts)
+        return np.where(nearest < amounts, self.in_packs(nearest + self.packs), nearest)
 
     def rounded_down(self, amounts: np.ndarray) -> np.ndarray:
         return 0.0 - self.rounded_up(-amounts)
@@ -68,9 +76,10 @@ class Feasible:
             return stocked * self._least
         needed = np.zeros(stocked.shape)
         needed[..., self._filled] = self._with_transfers(stocked, roughly) if self.floors_vary else self._fill_alone
-        # A whole order that meets a fill rate exactly must not be lost to rounding, nor any other order fall short.
-        needed *= np.where(self.packs > 0, 1 - _ROUNDING, 1 + _ROUNDING)
-        needed = np.where(needed * (1 - 2 * _ROUNDING) <= self.ceilings, np.minimum(needed, self.ceilings), needed)
+        # A round order that meets a fill rate exactly must not be lost to rounding, nor any other order fall short.
+        scale = 10 ** (8 - np.ceil(np.log10(np.maximum(needed, self.token))))
+        short = np.round(needed * scale) / scale
+        needed = np.where(np.abs(short - needed) <= _ROUNDING * needed, short, needed * (1 + _ROUNDING))
         return stocked * np.maximum(self._least, self.rounded_up(needed))
 
     def _with_transfers(self, stocked: np.ndarray, roughly: bool) -> np.ndarray:
@@ -119,10 +128,12 @@ class Feasible:
         ]
         return np.max(ways, axis=1)
 
-    def repaired(self, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
-        """Rows of orders pulled within their bounds and the resources. Orders in packs are left on their pack."""
+    def repaired(
+        self, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, keep_packs: bool = True
+    ) -> np.ndarray:
+        """Rows of orders pulled within their bounds and the resources, leaving alone any that are in packs."""
         orders = stocked * np.clip(orders, floors, self.ceilings)
-        least = np.where(self.packs > 0, orders, floors)
+        least = np.where(keep_packs & (self.packs > 0), orders, floors)
         room, wanted = self.caps * (1 - _ROUNDING) - least @ self.usage.T, (orders - least) @ self.usage.T
         room[self.fits(orders)] = np.inf
         kept = np.divide(room, wanted, out=np.ones_like(room), where=wanted > np.maximum(room, 0)).clip(0, 1)

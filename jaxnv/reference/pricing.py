@@ -12,14 +12,14 @@ from scipy import special
 from jaxnv.demand.distribution import Sampler
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.problem.plan import PRODUCT_FIELDS, Estimate, Plan
-from jaxnv.problem.problem import Problem
+from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.reference import audit
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.newsvendor import quantiles
 from jaxnv.reference.optimality import residuals
 from jaxnv.reference.risk import tail_weights
 from jaxnv.reference.season import Season, Shelf, expected_profit
-from jaxnv.table import Table
+from jaxnv.table import Table, is_unlabelled
 
 _CONFIDENCE = 0.95
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -43,6 +43,7 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
     >>> evaluate(problem, {"bread": 15}).expected_profit
     22.5
     """
+    check_problem(problem)
     return priced(problem, *_read_orders(orders, problem.names))
 
 
@@ -98,7 +99,7 @@ def _read_orders(orders: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.nd
     """The orders, and which products a `stocked` column says are stocked."""
     if isinstance(orders, Plan):
         orders = orders.to_frame()
-    elif isinstance(orders, Mapping) or (isinstance(orders, pd.Series) and not isinstance(orders.index, pd.RangeIndex)):
+    elif isinstance(orders, Mapping) or (isinstance(orders, pd.Series) and not is_unlabelled(orders.index)):
         orders = pd.DataFrame(list(orders.items()), columns=["name", "order"])
     elif not isinstance(orders, pd.DataFrame | Table):
         values = np.asarray(orders, dtype=None if hasattr(orders, "dtype") else object)

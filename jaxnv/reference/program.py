@@ -7,6 +7,7 @@ from scipy import optimize, sparse
 
 from jaxnv.reference.network import Network
 
+_FINEST_PACK = 1e-5  # of the largest order; HiGHS would lose a finer one, so it is relaxed to any amount
 _SOLVER_TOLERANCE = 1e-6  # added to HiGHS's bound, in the program's own units, so that it holds exactly
 
 
@@ -94,7 +95,7 @@ def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) 
     for usage, cap in zip(network.usage, network.caps, strict=True):
         if usage.any():
             program.at_most(cap / quantity / usage.max(), *zip(usage / usage.max(), orders, strict=True))
-    packed = packs > 0
+    packed = packs > _FINEST_PACK * largest
     counts = program.variables(np.ceil(largest[packed] / packs[packed]), whole=True)
     for sign in (1, -1):
         program.at_most(0, (sign, orders[packed]), (-sign * packs[packed], counts))

@@ -21,6 +21,7 @@ from jaxnv.solver.clock import Clock
 
 _PROGRAM_CELLS = 600  # products × scenarios, about the number of binaries
 _PROGRAM_SECONDS = 60.0
+_SCALE_RANGE = 1e-5
 _DUAL_STEPS = 300
 _DUAL_CELLS = 8_000_000  # products × scenarios; the relaxation holds some twenty float64 arrays of this size
 _DUAL_WORK = 400_000_000  # cells × steps
@@ -40,7 +41,7 @@ def certified(problem: Problem, plan: Plan, prices: np.ndarray, clock: Clock) ->
     bound = _Prover(feasible, plan, prices, clock).bound()
     if bound.orders is not None and plan.policy == "global":
         stocked = (bound.orders > 1e3 * feasible.token) | problem.products["required"]
-        orders = feasible.repaired(stocked, bound.orders[None], feasible.floors(stocked[None]))[0]
+        orders = feasible.repaired(stocked, feasible.in_packs(bound.orders)[None], feasible.floors(stocked[None]))[0]
         proved = priced(problem, orders, stocked, prices)
         if not proved.violations and proved.objective > plan.objective + 1e-9 * abs(plan.objective):
             plan = replace(proved, policy=plan.policy, status=plan.status, search="integer-program")
@@ -92,7 +93,7 @@ class _Prover:
         steps = min(_DUAL_STEPS, _DUAL_WORK // cells)
         dual = refund + dual_bound(relaxed, enough - refund, steps, stop=lambda: self._clock.remaining <= 0)
         seconds = min(self._program_seconds, self._clock.remaining)
-        if dual <= enough or cells > _PROGRAM_CELLS or seconds <= 0:
+        if dual <= enough or cells > _PROGRAM_CELLS or seconds <= 0 or _is_badly_scaled(network):
             return Bound(dual, "Lagrangian dual")
         began = time.monotonic()
         solution = solve_program(network, seconds)
@@ -101,6 +102,12 @@ class _Prover:
             return Bound(dual, "Lagrangian dual", solution.orders)
         method = "integer program" if solution.proved else "integer program, stopped at its time limit"
         return Bound(min(dual, solution.bound), method, solution.orders)
+
+
+def _is_badly_scaled(network: Network) -> bool:
+    """HiGHS takes very small coefficients for zero, and its bound would then be another problem's."""
+    sizes = (network.first.max(axis=1), network.overage, *network.usage)
+    return any(size.any() and size[size > 0].min() < _SCALE_RANGE * size.max() for size in sizes)
 
 
 def with_foresight(season: Season) -> Bound:

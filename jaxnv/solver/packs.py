@@ -12,6 +12,7 @@ from jaxnv.solver.shake import SETTLE
 
 _PACK_STEPS = np.array([0, -1, 1, -2, 2])
 _LOOSE_STEPS = np.array([0, -0.3, 0.3, -1, 1])  # in spreads, for products in the same plan that have no pack
+_FIRST_STRIDE, _LAST_STRIDE = 0.03, 1e-5  # in spreads: packs finer than this move several at a time
 _PAIRED_MOVES = 48
 _MOST_ROUNDS = 50
 _JOLTS = 24
@@ -77,17 +78,28 @@ class PackSearch:
         shelf, floors = Shelf(engine.season, stocked), feasible.floors(relaxed.stocked)[0]
         cells = stocked.sum() * len(engine.season.scenarios) * (1 + stocked.sum() / 50)
         batch = int(np.clip(_WORK_OF_A_BATCH // (cells + 1), 4, 400))
-        orders, value = np.clip(orders, floors, feasible.ceilings) * stocked, -np.inf
+        orders, value = feasible.repaired(stocked, orders[None], floors, keep_packs=False)[0], -np.inf
+        spread, stride = engine.fluid.spread(stocked, orders), _FIRST_STRIDE
         for _ in range(_MOST_ROUNDS):
             engine.clock.report("Rounding to packs", 0, 1)
-            trials = self._proposals(shelf, orders, floors, relaxed.prices[0], batch) if stocked.any() else orders[None]
+            trials = (
+                self._proposals(shelf, orders, floors, stride * spread, relaxed.prices[0], batch)
+                if stocked.any()
+                else orders[None]
+            )
             if value == -np.inf:
                 trials = np.vstack([trials, np.maximum(feasible.rounded_down(orders), floors), floors])
             trials = self._completed(relaxed, trials, floors)
             self._work_left -= _WORK_OF_A_ROUND + cells * (len(trials) + len(_PACK_STEPS))
             values = shelf.objective(trials[:, stocked])
             if not len(trials) or (value > -np.inf and values.max() <= value + 1e-9 * abs(value)):
-                return Packed(value, orders, relaxed, True)
+                if (
+                    stride < _LAST_STRIDE
+                    or not (stocked & (feasible.packs > 0) & (2 * feasible.packs <= stride * spread)).any()
+                ):
+                    return Packed(value, orders, relaxed, True)
+                stride /= 5
+                continue
             orders, value = trials[values.argmax()], float(values.max())
             key = stocked.tobytes() + (orders * (feasible.packs > 0)).tobytes()
             if key in self._visited or engine.clock.expired():
@@ -96,13 +108,14 @@ class PackSearch:
         return Packed(value, orders, relaxed, False)
 
     def _proposals(
-        self, shelf: Shelf, orders: np.ndarray, floors: np.ndarray, prices: np.ndarray, most: int
+        self, shelf: Shelf, orders: np.ndarray, floors: np.ndarray, strides: np.ndarray, prices: np.ndarray, most: int
     ) -> np.ndarray:
         """The best changes to many orders at once, then single moves and exchanges, by their estimated gains."""
         feasible, stocked = self._feasible, shelf.stocked
         packs, spread = feasible.packs[stocked, None], self._engine.fluid.spread(stocked, orders)[stocked, None]
         own, low, high = orders[stocked, None], floors[stocked, None], feasible.ceilings[stocked, None]
-        on_packs = (np.round(own / np.where(packs > 0, packs, 1)) + _PACK_STEPS) * packs
+        step = np.maximum(feasible.rounded_down(strides), feasible.packs)
+        on_packs = feasible.in_packs(feasible.in_packs(orders) + _PACK_STEPS[:, None] * step).T[stocked]
         levels = np.where(packs > 0, on_packs, np.clip(own + _LOOSE_STEPS * spread, low, high))
         gains = np.where(
             (levels >= low) & (levels <= high), shelf.gains_alone(own[:, 0], np.maximum(levels, 0)), -np.inf

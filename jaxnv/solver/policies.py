@@ -8,7 +8,7 @@ import optax
 
 from jaxnv.errors import InputError, blaming, suggestion
 from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import Problem
+from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.substitution import Customers
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.pricing import full_season, priced
@@ -66,8 +66,7 @@ class _Planner:
     def __init__(
         self, problem: Problem, optimizer: optax.GradientTransformation | None, progress: Progress | None
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"should be a jaxnv.Problem, as jaxnv.load returns, not {problem!r}", place="problem")
+        check_problem(problem)
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
             raise InputError(
                 f"should be an Optax transformation, such as optax.adam(0.3), not {optimizer!r}", place="optimizer"
