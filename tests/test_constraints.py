@@ -313,6 +313,12 @@ def test_the_local_search_matches_the_exhaustive_one_under_constraints(seed, rul
     assert local.objective >= every.objective - 1e-3 * abs(every.objective)
 
 
+def test_a_swap_that_only_the_budget_links_is_found():
+    # Dropping p41 loses 199 and adding p39 loses 65, yet swapping them gains 28.
+    plan = jaxnv.solve(constrained_problem(11, 60, "matrix", 512))
+    assert (plan.stocked[39], plan.stocked[41]) == (True, False)
+
+
 def test_a_large_plan_in_packs_is_feasible_and_near_its_bound():
     problem = with_budget_and_packs(random_problem(1, 100, "matrix", 256), budget=12_000)
     plan = jaxnv.solve(problem, certify=True)

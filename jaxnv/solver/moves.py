@@ -11,7 +11,8 @@ KEEP, DROP, STARVE, FEED = range(4)  # starve: stock it, starting from an order 
 
 _STARVED = 0.25  # of its full order
 _VERY_SMALL, _LARGE = 4, 16  # products stocked
-_SWAPPED = 6
+_SWAPS = 64
+_DISCOUNT = 0.8
 _CHAIN_DEPTH = 6
 _CHAIN_BRANCHES = 3
 _LEEWAY = 0.05  # of a product's stake: how wrong the gain of its flip may be
@@ -23,7 +24,9 @@ class Neighbourhood:
 
     def __init__(self, plan: Candidates, choices: Choices, fluid: Fluid, feasible: Feasible) -> None:
         self._stocked, self._orders, self._prices = plan.stocked[0], plan.orders[0], plan.prices[0]
-        fluid = fluid.at(self._prices)
+        # A product that just fails to pay at these prices would be fed nothing, and never show its worth.
+        self._eager = fluid.at(_DISCOUNT * self._prices)
+        self._unpriced, fluid = fluid, fluid.at(self._prices)
         self._choices, self._fluid, self._feasible = choices, fluid, feasible
         self.flippable, self.is_large = flippable(choices, fluid), self._stocked.sum() > _LARGE
         self.served = self._stocked & ~(self.flippable & (self._orders <= _STARVED * fluid.alone.orders))
@@ -37,6 +40,8 @@ class Neighbourhood:
         stocked = self._stocked_after(moves)
         full = self._fluid.orders(self.served_after(moves), stocked)
         shifted = np.maximum(self._orders + full - self._fluid.orders(self.served, self._stocked), 0)
+        if self._prices.any():
+            full = self._eager.orders(self.served_after(moves), stocked)
         return Candidates.unpriced(stocked, np.where(moves == KEEP, shifted, full), self._prices)
 
     def _stocked_after(self, moves: np.ndarray) -> np.ndarray:
@@ -67,13 +72,24 @@ class Neighbourhood:
         """Replacements of one product that chains do not find. `gains` are those of single flips.
 
         In a very small assortment that is all of them, as the fluid model judges those poorly. Under constraints
-        it is the best drops with the best adds, which need no customers in common.
+        it is the most promising ones, which need no customers in common.
         """
-        order = np.argsort(-gains, kind="stable")
-        leaving, coming = (order[(self._choices.free & side)[order]] for side in (self._stocked, ~self._stocked))
-        if len(leaving) > _VERY_SMALL:
-            leaving, coming = leaving[: _SWAPPED * self._feasible.constrains], coming[:_SWAPPED]
+        leaving, coming = (np.flatnonzero(self._choices.free & side) for side in (self._stocked, ~self._stocked))
+        most = None if len(leaving) <= _VERY_SMALL else _SWAPS * self._feasible.constrains
+        if most == 0:
+            leaving = leaving[:0]
+        # Resource prices cancel in a swap, so the customers whom one product inherits are valued without them.
+        without = self.served ^ (np.arange(len(gains)) == leaving[:, None])
+        inherited = (self._unpriced.flip_gains(without) - self._unpriced.flip_gains(self.served))[:, coming].ravel()
         leaving, coming = np.repeat(leaving, len(coming)), np.tile(coming, len(leaving))
+        # Either flip alone moves those prices against itself, which shows as a gain below the fluid model's.
+        # Two that free and take alike leave the prices be, and win that back.
+        crowding = np.maximum(self._fluid.flip_gains(self.served) - gains, 0)
+        spent = self._prices @ self._feasible.usage * np.where(self._stocked, self._orders, self._eager.alone.orders)
+        alike = 2 * spent[leaving] * spent[coming] / (spent[leaving] ** 2 + spent[coming] ** 2 + 1e-300)
+        hope = gains[leaving] + gains[coming] + inherited + alike * (crowding[leaving] + crowding[coming])
+        best = np.argsort(-hope, kind="stable")[:most]
+        leaving, coming = leaving[best], coming[best]
         moves, rows = np.zeros((len(leaving), len(self.served)), np.int8), np.arange(len(leaving))
         moves[rows, leaving], moves[rows, coming] = DROP, np.where(self.served[leaving], FEED, STARVE)
         return moves
