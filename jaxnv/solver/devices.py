@@ -2,6 +2,7 @@
 
 import functools
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
@@ -43,6 +44,12 @@ def find_device(name: str) -> jax.Device:
     present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
     remedy = "" if devices or platform == "tpu" else "for an NVIDIA GPU install jaxnv's `cuda` extra, or "
     raise InputError(f"the device {name!r} is absent (JAX finds {present}); {remedy}choose one of those", place=place)
+
+
+@functools.cache
+def workers(threads: int) -> ThreadPoolExecutor:
+    """Kept between solves: new threads start cold, which costs a small solve a sixth of its time."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxnv")
 
 
 @functools.cache

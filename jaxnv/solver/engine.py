@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jaxnv.solver.ascent import LANES, Chunks, Schedule, Starts, Task, ascend
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.chunks import deal
 from jaxnv.solver.clock import Clock
-from jaxnv.solver.devices import layout_for
+from jaxnv.solver.devices import layout_for, workers
 from jaxnv.solver.fluid import Fluid
 
 _CELLS_PER_CALL = 5e7  # about a tenth of a second, so that the clock and the progress bar are consulted often
@@ -114,9 +113,8 @@ class Engine:
         size = layout.batch * max(min(layout.capacity, fair_share, int(_CELLS_PER_CALL // cells)), 1)
         calls = [slice(start, start + size) for start in range(0, count, size)]
         self.clock.report(stage, 0, count)
-        with ThreadPoolExecutor(layout.threads) as pool:
-            for rows, _ in zip(calls, (pool.map if len(calls) > 1 else map)(work, calls), strict=True):
-                self.clock.report(stage, min(rows.stop, count), count)
+        for rows, _ in zip(calls, (workers(layout.threads).map if len(calls) > 1 else map)(work, calls), strict=True):
+            self.clock.report(stage, min(rows.stop, count), count)
 
         lane_weights = self._weights[: schedule.chunks_priced].reshape(-1, LANES).sum(axis=0, dtype=float)
         lanes *= self._quantity * self._price / lane_weights.sum()

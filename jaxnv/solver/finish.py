@@ -53,7 +53,7 @@ def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndar
     # Warming a coarse problem up again would blur the kinks that its plans were chosen between.
     schedule = POLISH_COLD if engine.coarse else POLISH
     for _ in range(_ATTEMPTS):
-        run = engine.run(field, schedule, "Polishing", held).ranked()
+        run = engine.run(field, schedule, "Polishing", held)
         field = Candidates.joined(run, field[:1])
         floors = feasible.floors(field.stocked)
         repaired = feasible.repaired(field.stocked, field.orders, floors)

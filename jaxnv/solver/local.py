@@ -13,6 +13,7 @@ from jaxnv.solver.starts import fluid_starts
 _SCREEN = GLANCE.schedule._replace(chunks_priced=2)
 _TRIAL = Schedule(6, 1, 0.2, 0.04, 0.15, 0.08, chunks_priced=8)
 _SCREEN_SLACK = 0.06  # of what a move puts at stake: how much the orders may yet gain by adjusting to it
+_TRIAL_ERROR = 0.02  # of one product's stake
 _LEAST_GAIN = 1e-5  # of the stake; float32 cannot vouch for less
 _MOST_ROUNDS = 60
 _CHAINS = 128
@@ -89,6 +90,10 @@ class LocalSearch:
 
         # A flip that the constraints forbid was tried only to rank the chains and swaps that it is part of.
         allowed = around.allows(moves)
+        if around.is_large:
+            allowed &= gains > -_TRIAL_ERROR * plan.stake[0] / plan.stocked.sum()
+            if not allowed.any():
+                return plan, False
         moves, gains, tried = moves[allowed], gains[allowed], tried[allowed]
         singly = tried[np.argsort(-gains, kind="stable")]
         field = Candidates.joined(plan, around.after(around.combined(moves, gains)), singly)

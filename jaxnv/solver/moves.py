@@ -103,7 +103,8 @@ class Neighbourhood:
         fluid_gains = self._fluid.flip_gains(self.served)
         negligible = 1e-3 * np.abs(gains[self.flippable]).mean()
         flipped = np.arange(len(gains)) == seeds[:, None]
-        hope, found, hopes = gains[seeds], [], []
+        hope, shared = gains[seeds], np.zeros(len(seeds))
+        leeway, found, hopes = _LEEWAY * self._fluid.unit_stake * self._fluid.alone.spread, [], []
         for depth in range(_CHAIN_DEPTH - 1):
             synergy = self._fluid.flip_gains(self.served ^ flipped) - fluid_gains
             # A flip that pays by itself is found by itself, so only its synergy counts here.
@@ -114,13 +115,12 @@ class Neighbourhood:
             possible = np.isfinite(step[rows, products])
             rows, products = rows[possible], products[possible]
             flipped, hope = flipped[rows], hope[rows] + step[rows, products]
+            shared = shared[rows] + synergy[rows, products]
             flipped[np.arange(len(rows)), products] = True
             found.append(flipped)
-            hopes.append(hope - depth * negligible)
-        flipped = np.vstack(found)
-        hope = np.concatenate(hopes) + _LEEWAY * (flipped * self._fluid.unit_stake * self._fluid.alone.spread).max(
-            axis=1
-        )
+            # Flips that hardly touch one another are no better together than the single flips already tried.
+            hopes.append(hope - depth * negligible + np.minimum((flipped * leeway).max(axis=1), shared))
+        flipped, hope = np.vstack(found), np.concatenate(hopes)
         unique: dict[bytes, int] = {}
         for row in np.argsort(-hope, kind="stable"):
             if len(unique) >= (most if hope[row] > 0 else least):

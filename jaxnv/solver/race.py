@@ -20,8 +20,9 @@ GLANCE = Rung(Schedule(0, 1, 1.0, 1.0, 1.0, 1.0, chunks_priced=1), slack=0.12, l
 ROUGH = Rung(Schedule(6, 1, 0.3, 0.08, 0.25, 0.1, chunks_priced=2), slack=0.02, least=96)
 FAIR = Rung(Schedule(12, 2, 0.3, 0.03, 0.1, 0.04, chunks_priced=8), slack=0.004, least=16)
 FINE = Rung(Schedule(16, 4, 0.1, 0.01, 0.04, 0.015, chunks_priced=32), slack=0.002)
-POLISH = Schedule(14, 32, 0.015, 0.001, 0.01, 0.002, chunks_priced=2**20)
-POLISH_COLD = Schedule(32, 32, 0.01, 0.0002, 0.003, 0.0002, chunks_priced=2**20)
+# The reference prices what these two reach.
+POLISH = Schedule(10, 32, 0.012, 0.001, 0.008, 0.002, chunks_priced=1)
+POLISH_COLD = Schedule(32, 32, 0.01, 0.0002, 0.003, 0.0002, chunks_priced=1)
 
 _SAME_ORDERS = 0.15  # in spreads
 

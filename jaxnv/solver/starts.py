@@ -13,14 +13,14 @@ _PRICE_HALVINGS = 7
 
 
 def fluid_starts(engine: Engine, choices: Choices, count: int, rng: np.random.Generator) -> Candidates:
-    """Most promising first, and ending with the assortment that is known to be feasible."""
+    """Most promising first."""
     varied, products = flippable(choices, engine.fluid), len(choices.free)
     density = np.geomspace(1, 1 / products, count)[:, None]
     served = np.where(varied, rng.random((count, products)) < density, choices.pinned)
     fluid, brackets = _at_clearing_prices(engine, choices, served[:1])
     served = np.vstack([_climbed(engine, fluid, varied, served), *brackets])
     served = _trimmed(engine, fluid, choices, served)
-    served = np.vstack([served[np.argsort(-fluid.value(served), kind="stable")], choices.fallback])
+    served = served[np.argsort(-fluid.value(served), kind="stable")]
     return distinct(engine, engine.fluid.starts(served, served | choices.pinned))
 
 
