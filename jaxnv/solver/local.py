@@ -15,6 +15,7 @@ _TRIAL = Schedule(6, 1, 0.2, 0.04, 0.15, 0.08, chunks_priced=8)
 _SCREEN_SLACK = 0.06  # of what a move puts at stake: how much the orders may yet gain by adjusting to it
 _TRIAL_ERROR = 0.02  # of one product's stake
 _LEAST_GAIN = 1e-5  # of the stake; float32 cannot vouch for less
+_LOST_IN_ROUNDING = 5e-4  # of the stake; a round that gains less is the last before rounding to packs
 _MOST_ROUNDS = 60
 _CHAINS = 128
 _STARTS = 16
@@ -48,7 +49,8 @@ class LocalSearch:
         reached: list[Candidates] = []
         for row in range(min(len(field), _DESCENTS * self._effort)):
             # A start that differs from a finished plan in a small part of a large assortment ends there too.
-            near = _SAME_BASIN / self._effort * field.stocked[row].sum()
+            # A budget leaves many products on the margin, where they come and go at little cost.
+            near = (1 + self._engine.feasible.has_resources) * _SAME_BASIN / self._effort * field.stocked[row].sum()
             if all((field.stocked[row] != plan.stocked[0]).sum() >= int(near) for plan in reached):
                 reached.append(self._descend(field[[row]]))
         field = distinct(self._engine, Candidates.joined(*reached, field[:4]))
@@ -66,7 +68,10 @@ class LocalSearch:
             # Every round ends on the same scenarios, so one that sets no record has only wandered on a plateau.
             if number > 1 and reached.profit[0] <= plan.profit[0] + _LEAST_GAIN * plan.stake[0]:
                 break
+            gain = reached.profit[0] - plan.profit[0] if number > 1 else np.inf
             plan = reached
+            if around.is_large and self._engine.feasible.packs.any() and gain < _LOST_IN_ROUNDING * plan.stake[0]:
+                break
         return plan
 
     def _round(self, plan: Candidates, around: Neighbourhood, stage: str) -> tuple[Candidates, bool]:

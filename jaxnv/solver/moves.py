@@ -88,6 +88,8 @@ class Neighbourhood:
         spent = self._prices @ self._feasible.usage * np.where(self._stocked, self._orders, self._eager.alone.orders)
         alike = 2 * spent[leaving] * spent[coming] / (spent[leaving] ** 2 + spent[coming] ** 2 + 1e-300)
         hope = gains[leaving] + gains[coming] + inherited + alike * (crowding[leaving] + crowding[coming])
+        if self.is_large and most:
+            most = min(most, max(_SWAPS // 8, int((hope > 0).sum())))
         best = np.argsort(-hope, kind="stable")[:most]
         leaving, coming = leaving[best], coming[best]
         moves, rows = np.zeros((len(leaving), len(self.served)), np.int8), np.arange(len(leaving))
