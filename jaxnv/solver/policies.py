@@ -56,8 +56,6 @@ def compare(
     plans = {policy: planner.plan(policy) for policy in POLICIES}
     # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
     best = max(reversed(plans.values()), key=lambda plan: plan.objective)
-    if best.objective <= plans["global"].objective + 1e-12 * abs(best.objective):
-        return plans
     kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
     return plans | {"global": replace(best, assumed_profit=best.expected_profit, **kept)}
 
