@@ -19,6 +19,15 @@ def ma_example(std: float, correlation: float = 0.0, transfer: str = "scaled", *
     )
 
 
+def ma_grid(spreads: int) -> dict[str, np.ndarray]:
+    """The ranges that Ma et al. study, at 100 points for each of so many spreads."""
+    return {
+        "demand.std": np.linspace(10, 40, spreads),
+        "defaults.walk_away": np.linspace(0, 1, 10),
+        "defaults.fixed_cost": np.linspace(0, 30, 10),
+    }
+
+
 def random_products(rng: np.random.Generator, count: int, willing: bool = False) -> dict[str, np.ndarray]:
     """Unequal prices, margins and spreads, with fixed costs that make some products not worth stocking.
 

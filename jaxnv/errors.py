@@ -5,6 +5,9 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 class InputError(ValueError):
@@ -18,12 +21,31 @@ class InputError(ValueError):
         return ": ".join(part for part in (self.source, self.place, self.cause) if part)
 
 
+class InfeasibleError(InputError):
+    """Constraints that are each valid, but that no plan can meet together."""
+
+
 class InputWarning(UserWarning):
     """Input that jaxnv used, but perhaps not in the way that its author meant."""
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, InputWarning, stacklevel=3)
+    elif message not in held:
+        held.append(message)
+
+
+@contextmanager
+def warnings_held() -> Iterator[list[str]]:
+    """Collect this thread's distinct warnings instead of giving them."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from jaxnv.errors import InputError
 PRODUCTS = 2_000
 SCENARIOS = 4_000_000
 PRODUCT_SCENARIOS = 50_000_000
+POINTS = 1_000_000
 EXHAUSTIVE_PRODUCTS = 22
 RANDOM_WALK_PRODUCTS = 16
 MAGNITUDE = 1e30  # far above any price or quantity, and far below where their products overflow

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar, dataclass_transform, get_args, get_origin
 
 import numpy as np
@@ -51,6 +51,19 @@ def options(table: str) -> Callable[[type[Options]], type[Options]]:
         return checked
 
     return decorate
+
+
+def with_values(old: Any, values: Mapping[str, Any], table: str) -> Any:
+    """Options like `old`, which may be just their class, with new values. `where.store` is a key within a key."""
+    kind, names = old if isinstance(old, type) else type(old), [field.name for field in dataclasses.fields(old)]
+    keys = {} if old is kind else {name: getattr(old, name) for name in names}
+    for path, value in values.items():
+        key, _, inner = path.partition(".")
+        check_keys([key], names, f"[{table}]")
+        if inner and not isinstance(keys.get(key), dict | None):
+            raise InputError(f"holds one value, and has no key {inner!r}", place=f"[{table}] {key}")
+        keys[key] = {**(keys.get(key) or {}), inner: value} if inner else value
+    return kind(**keys)
 
 
 def _plainly(error: pydantic.ValidationError, table: str, fields: dict[str, Any]) -> InputError:

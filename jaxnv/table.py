@@ -61,13 +61,16 @@ class Table:
     def row_label(self, row: int) -> str:
         return f"{'line' if self.source else 'row'} {self.frame.index[row]}"
 
-    def fail(self, cause: str, row: int | None = None, column: str | None = None) -> NoReturn:
+    def place(self, row: int | None, column: str | None) -> str:
         parts = (
             self.title,
             None if row is None else self.row_label(row),
             None if column is None else f"column {column!r}",
         )
-        raise InputError(cause, self.source, ", ".join(filter(None, parts)))
+        return ", ".join(filter(None, parts))
+
+    def fail(self, cause: str, row: int | None = None, column: str | None = None) -> NoReturn:
+        raise InputError(cause, self.source, self.place(row, column))
 
     def find(self, column: str) -> int | None:
         """A column's position: by its exact header if there is one, else whatever its case and spacing."""

@@ -1,4 +1,5 @@
 import gc
+import os
 import sys
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 from jaxnv.cli import main
 
+os.environ["JAXNV_CACHE_DIR"] = ""  # commands run in other processes must not touch the user's cache either
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -21,7 +23,6 @@ class Run(NamedTuple):
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Run the command in this process. Any exception but its exit fails the test, as a traceback would."""
-    monkeypatch.setenv("JAXNV_CACHE_DIR", "")
     monkeypatch.setattr(gc, "freeze", lambda: None)
     monkeypatch.setattr(gc, "set_threshold", lambda *_: None)
 

@@ -11,7 +11,7 @@ import pytest
 import jaxnv
 from experiments import peers
 from experiments.cases import ma_example, random_problem, shuffled_blocks, varied_problem, with_budget_and_packs
-from jaxnv.solver import clock, devices, engine, search
+from jaxnv.solver import clock, devices, dispatch, engine, search
 
 
 @pytest.mark.parametrize("rule", ["market-share", "matrix"])
@@ -81,9 +81,9 @@ def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision
     if constrained:
         problem = with_budget_and_packs(problem, budget=700)
         problem.risk = jaxnv.Risk(0.2, 0.5)
-    on_cpu, calls, ascend = jaxnv.solve(problem), [], engine.ascend
+    on_cpu, calls, ascend = jaxnv.solve(problem), [], dispatch.compiled_ascend
     monkeypatch.setattr(engine, "layout_for", lambda _, *shape: devices.layout_for(gpu(0.02), *shape))
-    monkeypatch.setattr(engine, "ascend", lambda *arguments: calls.append(arguments) or ascend(*arguments))
+    monkeypatch.setattr(dispatch, "compiled_ascend", lambda *arguments: calls.append(arguments) or ascend(*arguments))
     assert jaxnv.solve(problem).expected_profit == pytest.approx(on_cpu.expected_profit, rel=1e-5)
 
     profit = jax.jit(jax.value_and_grad(jaxnv.smooth_profit, argnums=(0, 1)))

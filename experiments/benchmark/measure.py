@@ -54,12 +54,7 @@ def timed_solve(build: Callable[[], jaxnv.Problem], repeats: int = 3) -> tuple[j
     return runs[0][0], statistics.median(seconds for _, seconds in runs)
 
 
-def in_new_process(products: int, rule: str, scenarios: int, device: str, solves: int) -> dict[str, Any]:
-    """The seconds of each solve, the first with its compilation, and the whole process's peak memory."""
-    command = [
-        sys.executable,
-        "-m",
-        "experiments.benchmark.process",
-        *map(str, (products, rule, scenarios, device, solves)),
-    ]
+def in_new_process(job: str, *arguments: object) -> dict[str, Any]:
+    """The seconds of each part of a job in process.py, the first with its compilation, and the peak memory."""
+    command = [sys.executable, "-m", "experiments.benchmark.process", job, *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)

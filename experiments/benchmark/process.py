@@ -1,4 +1,4 @@
-"""Solve in a process that has done nothing else, and print the times and its peak memory."""
+"""Work in a process that has done nothing else, and print the times and its peak memory."""
 
 import json
 import re
@@ -10,7 +10,7 @@ import jax
 
 import jaxnv
 from experiments.benchmark.measure import timed
-from experiments.cases import random_problem
+from experiments.cases import ma_example, ma_grid, random_problem
 
 
 def peak_bytes() -> int:
@@ -20,15 +20,19 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def main(products: str, rule: str, scenarios: str, device: str, solves: str) -> None:
-    jax.config.update("jax_enable_compilation_cache", False)
+def solves(products: str, rule: str, scenarios: str, device: str, count: str) -> list[float]:
     solve = jaxnv.solve
-    seconds = [
+    return [
         timed(solve, random_problem(seed, int(products), rule, int(scenarios), device=device))[1]
-        for seed in range(int(solves))
+        for seed in range(int(count))
     ]
-    print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))
+
+
+def sweep(spreads: str, device: str) -> list[float]:
+    return [timed(jaxnv.sweep, ma_example(25, device=device), ma_grid(int(spreads)))[1]]
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    jax.config.update("jax_enable_compilation_cache", False)
+    seconds = {"solves": solves, "sweep": sweep}[sys.argv[1]](*sys.argv[2:])
+    print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

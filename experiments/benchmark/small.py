@@ -39,7 +39,7 @@ def twelve_products(device: str) -> Iterator[Race | Fact]:
         case, count, main = f"12 × 4,096, {rule}", len(SEEDS), rule == "market-share"
         yield Race(case, "random walk", ours / count, walk / count, 500 if main else None, min(walk_leads))
         yield Race(case, "SciPy enumeration", ours / count, scipy / count, 50 if main else None, min(leads))
-        first = in_new_process(12, rule, 4096, device, solves=1)
+        first = in_new_process("solves", 12, rule, 4096, device, 1)
         measured = f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB"
         yield Fact(f"{case}: first solve, with compilation", measured, "under 1 GB")
 

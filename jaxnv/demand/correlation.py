@@ -20,18 +20,16 @@ _NORMAL_CORRELATIONS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 201))  # denser
 Fail = Callable[[str], NoReturn]
 
 
-def copula_factor(given: Any, names: Sequence[str], marginals: Marginals) -> np.ndarray | None:
+def copula_factor(wanted: np.ndarray, names: Sequence[str], marginals: Marginals, fail: Fail) -> np.ndarray | None:
     """The matrix that turns independent normals into the copula's; None if the products are independent."""
-    wanted, fail = _checked(given, names)
     if np.array_equal(wanted, np.eye(len(names))):
         return None
     # A normal's parameters, its correlation among them, are those from before it is clipped at zero.
     if marginals.family == "normal":
         return _square_root(wanted)
-    underlying = np.array([_inverted(curves, wanted[row]) for row, curves in enumerate(_curves(marginals))])
-    np.fill_diagonal(underlying, 1)
+    underlying = normal_correlations(wanted, marginals, marginals)
     factor = _square_root((underlying + underlying.T) / 2)
-    for row, (curves, normal) in enumerate(zip(_curves(marginals), factor @ factor.T, strict=True)):
+    for row, (curves, normal) in enumerate(zip(_curves(marginals, marginals), factor @ factor.T, strict=True)):
         attained = _at(curves, normal)
         miss = np.abs(attained - wanted[row]) * (marginals.std > 0) * (marginals.std[row] > 0)
         if miss.max() > _TOLERANCE:
@@ -43,7 +41,14 @@ def copula_factor(given: Any, names: Sequence[str], marginals: Marginals) -> np.
     return factor
 
 
-def _checked(given: Any, names: Sequence[str]) -> tuple[np.ndarray, Fail]:
+def normal_correlations(wanted: np.ndarray, rows: Marginals, columns: Marginals) -> np.ndarray:
+    """The copula's correlation that gives each pair of demands the one wanted."""
+    underlying = np.array([_inverted(curves, wanted[row]) for row, curves in enumerate(_curves(rows, columns))])
+    np.fill_diagonal(underlying, 1)
+    return underlying
+
+
+def read_correlation(given: Any, names: Sequence[str]) -> tuple[np.ndarray, Fail]:
     count = len(names)
 
     def fail(cause: str) -> NoReturn:
@@ -87,7 +92,7 @@ def _square_root(correlation: np.ndarray) -> np.ndarray:
     return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
-def _curves(marginals: Marginals) -> Iterator[np.ndarray]:
+def _curves(rows: Marginals, columns: Marginals) -> Iterator[np.ndarray]:
     """For each product, its demand's correlation with every product's at each of `_NORMAL_CORRELATIONS`.
 
     By Mehler's formula that is a power series whose coefficients are products of the two demands'
@@ -96,19 +101,22 @@ def _curves(marginals: Marginals) -> Iterator[np.ndarray]:
     normal = np.linspace(-6.5, 6.5, 2049)
     root_mass = np.exp(-(normal**2) / 4)
     root_mass /= np.linalg.norm(root_mass)
-    demand = marginals.quantiles(np.tile(special.ndtr(normal), (len(marginals.mean), 1)))
-    demand = (demand - (demand @ root_mass**2)[:, None]) * root_mass
-    # A product that never varies is uncorrelated with any other, whatever its normal does.
-    demand[(marginals.std == 0) | ~demand.any(axis=1)] = normal * root_mass
-    demand /= np.linalg.norm(demand, axis=1, keepdims=True)
 
+    def standardised(marginals: Marginals) -> np.ndarray:
+        demand = marginals.quantiles(np.tile(special.ndtr(normal), (len(marginals.mean), 1)))
+        demand = (demand - (demand @ root_mass**2)[:, None]) * root_mass
+        # A product that never varies is uncorrelated with any other, whatever its normal does.
+        demand[(marginals.std == 0) | ~demand.any(axis=1)] = normal * root_mass
+        return demand / np.linalg.norm(demand, axis=1, keepdims=True)
+
+    demand = standardised(columns)
     degrees = np.arange(1, _TERMS + 1)[:, None]
     hermite = special.eval_hermitenorm(degrees, normal) / np.sqrt(special.factorial(degrees))
     coefficients = demand @ (hermite * root_mass).T
     powers = _NORMAL_CORRELATIONS**degrees
     rising, falling = (np.maximum(sign * _NORMAL_CORRELATIONS, 0) ** (2 * _TERMS) for sign in (1, -1))
-    for own, own_coefficients in zip(demand, coefficients, strict=True):
-        series = (coefficients * own_coefficients) @ powers
+    for own in demand if rows is columns else standardised(rows):
+        series = (coefficients * (hermite @ (own * root_mass))) @ powers
         highest, lowest = demand @ own, demand @ own[::-1]
         series += np.outer(highest - series[:, -1], rising) + np.outer(lowest - series[:, 0], falling)
         yield np.maximum.accumulate(series, axis=1)

@@ -1,7 +1,7 @@
 """Each product's own demand distribution, as a quantile function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -63,11 +63,33 @@ class Marginals:
     mean: np.ndarray
     std: np.ndarray
 
+    @property
+    def counts(self) -> bool:
+        return _QUANTILES[self.family] is _count
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("mean",) if self.family == "poisson" else ("mean", "std")
+
+    def around(self, parameter: str) -> tuple["Marginals", "Marginals", np.ndarray]:
+        """These marginals with each product's "mean" or "std" a little lower and higher, and the distance between."""
+        # Counts move in whole steps, so enough of the scenarios must take one.
+        reach = 0.05 * self.std if self.counts else 1e-4 * np.maximum(self.std, 1e-3 * self.mean)
+        value, reach = getattr(self, parameter), np.where(reach > 0, reach, 1e-4)
+        low, high = np.maximum(value - reach, 0.5 * value), value + reach
+        if self.family == "poisson":
+            return replace(self, mean=low, std=np.sqrt(low)), replace(self, mean=high, std=np.sqrt(high)), high - low
+        return replace(self, **{parameter: low}), replace(self, **{parameter: high}), high - low
+
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Demand at the probability `levels`, which are products × scenarios."""
         demand = np.empty(levels.shape)
         for row, row_levels, mean, std in zip(demand, levels, self.mean, self.std, strict=True):
-            row[:] = _QUANTILES[self.family](row_levels, mean, std) if std > 0 else mean
+            row[:] = (
+                _QUANTILES[self.family](row_levels, mean, std)
+                if std > 0 and (mean > 0 or self.family == "normal")
+                else mean
+            )
         return demand
 
 

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+_ROUNDING = 1e-12  # of summed weights; of two equally good orders, the smaller is taken
+_GRAIN_SAMPLE = 1024
 _BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
 
 
@@ -16,10 +18,11 @@ class Scenarios:
     demand: np.ndarray
     weights: np.ndarray
     balanced: bool = False  # the order is such that any leading run of scenarios is a fair sample
+    continuous: bool = False  # known to have no demand above zero twice
 
     @classmethod
-    def equally_likely(cls, demand: np.ndarray, balanced: bool = False) -> "Scenarios":
-        return cls(demand, np.full(demand.shape[1], 1 / demand.shape[1]), balanced)
+    def equally_likely(cls, demand: np.ndarray, balanced: bool = False, continuous: bool = False) -> "Scenarios":
+        return cls(demand, np.full(demand.shape[1], 1 / demand.shape[1]), balanced, continuous)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -30,18 +33,30 @@ class Scenarios:
 
     @cached_property
     def std(self) -> np.ndarray:
-        return np.sqrt([(row - mean) ** 2 @ self.weights for row, mean in zip(self.demand, self.mean, strict=True)])
+        return np.sqrt(sum((demand - self.mean[:, None]) ** 2 @ weights for demand, weights in self.blocks()))
 
     @cached_property
     def graininess(self) -> float:
         """The chance that two scenarios have the same demand above zero, for the product where it is highest."""
-        sample, weights = self.sample(1024)
+        if self.continuous and len(self) >= _GRAIN_SAMPLE:
+            return 1 / _GRAIN_SAMPLE
+        sample, weights = self.sample(_GRAIN_SAMPLE)
         highest = 0.0
         for demand in sample:
             order = np.argsort(demand)
             starts = np.flatnonzero(np.diff(demand[order], prepend=0))  # of each run of one value
             highest = max(highest, np.sum(np.add.reduceat(weights[order], starts) ** 2) if len(starts) else 0.0)
         return highest
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Each product's demand at its own row of probability `levels`."""
+        if self.demand.size > _BLOCK_CELLS or self.weights.min() < self.weights.max():
+            return np.array([quantiles(row, self.weights, at) for row, at in zip(self.demand, levels, strict=True)])
+        return np.take_along_axis(self._sorted, _ranks(levels, len(self)), axis=1)
+
+    @cached_property
+    def _sorted(self) -> np.ndarray:
+        return np.sort(self.demand, axis=1)
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The demand and weights of a fair sample of at most `count` scenarios."""
@@ -58,3 +73,16 @@ class Scenarios:
         width = max(256, _BLOCK_CELLS // len(self.demand))
         for start in range(0, len(self), width):
             yield self.demand[:, start : start + width], self.weights[start : start + width]
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The least values whose cumulative weight reaches each level."""
+    if weights.min() == weights.max():
+        return np.sort(values)[_ranks(levels, len(values))]
+    order = np.argsort(values)
+    ranks = np.searchsorted(np.cumsum(weights[order]), levels - _ROUNDING)
+    return values[order[np.minimum(ranks, len(values) - 1)]]
+
+
+def _ranks(levels: np.ndarray, count: int) -> np.ndarray:
+    return np.clip(np.ceil((levels - _ROUNDING) * count).astype(int) - 1, 0, count - 1)

@@ -24,12 +24,12 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
         raise _unwritable(path, error) from None
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_whole(path: Path, content: str | bytes) -> None:
     target = path.resolve()  # through a link, not over it
     draft = _draft(target)
     try:
-        with draft.open("x", encoding="utf-8", newline="") as stream:
-            stream.write(text)
+        with draft.open("xb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():

@@ -1,36 +1,59 @@
 """`--set key=value`: change a problem file's values without editing it."""
 
 import tomllib
-from collections.abc import Iterable, Mapping, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from jaxnv.errors import InputError, suggestion
-from jaxnv.options import check_keys
-from jaxnv.problem.products import COLUMNS
+from jaxnv import limits
+from jaxnv.errors import InputError
+from jaxnv.problem.products import read_product_key
 from jaxnv.table import Table
 
 _CHANGED = ", as changed by --set"
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """Values are TOML, except that text needs no quotes."""
     overrides = {}
     for assignment in assignments:
-        key, equals, text = (part.strip() for part in assignment.partition("="))
-        if not key or not equals:
-            raise InputError("write it as key=value, as in demand.std=25", place=f"--set {assignment}")
-        try:
-            overrides[key] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            overrides[key] = _number_or_text(text)
+        key, text = _split(assignment, "--set", "key=value, as in demand.std=25")
+        overrides[key] = parse_value(text)
     return overrides
 
 
-def _number_or_text(text: str) -> float | str:
-    """TOML has no .5 or 5., but people do."""
+def parse_ranges(assignments: Iterable[str]) -> Iterator[tuple[str, list[Any]]]:
+    """Each key of `--vary` with its values, which are listed or given as first:last:count."""
+    for assignment in assignments:
+        key, text = _split(assignment, "--vary", "key=values, as in demand.std=10,25,40")
+        yield key, [value for item in text.split(",") for value in _range(item.strip(), f"--vary {assignment}")]
+
+
+def _range(text: str, place: str) -> list[Any]:
+    if not text:
+        raise InputError("a value is missing; list them with commas between", place=place)
+    if ":" not in text:
+        return [parse_value(text)]
+    match [parse_value(part.strip()) for part in text.split(":")]:
+        case [int() | float() as first, int() | float() as last, int(count)] if 2 <= count <= limits.POINTS:
+            return [float(f"{first + (last - first) * step / (count - 1):.14g}") for step in range(count)]
+    raise InputError(f"write a range as first:last:count, with a count from 2 to {limits.POINTS:,}", place=place)
+
+
+def _split(assignment: str, option: str, form: str) -> tuple[str, str]:
+    # A product's name may hold an equals sign, and so may a path.
+    key, equals, text = assignment.rpartition("=") if assignment.startswith("products.") else assignment.partition("=")
+    if not key.strip() or not equals:
+        raise InputError(f"write it as {form}", place=f"{option} {assignment}")
+    return key.strip(), text.strip()
+
+
+def parse_value(text: str) -> Any:
+    """Values are TOML, except that text needs no quotes."""
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(f"value = {text}")["value"]
     try:
-        return float(text) if "." in text else text
+        return float(text) if "." in text else text  # TOML has no .5 or 5., but people do
     except ValueError:
         return text
 
@@ -56,14 +79,10 @@ def override_products(table: Table, overrides: Mapping[str, Any]) -> Table:
     for key, value in overrides.items():
         if not key.startswith("products."):
             continue
-        name, _, column = key.removeprefix("products.").rpartition(".")
-        check_keys([column], COLUMNS[1:], f"--set {key}")
-        names, name = table.names("name"), name.strip('"')
-        if name and name not in names:
-            raise InputError(f"{name!r} is not a product; {suggestion(name, names)}", place=f"--set {key}")
+        rows, column = read_product_key(key, table.names("name"), f"--set {key}")
         position = table.find(column)
-        old = [None] * len(names) if position is None else table.cells(position)
-        new = [str(value) if name in ("", each) else cell for each, cell in zip(names, old, strict=True)]
+        old = [None] * len(rows) if position is None else table.cells(position)
+        new = [str(value) if meant else cell for meant, cell in zip(rows, old, strict=True)]
         frame = table.frame.copy()
         if position is None:
             frame[column] = new

@@ -1,59 +1,15 @@
-"""Plans as CSV and JSON, out and back in."""
+"""Read a saved plan back in."""
 
 import json
-from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from jaxnv.errors import InputError
-from jaxnv.files.output import check_output, write_whole
+from jaxnv.files.results import RISKY_START
 from jaxnv.files.tables import read_table
 from jaxnv.files.text import opened
-from jaxnv.problem.plan import FORMAT, Plan
+from jaxnv.problem.plan import FORMAT
 from jaxnv.table import Table
-
-# A spreadsheet runs a cell that starts with one of these; a leading apostrophe keeps it text.
-_RISKY_START = r"(?=[=+\-@'])"
-
-Result = Plan | Mapping[str, Plan]
-
-
-def as_json(result: Result) -> str:
-    document = (
-        result.to_dict()
-        if isinstance(result, Plan)
-        else {"format": FORMAT, "plans": [p.to_dict() for p in result.values()]}
-    )
-    return json.dumps(document, indent=2, allow_nan=False) + "\n"
-
-
-def as_csv(result: Result) -> str:
-    if isinstance(result, Plan):
-        frame = result.to_frame()
-    else:
-        frame = pd.concat(
-            plan.to_frame().assign(
-                policy=policy, assumed_profit=plan.assumed_profit, expected_profit=plan.expected_profit
-            )
-            for policy, plan in result.items()
-        )
-    frame["name"] = frame["name"].str.replace(f"^{_RISKY_START}", "'", regex=True)
-    return frame.to_csv(index=False, lineterminator="\n")
-
-
-_WRITERS = {".csv": as_csv, ".json": as_json}
-
-
-def check_plan_path(path: Path, inputs: Iterable[Path]) -> None:
-    check_output(path, inputs)
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"end the name with {' or '.join(_WRITERS)}, which chooses the format", str(path))
-
-
-def write_plan(result: Result, path: Path) -> None:
-    write_whole(path, _WRITERS[path.suffix.lower()](result))
 
 
 def read_plan(path: Path) -> Table:
@@ -62,7 +18,7 @@ def read_plan(path: Path) -> Table:
         return _read_json(path)
     table = read_table(path)
     frame = table.frame.copy()
-    names = table.texts("name").str.replace(f"^'{_RISKY_START}", "", regex=True)
+    names = table.texts("name").str.replace(f"^'{RISKY_START}", "", regex=True)
     frame.isetitem(table.find("name"), names)
     return replace(table, frame=frame)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxnv.demand.distribution import Distribution
 from jaxnv.demand.history import LONG_COLUMNS, History
-from jaxnv.errors import InputError, blaming, warn
+from jaxnv.errors import InputError, blaming
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.tables import read_table
 from jaxnv.files.text import opened
@@ -44,15 +44,12 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             "solver": Settings(**solver),
         }
         products = override_products(reader.products(document.get("products")), overrides)
-        for column in defaults:
-            if f"defaults.{column}" in overrides and products.find(column) is not None and products.texts(column).all():
-                warn(
-                    f"defaults.{column} changes nothing, as every product gives its own; set products.{column} instead"
-                )
         if isinstance(substitution.get("matrix"), str):
             substitution["matrix"] = reader.table(substitution["matrix"], text=[0])
         rule = Substitution(**substitution)
         problem = Problem(products, reader.demand(demand), rule, defaults=defaults, **options)
+    for key in overrides:
+        problem.products.warn_if_idle(key)
     problem.files = tuple(reader.files)
     return problem
 

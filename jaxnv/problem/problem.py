@@ -1,16 +1,27 @@
 """A whole problem, checked."""
 
+import copy
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from jaxnv.demand.distribution import Distribution, Sampler
+from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution, Sampler
 from jaxnv.demand.history import History, read_history
+from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError
+from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
 from jaxnv.problem.products import read_products
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution, read_customers
+
+_OPTIONS = {
+    "demand": Distribution,
+    "substitution": Substitution,
+    "constraints": Constraints,
+    "risk": Risk,
+    "solver": Settings,
+}
 
 
 class Problem:
@@ -48,22 +59,63 @@ class Problem:
         self.constraints = _or_default(constraints, Constraints, "constraints")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
         check_constraints(self.constraints, self.products)
-        self.sampler: Sampler | None = None
-        if isinstance(demand, Distribution):
-            self.sampler = Sampler(demand, self.products)
-            self.scenarios = self.sampler.scenarios()
-        else:
-            self.scenarios = read_history(demand if isinstance(demand, History) else History(demand), self.names)
-        self.customers = read_customers(self.substitution, self.products, self.scenarios.mean)
+        self.demand = demand if isinstance(demand, Distribution | History) else History(demand)
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
+        self._read_demand()
+        self._read_customers()
+
+    def _read_demand(self) -> None:
+        self.sampler = Sampler(self.demand, self.products) if isinstance(self.demand, Distribution) else None
+        self._history = read_history(self.demand, self.names) if isinstance(self.demand, History) else None
+
+    def _read_customers(self) -> None:
+        self.customers = read_customers(self.substitution, self.products, lambda: self.scenarios.mean)
+
+    @property
+    def scenarios(self) -> Scenarios:
+        return self.sampler.scenarios if self.sampler else cast(Scenarios, self._history)
+
+    def changed(self, values: Mapping[str, Any]) -> "Problem":
+        """A copy with new values, by dotted key as for `--set`. A distribution keeps its random numbers.
+
+        >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
+        >>> problem.changed({"products.bread.price": 4, "constraints.budget": 12}).constraints.budget
+        12.0
+        """
+        by_table: dict[str, dict[str, Any]] = {}
+        for key, value in values.items():
+            table, _, rest = str(key).partition(".")
+            check_keys([table], ("products", "defaults", *_OPTIONS), None)
+            by_table.setdefault(table, {})[rest if table in _OPTIONS else key] = value
+        new = copy.copy(self)
+        columns = by_table.get("defaults", {}) | by_table.get("products", {})
+        if columns:
+            new.products = self.products.changed(columns)
+        for table in _OPTIONS.keys() & by_table.keys():
+            setattr(new, table, with_values(getattr(self, table) or _OPTIONS[table], by_table[table], table))
+        check_constraints(new.constraints, new.products)
+        if "demand" in by_table or (self.sampler and any(map(moves_demand, columns))):
+            new._read_demand()
+        if "substitution" in by_table or self.customers.matrix is None:
+            new._read_customers()
+        return new
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.products.names
 
+    @property
+    def source(self) -> str | None:
+        """The problem file, for messages."""
+        return str(self.files[0]) if self.files else None
+
     def __repr__(self) -> str:
         size = f"{len(self.products)} products, {len(self.scenarios)} scenarios"
         return f"<Problem: {size}, {self.substitution.rule} rule>"
+
+
+def moves_demand(key: str) -> bool:
+    return key.startswith("demand.") or key.rpartition(".")[2] in DEMAND_COLUMNS
 
 
 def check_problem(given: object) -> None:

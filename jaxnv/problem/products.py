@@ -1,15 +1,15 @@
 """The product table, checked and held as float64 columns."""
 
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.errors import InputError, listing, nearest, warn
+from jaxnv.errors import InputError, listing, nearest, suggestion, warn
 from jaxnv.options import check_keys
 from jaxnv.table import Table, folded, is_unlabelled
 
@@ -31,11 +31,12 @@ _WHEN_ABSENT = {
     "max_order": np.inf,
     "min_fill_rate": 0.0,
     "space": np.nan,
+    "required": 0.0,
 }
 _FRACTIONS = ("walk_away", "min_fill_rate")
 _SIGNED = {"salvage"}  # leftovers may cost money to throw away
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
-COLUMNS = ("name", *_WHEN_ABSENT, "required")
+COLUMNS = ("name", *_WHEN_ABSENT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,10 @@ class Products:
     """Each column of the product table as a read-only array: `products["price"]`."""
 
     names: tuple[str, ...]
-    _columns: Mapping[str, np.ndarray]
+    _given: Mapping[str, np.ndarray]  # NaN where a product leaves the value to the defaults
+    _defaults: Mapping[str, Any]
     _table: Table
+    _columns: Mapping[str, np.ndarray]
 
     def __len__(self) -> int:
         return len(self.names)
@@ -58,22 +61,70 @@ class Products:
 
     def need(self, column: str, reason: str) -> np.ndarray:
         """A column that every product must give."""
-        if not self.has(column):
+        missing = np.isnan(self[column])
+        if missing.all():
             self._table.fail(f"the column {column!r} is missing, and {reason}; add it, or set it in [defaults]")
-        self.forbid(np.isnan(self[column]), column, f"the value is missing, and {reason}; fill it in")
+        self.forbid(missing, column, f"the value is missing, and {reason}; fill it in")
         return self[column]
 
-    def forbid(self, wrong: np.ndarray, column: str, cause: str) -> None:
-        """Refuse the first product marked `wrong`. `cause` may quote its values, as in '{price:g}'."""
-        if wrong.any():
-            self._fail(int(wrong.argmax()), column, cause)
+    def shares(self, reason: str) -> np.ndarray:
+        share = self.need("share", reason)
+        if not share.any():
+            self.forbid(share == 0, "share", "the share is 0, like all the rest; at least one must be above 0")
+        return share
 
-    def _fail(self, row: int, column: str, cause: str) -> NoReturn:
+    def forbid(self, wrong: np.ndarray, column: str, cause: str, kind: type[InputError] = InputError) -> None:
+        """Refuse the first product marked `wrong`. `cause` may quote its values, as in '{price:g}'."""
+        if not wrong.any():
+            return
+        row = int(wrong.argmax())
         values = {name: cells[row] for name, cells in self._columns.items()}
         cause = f"for {self.names[row]!r}, {cause.format(**values)}"
         if self._table.find(column) is None:  # the value came from [defaults] or [demand], or is the usual zero
-            raise InputError(cause, place=column)
-        self._table.fail(cause, row, column)
+            raise kind(cause, place=column)
+        raise kind(cause, self._table.source, self._table.place(row, column))
+
+    def changed(self, values: Mapping[str, Any]) -> "Products":
+        """With new values for keys such as `defaults.price`, `products.price` and `products.navy.price`."""
+        given, defaults, columns = dict(self._given), dict(self._defaults), dict(self._columns)
+        for key, value in values.items():
+            if key.startswith("defaults."):
+                column = key.removeprefix("defaults.")
+                check_keys([column], COLUMNS[1:], "[defaults]")
+                defaults[column] = value
+            else:
+                rows, column = read_product_key(key, self.names, key)
+                given[column] = np.where(rows, _checked(column, value, key), given[column])
+            columns[column] = _filled(column, given[column], defaults)
+        return replace(self, _given=given, _defaults=defaults, _columns=columns).checked()
+
+    def warn_if_idle(self, key: str) -> None:
+        """Say so if `key` is a default that no product takes."""
+        column = key.removeprefix("defaults.")
+        if column != key and not np.isnan(self._given[column]).any():
+            warn(f"{key} changes nothing, as every product gives its own; set products.{column} instead")
+
+    def checked(self) -> "Products":
+        for column in ("price", "cost"):
+            self.need(column, "every product needs one")
+        self.forbid(
+            self["salvage"] >= self["cost"],
+            "salvage",
+            "salvage {salvage:g} is not below cost {cost:g}, so ordering more could never lose money; lower it",
+        )
+        for column in _FRACTIONS:
+            self.forbid(self[column] > 1, column, f"{{{column}:g}} is above 1; give a fraction, 0 to 1")
+        return self
+
+
+def read_product_key(key: str, names: Sequence[str], place: str) -> tuple[np.ndarray, str]:
+    """The products and the column that a key means: `products.price` is all of them, `products.navy.price` one."""
+    name, _, column = key.removeprefix("products.").rpartition(".")
+    check_keys([column], COLUMNS[1:], place)
+    name = name if name in names else name.strip('"')
+    if name and name not in names:
+        raise InputError(f"{name!r} is not a product; {suggestion(name, names)}", place=place)
+    return np.array([name in ("", each) for each in names]), column
 
 
 def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
@@ -93,21 +144,9 @@ def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
     _check_headers(table)
     check_keys(defaults, COLUMNS[1:], "[defaults]")
     names = tuple(table.names("name"))
-    columns = {column: _numbers(table, column, defaults) for column in _WHEN_ABSENT}
-    columns["required"] = _required(table, defaults)
-    for values in columns.values():
-        values.setflags(write=False)
-    products = Products(names, columns, table)
-    for column in ("price", "cost"):
-        products.need(column, "every product needs one")
-    products.forbid(
-        products["salvage"] >= products["cost"],
-        "salvage",
-        "salvage {salvage:g} is not below cost {cost:g}, so ordering more could never lose money; lower it",
-    )
-    for column in _FRACTIONS:
-        products.forbid(products[column] > 1, column, f"{{{column}:g}} is above 1; give a fraction, 0 to 1")
-    return products
+    given = {column: _given(table, column) for column in _WHEN_ABSENT}
+    columns = {column: _filled(column, values, defaults) for column, values in given.items()}
+    return Products(names, given, dict(defaults), table, columns).checked()
 
 
 def _by_name(values: Any, names: list[Any]) -> Any:
@@ -131,30 +170,37 @@ def _check_headers(table: Table) -> None:
         warn(f"{table.source or table.title}: columns that jaxnv does not use: {listing(unknown)}")
 
 
-def _numbers(table: Table, column: str, defaults: Mapping[str, Any]) -> np.ndarray:
-    fallback = defaults.get(column, _WHEN_ABSENT[column])
-    if column in defaults:
-        lowest = -limits.MAGNITUDE if column in _SIGNED else 0
-        highest = 1 if column in _FRACTIONS else limits.MAGNITUDE
-        if isinstance(fallback, bool) or not isinstance(fallback, numbers.Real):
-            raise InputError(f"should be a number, not {fallback!r}", place=f"[defaults] {column}")
-        if not lowest <= float(fallback) <= highest:
-            cause = f"should be from {lowest:g} to {highest:g}, not {fallback!r}"
-            raise InputError(cause, place=f"[defaults] {column}")
+def _filled(column: str, given: np.ndarray, defaults: Mapping[str, Any]) -> np.ndarray:
+    fallback = (
+        _checked(column, defaults[column], f"[defaults] {column}") if column in defaults else _WHEN_ABSENT[column]
+    )
+    values = np.where(np.isnan(given), fallback, given).astype(bool if column == "required" else float)
+    values.setflags(write=False)
+    return values
+
+
+def _checked(column: str, value: Any, place: str) -> float:
+    """One value for a column, from outside the table."""
+    if column == "required":
+        if str(value).casefold() not in _FLAGS:
+            raise InputError(f"should be true or false, not {value!r}", place=place)
+        return _FLAGS[str(value).casefold()]
+    lowest = -limits.MAGNITUDE if column in _SIGNED else 0
+    highest = 1 if column in _FRACTIONS else limits.MAGNITUDE
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"should be a number, not {value!r}", place=place)
+    if not lowest <= float(value) <= highest:
+        raise InputError(f"should be from {lowest:g} to {highest:g}, not {value!r}", place=place)
+    return float(value)
+
+
+def _given(table: Table, column: str) -> np.ndarray:
     if table.find(column) is None:
-        return np.full(len(table), float(fallback))
-    values = table.numbers(column, blanks=True, signed=column in _SIGNED)
-    return np.where(np.isnan(values), float(fallback), values)
-
-
-def _required(table: Table, defaults: Mapping[str, Any]) -> np.ndarray:
-    fallback = _FLAGS.get(str(defaults.get("required", False)).casefold())
-    if fallback is None:
-        raise InputError(f"should be true or false, not {defaults['required']!r}", place="[defaults] required")
-    required = np.full(len(table), fallback)
-    if table.find("required") is not None:
-        for row, text in enumerate(table.texts("required")):
-            if text and text.casefold() not in _FLAGS:
-                table.fail(f"should be true or false, not {text!r}", row, "required")
-            required[row] = _FLAGS.get(text.casefold(), fallback)
-    return required
+        return np.full(len(table), np.nan)
+    if column != "required":
+        return table.numbers(column, blanks=True, signed=column in _SIGNED)
+    texts = table.texts(column)
+    for row, text in enumerate(texts):
+        if text and text.casefold() not in _FLAGS:
+            table.fail(f"should be true or false, not {text!r}", row, column)
+    return np.array([_FLAGS.get(text.casefold(), np.nan) for text in texts], float)

@@ -1,6 +1,7 @@
 """Where customers go when they miss their first choice."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -54,7 +55,7 @@ class Customers:
         return len(self.share) == 1 or bool((self.walk_away == 1).all())
 
 
-def read_customers(substitution: Substitution, products: Products, mean_demand: np.ndarray) -> Customers:
+def read_customers(substitution: Substitution, products: Products, mean_demand: Callable[[], np.ndarray]) -> Customers:
     count = len(products)
     if substitution.rule == "matrix":
         return Customers(np.ones(count), np.ones(count), _matrix(substitution.matrix, products))
@@ -63,11 +64,7 @@ def read_customers(substitution: Substitution, products: Products, mean_demand: 
     if substitution.rule == "none" or count == 1:
         return Customers.who_never_substitute(count)
     walk_away = products.need("walk_away", "the market-share rule needs the fraction who will not substitute")
-    share = mean_demand
-    if products.has("share"):
-        share = products.need("share", "other products give theirs")
-        if not share.any():
-            products.forbid(share == 0, "share", "the share is 0, like all the rest; at least one must be above 0")
+    share = products.shares("other products give theirs") if products.has("share") else mean_demand()
     return Customers(share / (share.sum() or 1.0), walk_away, scaled=substitution.transfer == "scaled")
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxnv.errors import InputError, listing
+from jaxnv.errors import InfeasibleError, listing
 from jaxnv.problem.plan import Limit
 from jaxnv.reference.feasible import RESOURCES, Feasible
 
@@ -90,7 +90,7 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
     products, required = feasible.season.products, feasible.season.products["required"]
     names = [name for name, needed in zip(products.names, required, strict=True) if needed]
     if len(names) > feasible.most_products:
-        raise InputError(
+        raise InfeasibleError(
             f"{len(names)} products are required ({listing(names)}); max_products is {feasible.most_products}, "
             f"which is {len(names) - feasible.most_products} too few",
             place="[constraints] max_products",
@@ -104,7 +104,7 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
             f"which is required, the {source} needs an order of {floors[at]:.10g}{packs}; max_order is "
             f"{{max_order:g}}, which is {floors[at] - products['max_order'][at]:.6g} too little"
         )
-        products.forbid(np.arange(len(floors)) == at, "max_order", cause)
+        products.forbid(np.arange(len(floors)) == at, "max_order", cause, InfeasibleError)
     what = "minimum orders" + (", with their fill rates," if by_fill_rate.any() else "")
     what += " in whole packs" if (feasible.packs * floors).any() else ""
     conflicts = {
@@ -119,4 +119,6 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
     }
     if conflicts:
         remedy = f"raise it, or ask less of {listing(products.names[at] for at in np.flatnonzero(floors))}"
-        raise InputError("; ".join([*conflicts.values(), remedy]), place=f"[constraints] {' and '.join(conflicts)}")
+        raise InfeasibleError(
+            "; ".join([*conflicts.values(), remedy]), place=f"[constraints] {' and '.join(conflicts)}"
+        )

@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 
@@ -28,12 +29,10 @@ class Feasible:
         products, customers = season.products, season.customers
         self.season, self.constraints = season, constraints
         self.caps = np.array([np.inf if cap is None else cap for cap in (constraints.budget, constraints.space)], float)
-        self.usage = np.nan_to_num([products["cost"], products["space"]]) * np.isfinite(self.caps)[:, None]
+        self.usage = np.where(np.isfinite(self.caps)[:, None], [products["cost"], products["space"]], 0.0)
         self.most_products = len(products) if constraints.max_products is None else constraints.max_products
-        self.packs = np.nan_to_num(products["pack"], nan=float(constraints.integer))  # 0 for any amount
-        self._pack_fractions = np.array(
-            [Decimal(repr(pack or 1)).as_integer_ratio() for pack in self.packs.tolist()], float
-        ).T
+        self.packs = np.where(np.isnan(products["pack"]), constraints.integer, products["pack"])  # 0 for any amount
+        self.has_packs = bool(self.packs.any())
         self.ceilings = self.rounded_down(products["max_order"])
 
         may_be_empty = products["required"] if may_be_empty is None else may_be_empty
@@ -43,15 +42,19 @@ class Feasible:
         self._least = self.rounded_up(np.maximum(products["min_order"], smallest))
         self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
         self.floors_vary = bool(len(self._filled)) and customers.matrix is None and not customers.never_substitute
-        self._fill_alone = _fill_floors(
-            season.scenarios.demand[self._filled], season.scenarios.weights, products["min_fill_rate"][self._filled]
-        )
+        if len(self._filled):
+            rates = products["min_fill_rate"][self._filled]
+            self._fill_alone = _fill_floors(season.scenarios.demand[self._filled], season.scenarios.weights, rates)
         self.least_floors = self.floors(np.ones((1, len(products)), bool))[0]  # nothing is transferred then
         self.has_resources = bool(np.isfinite(self.caps).any())
         self.bounds_orders = self.has_resources or bool(
-            self.packs.any() or products["min_order"].any() or len(self._filled) or np.isfinite(self.ceilings).any()
+            self.has_packs or products["min_order"].any() or len(self._filled) or np.isfinite(self.ceilings).any()
         )
         self.constrains = self.bounds_orders or self.most_products < len(products)
+
+    @cached_property
+    def _pack_fractions(self) -> np.ndarray:
+        return np.array([Decimal(repr(pack or 1)).as_integer_ratio() for pack in self.packs.tolist()], float).T
 
     def stockable(self) -> np.ndarray:
         """The products whose own limits can be met."""
@@ -64,6 +67,8 @@ class Feasible:
         return np.where(self.packs > 0, np.round(amounts * bottom / top) * top / bottom, amounts)
 
     def rounded_up(self, amounts: np.ndarray) -> np.ndarray:
+        if not self.has_packs:
+            return amounts
         nearest = self.in_packs(amounts)
         return np.where(nearest < amounts, self.in_packs(nearest + self.packs), nearest)
 
@@ -133,6 +138,8 @@ class Feasible:
     ) -> np.ndarray:
         """Rows of orders pulled within their bounds and the resources, leaving alone any that are in packs."""
         orders = stocked * np.clip(orders, floors, self.ceilings)
+        if not self.has_resources:
+            return orders
         least = np.where(keep_packs & (self.packs > 0), orders, floors)
         room, wanted = self.caps * (1 - _ROUNDING) - least @ self.usage.T, (orders - least) @ self.usage.T
         room[self.fits(orders)] = np.inf

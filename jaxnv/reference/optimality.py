@@ -29,17 +29,19 @@ def residuals(
     """
     below, above = (orders - blur)[:, None], (orders + blur)[:, None]
     least, most = -shelf.overage - charge, -shelf.overage - charge
-    gain, loss = np.maximum(shelf.sale, 0)[:, None], np.minimum(shelf.sale, 0)[:, None]
+    rising = (shelf.sale >= 0)[:, None]
     for arrivals in blocks or shelf.arrivals():
         _, wanted = shelf.customers(orders, arrivals)
         surely_left, maybe_left = wanted < below, wanted <= above
-        idle_least, idle_most = gain * surely_left + loss * maybe_left, gain * maybe_left + loss * surely_left
         surely_short, maybe_short = arrivals.first > above, arrivals.first >= below
-        for slope, idle, pick in ((least, idle_most, np.minimum), (most, idle_least, np.maximum)):
-            serving = shelf.shortage[:, None] - shelf.alpha @ idle
-            slope += (
-                shelf.sale[:, None] - idle + pick(serving * surely_short, serving * maybe_short)
-            ) @ arrivals.weights
+        for slope, if_rising, if_falling, sign in (
+            (least, maybe_left, surely_left, -1),
+            (most, surely_left, maybe_left, 1),
+        ):
+            left = (if_rising & rising | if_falling & ~rising).astype(float)
+            serving = shelf.shortage[:, None] - (shelf.alpha * shelf.sale) @ left
+            serving *= surely_short | maybe_short & (serving > 0 if sign > 0 else serving < 0)
+            slope += serving @ arrivals.weights + shelf.sale * (arrivals.weights.sum() - left @ arrivals.weights)
     too_large = np.where(below[:, 0] > 0, np.maximum(-most, 0), 0)
     return (too_large - np.maximum(least, 0)) / np.maximum(shelf.sale, shelf.overage)
 

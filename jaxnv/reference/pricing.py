@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import special
 
 from jaxnv.demand.distribution import Sampler
+from jaxnv.demand.scenarios import quantiles
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.problem.plan import PRODUCT_FIELDS, Estimate, Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.reference import audit
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.newsvendor import quantiles
 from jaxnv.reference.optimality import residuals
 from jaxnv.reference.risk import tail_weights
 from jaxnv.reference.season import Season, Shelf, expected_profit

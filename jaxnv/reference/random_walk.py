@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxnv.reference.newsvendor import critical_ratios, quantiles
+from jaxnv.demand.scenarios import quantiles
+from jaxnv.reference.newsvendor import critical_ratios
 from jaxnv.reference.optimality import residuals
 from jaxnv.reference.season import Shelf
 

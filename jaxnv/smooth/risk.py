@@ -39,4 +39,12 @@ class SmoothRisk(NamedTuple):
             enough = jnp.sum(weights * below) >= self.tail * weights.sum()
             return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
-        return jax.lax.fori_loop(0, _HALVINGS, halve, (profits.min() - margin, profits.max() + margin))[1]
+        edge = jax.lax.fori_loop(0, _HALVINGS, halve, (profits.min() - margin, profits.max() + margin))[1]
+        edge = jax.lax.stop_gradient(edge)
+        if width is None:
+            return edge
+        # Bisection has no derivative. This adds nothing to the edge, but gives it that of the root that it is.
+        below = sigmoid((edge - profits) / width)
+        excess = jnp.sum(weights * (below - self.tail))
+        density = jax.lax.stop_gradient(jnp.maximum(jnp.sum(weights * below * (1 - below)), 1e-12) / width)
+        return edge - (excess - jax.lax.stop_gradient(excess)) / density

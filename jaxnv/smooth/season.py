@@ -10,10 +10,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.problem.problem import Problem
+from jaxnv.problem.constraints import Risk
+from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.products import Products
 from jaxnv.problem.substitution import Customers
 from jaxnv.smooth.flow import Flow, Grid, MatrixFlow, PerProduct, PerScenario, RankOneFlow, dot
+from jaxnv.smooth.risk import SmoothRisk
 from jaxnv.smooth.softplus import sigmoid, softplus
 
 Scalar = Float[Array, ""]
@@ -42,16 +44,33 @@ class SmoothModel:
     demand: Grid
     weights: PerScenario
     spread: PerProduct  # the unit of each product's temperature
+    # The rest matter only to the best orders, not to the profit of given ones.
+    risk: SmoothRisk | None = None
+    min_order: PerProduct | None = None
+    max_order: PerProduct | None = None
+    min_fill_rate: PerProduct | None = None
+    budget: Scalar | None = None
+    space: Scalar | None = None
+    unit_space: PerProduct | None = None
 
 
 def smooth_model(problem: Problem) -> SmoothModel:
-    """The problem as a pytree for `smooth_profit`, in JAX's default precision."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype=float), numpy_model(problem.products, problem.customers, problem.scenarios)
-    )
+    """The problem as a pytree for `smooth_profit` and `optimal_orders`, in JAX's default precision."""
+    check_problem(problem)
+    products, constraints = problem.products, problem.constraints
+    limits: dict[str, Any] = {
+        "min_order": products["min_order"],
+        "max_order": products["max_order"] if np.isfinite(products["max_order"]).any() else None,
+        "min_fill_rate": products["min_fill_rate"] if products["min_fill_rate"].any() else None,
+        "budget": constraints.budget,
+        "space": constraints.space,
+        "unit_space": None if constraints.space is None else products["space"],
+    }
+    model = dataclasses.replace(numpy_model(products, problem.customers, problem.scenarios, problem.risk), **limits)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), model)
 
 
-def numpy_model(products: Products, customers: Customers, scenarios: Scenarios) -> SmoothModel:
+def numpy_model(products: Products, customers: Customers, scenarios: Scenarios, risk: Risk | None) -> SmoothModel:
     spread = np.maximum(scenarios.std, 0.01 * scenarios.mean)
     fields: dict[str, Any] = {
         **{name: products[name] for name in ("price", "cost", "salvage", "fixed_cost", "shortage_cost")},
@@ -63,6 +82,7 @@ def numpy_model(products: Products, customers: Customers, scenarios: Scenarios) 
         "demand": scenarios.demand,
         "weights": scenarios.weights,
         "spread": np.where(spread > 0, spread, spread.mean() or 1.0),
+        "risk": risk and SmoothRisk._make((risk.tail, risk.weight)),
     }
     return SmoothModel(**fields)
 
@@ -87,11 +107,15 @@ def smooth_profit(
     0.5
     """
     model = smooth_model(model) if isinstance(model, Problem) else model
-    quantities = jnp.asarray(orders, dtype=model.demand.dtype)
-    mask = jnp.ones_like(quantities) if stocked is None else jnp.asarray(stocked, dtype=quantities.dtype)
-    if not quantities.shape == mask.shape == model.price.shape:
+    mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
+    return expected_profit(model, per_product(model, orders) * mask, mask, temperature * model.spread)
+
+
+def per_product(model: SmoothModel, values: ArrayLike) -> PerProduct:
+    array = jnp.asarray(values, dtype=model.demand.dtype)
+    if array.shape != model.price.shape:
         raise ValueError(f"orders and stocked need the shape {model.price.shape}; use jax.vmap for a batch")
-    return expected_profit(model, quantities * mask, mask, temperature * model.spread)
+    return array
 
 
 def scenario_profit(
@@ -99,7 +123,7 @@ def scenario_profit(
 ) -> PerScenario:
     """Profit in each scenario, smoothed over `width` units of each product, or unsmoothed if that is None."""
     hinge, width = (jax.nn.relu, jnp.ones_like(orders)) if width is None else (softplus, _widths(width, stocked))
-    first, flow = _customers(model, stocked)
+    first, flow = first_choices(model, stocked)
     excess = (first - orders[:, None]) / width[:, None]
     turned_away = hinge(excess)
     left_over = hinge(-excess - flow.scaled(width, 1 / width).send(turned_away))
@@ -114,7 +138,7 @@ def scenario_profit(
 def order_gradient(model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct) -> PerProduct:
     """The smooth form of Ma et al.'s equation 14: half the passes over the scenarios that autodiff makes."""
     width = _widths(width, stocked)
-    first, flow = _customers(model, stocked)
+    first, flow = first_choices(model, stocked)
     excess = (first - orders[:, None]) / width[:, None]
     has_stock = sigmoid(-excess - flow.scaled(width, 1 / width).send(softplus(excess)))
     sale = stocked * (model.price - model.salvage)
@@ -144,7 +168,7 @@ def _widths(width: PerProduct, stocked: PerProduct) -> PerProduct:
     return jnp.where(stocked > 0, width, _LEFT_OUT_SHARPNESS * width)
 
 
-def _customers(model: SmoothModel, stocked: PerProduct) -> tuple[Grid, Flow]:
+def first_choices(model: SmoothModel, stocked: PerProduct) -> tuple[Grid, Flow]:
     """Who tries each product first, and where those whom it turns away go next."""
     if model.matrix is not None:
         moving = 1 - stocked * (1 - model.after_stock_out)

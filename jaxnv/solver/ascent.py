@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.flow import PerProduct, PerScenario
-from jaxnv.smooth.risk import SmoothRisk
-from jaxnv.smooth.season import SmoothModel, order_gradient, scenario_profit
+from jaxnv.smooth.flow import PerProduct
+from jaxnv.smooth.objective import objective_slopes, objective_terms, unit_stakes
+from jaxnv.smooth.season import SmoothModel
 from jaxnv.solver.projection import Prices, Region
 
 LANES = 32  # enough groups of scenarios to estimate a standard error from
 
 # A short memory suits a few dozen steps on a surface that sharpens as it cools.
 _DEFAULT_OPTIMIZER = optax.adam(1.0, b1=0.5, b2=0.9, eps=1e-12)
+_PATIENCE_WITH_OWN_OPTIMIZER = 6
 _NEWTON_STEP = 2.5  # in spreads, for a slope of one unit stake: the inverse of a newsvendor's curvature
 
 
@@ -30,14 +31,14 @@ class Chunks(NamedTuple):
     demand: Float[Array, "chunks products width"]
     weights: Float[Array, "chunks width"]  # those of an average chunk sum to 1
     used: Any  # the chunks after these are padding
+    problem: Any = None  # whose they are, if the arrays hold those of many problems
 
 
 class Task(NamedTuple):
-    """What all candidates share. A part that is None is compiled out."""
+    """What a problem's candidates share. A part that is None is compiled out."""
 
     model: SmoothModel
     chunks: Chunks
-    risk: SmoothRisk | None
     resources: tuple[Float[Array, "2 products"], Prices] | None  # usage and caps
 
 
@@ -54,6 +55,13 @@ class Schedule(NamedTuple):
     delay: float = 1.0  # above 1, the step size stays large for longer
 
 
+def for_optimizer(schedule: Schedule, optimizer: optax.GradientTransformation | None) -> Schedule:
+    """A caller's own learning rate sets the size of the first steps, and may be a cautious one."""
+    if optimizer is None:
+        return schedule
+    return schedule._replace(steps=_PATIENCE_WITH_OWN_OPTIMIZER * max(schedule.steps, 8), first_step=1.0, delay=3.0)
+
+
 class Starts(NamedTuple):
     orders: Float[Array, "*batch products"]
     stocked: Float[Array, "*batch products"]
@@ -61,6 +69,7 @@ class Starts(NamedTuple):
     lower: Float[Array, "*batch products"]
     upper: Float[Array, "*batch products"]
     prices: Float[Array, "*batch 2"]  # of the resources; where one is above zero, the start is made to use it up
+    problem: Any = None  # which problem each belongs to, if the task is a stack of many
 
 
 class Ends(NamedTuple):
@@ -69,16 +78,16 @@ class Ends(NamedTuple):
     lanes: Float[Array, "*batch lanes"]  # the weighted objective on the priced chunks, in interleaved groups
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
 def ascend(
-    task: Task, starts: Starts, batches: Any, schedule: Schedule, optimizer: optax.GradientTransformation | None
+    tasks: Task, starts: Starts, batches: Any, schedule: Schedule, optimizer: optax.GradientTransformation | None
 ) -> Ends:
     """Ascend the first `batches` batches of `starts`, whose leading axes are capacity × batch."""
 
     def one_candidate(start: Starts) -> Ends:
-        orders, prices = _climb(task, start, schedule, optimizer)
-        priced = functools.partial(_values, task.risk, orders=orders, stocked=start.stocked, width=None)
-        values = _sum_chunks(priced, task, 0, schedule.chunks_priced, task.chunks.weights[0])
+        task = tasks if start.problem is None else _one_of(tasks, start.problem)
+        orders, prices = climb(task, start, schedule, optimizer)
+        priced = functools.partial(objective_terms, orders=orders, stocked=start.stocked, width=None)
+        values = _sum_chunks(priced, task, 0, schedule.chunks_priced, _per_scenario(task))
         return Ends(orders, prices, values.reshape(-1, LANES).sum(axis=0))
 
     # Under vmap, a line search's branches would copy every scenario for every candidate.
@@ -92,6 +101,16 @@ def ascend(
 
     lanes = jnp.zeros((*starts.orders.shape[:2], LANES), starts.orders.dtype)
     return jax.lax.fori_loop(0, batches, one_batch, Ends(starts.orders, starts.prices, lanes))
+
+
+def _one_of(tasks: Task, problem: Array) -> Task:
+    """The scenarios stay where they are, to be fetched a chunk at a time."""
+    model, resources, used = jax.tree.map(lambda leaf: leaf[problem], (tasks.model, tasks.resources, tasks.chunks.used))
+    return Task(model, tasks.chunks._replace(used=used, problem=problem), resources)
+
+
+def _per_scenario(task: Task) -> Array:
+    return jnp.zeros(task.chunks.weights.shape[-1], task.chunks.weights.dtype)
 
 
 def _searches_lines(optimizer: optax.GradientTransformation | None) -> bool:
@@ -112,6 +131,8 @@ def _sum_chunks(term: Callable[[SmoothModel], Array], task: Task, first: Any, co
         at = jax.lax.rem(first + offset, task.chunks.used)
         demand, weights = (
             jax.lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
+            if task.chunks.problem is None
+            else array.at[task.chunks.problem, at].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for array in (task.chunks.demand, task.chunks.weights)
         )
         return total + term(dataclasses.replace(task.model, demand=demand, weights=weights))
@@ -119,44 +140,20 @@ def _sum_chunks(term: Callable[[SmoothModel], Array], task: Task, first: Any, co
     return jax.lax.fori_loop(jnp.zeros_like(count), count, add, jnp.zeros_like(like))
 
 
-def _unit_stakes(model: SmoothModel) -> PerProduct:
-    return jnp.maximum(model.price, model.cost) + model.shortage_cost - model.salvage
-
-
-def _money_width(model: SmoothModel, stocked: PerProduct, width: PerProduct) -> Array:
-    return jnp.linalg.norm(stocked * width * _unit_stakes(model)) + 1e-12
-
-
-def _values(
-    risk: SmoothRisk | None, model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct | None
-) -> PerScenario:
-    """Terms that sum to the objective on one chunk."""
-    profits = scenario_profit(model, orders, stocked, width)
-    if risk is not None:
-        profits = risk.values(profits, model.weights, None if width is None else _money_width(model, stocked, width))
-    return profits * model.weights
-
-
-def _slopes(
-    risk: SmoothRisk | None, model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct
-) -> PerProduct:
-    if risk is not None:
-        profits = scenario_profit(model, orders, stocked, width)
-        weights = risk.weights(profits, model.weights, _money_width(model, stocked, width))
-        model = dataclasses.replace(model, weights=weights)
-    return order_gradient(model, orders, stocked, width)
-
-
-def _climb(
-    task: Task, start: Starts, schedule: Schedule, optimizer: optax.GradientTransformation | None
+def climb(
+    task: Task,
+    start: Starts,
+    schedule: Schedule,
+    optimizer: optax.GradientTransformation | None,
+    extra: Callable[[PerProduct], Array] | None = None,
 ) -> tuple[PerProduct, Prices]:
-    """The orders reached, and the resources' shadow prices there.
+    """The orders reached, and the resources' shadow prices there. `extra` is a further term of profit.
 
     The optimiser sees orders in spreads and a loss of about unit slope, whatever the problem's units. Projecting
     its steps is not enough under a budget: Adam rescales each coordinate, and would stop wherever all of them
     press on the limit. So it is given the Lagrangian's gradient, which vanishes only at an optimum.
     """
-    stocked, spread, stakes = start.stocked, start.spread, _unit_stakes(task.model)
+    stocked, spread, stakes = start.stocked, start.spread, unit_stakes(task.model)
     to_loss = -jnp.maximum(stocked.sum(), 1) / jnp.maximum(jnp.sum(stocked * spread * stakes), 1e-20)
     rule = optax.with_extra_args_support(optimizer or _DEFAULT_OPTIMIZER)
     region = None if task.resources is None else Region(start.lower, start.upper, *task.resources)
@@ -170,20 +167,26 @@ def _climb(
 
     def step(number: Array, carry: tuple[PerProduct, Prices, Prices, Any]) -> tuple[PerProduct, Prices, Prices, Any]:
         orders, prices, mean_prices, state = carry
-        progress = number.astype(orders.dtype) / jnp.maximum(schedule.steps - 1, 1)
+        progress = jnp.asarray(number, orders.dtype) / jnp.maximum(schedule.steps - 1, 1)
         size = schedule.first_step * (schedule.last_step / schedule.first_step) ** progress**schedule.delay
         cooling = (schedule.last_temperature / schedule.first_temperature) ** progress
         width, ease = schedule.first_temperature * cooling * spread, 2 * size * newton
 
         def average(term: Callable[..., Array], at: PerProduct, like: Array) -> Array:
             count = schedule.chunks_per_step
-            on_chunk = functools.partial(term, task.risk, orders=at, stocked=stocked, width=width)
+            on_chunk = functools.partial(term, orders=at, stocked=stocked, width=width)
             return _sum_chunks(on_chunk, task, number * count, count, like) / count
+
+        def value_at(at: PerProduct) -> Array:
+            return average(objective_terms, at, _per_scenario(task)).sum() + (extra(at) if extra else 0)
+
+        def slopes_at(at: PerProduct) -> PerProduct:
+            return average(objective_slopes, at, at) + (stocked * jax.grad(extra)(at) if extra else 0)
 
         def unblocked(at: PerProduct, slopes: PerProduct) -> PerProduct:
             return jnp.where(jnp.where(slopes < 0, at <= start.lower, at >= start.upper), 0, to_loss * spread * slopes)
 
-        slopes, charge = average(_slopes, orders, orders), jnp.zeros_like(orders)
+        slopes, charge = slopes_at(orders), jnp.zeros_like(orders)
         if region is not None:
             _, prices = region.around(orders).project(ease * slopes, ease, prices, rounds=2)
             charge = region.charge(prices)
@@ -197,11 +200,9 @@ def _climb(
             @jax.custom_jvp
             def loss(position: PerProduct) -> Array:
                 at = within(position)
-                return to_loss * (average(_values, at, task.chunks.weights[0]).sum() - jnp.sum(charge * at))
+                return to_loss * (value_at(at) - jnp.sum(charge * at))
 
-            loss.defjvps(
-                lambda change, _, x: jnp.sum(change * unblocked(within(x), average(_slopes, within(x), x) - charge))
-            )
+            loss.defjvps(lambda change, _, x: jnp.sum(change * unblocked(within(x), slopes_at(within(x)) - charge)))
             extras = {"value": loss(orders / spread), "grad": gradient, "value_fn": loss}
         update, state = rule.update(gradient, state, orders / spread, **extras)
         change = size * spread * jnp.asarray(update, orders.dtype)

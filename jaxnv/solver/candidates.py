@@ -1,6 +1,5 @@
 """Plans in the running."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +15,7 @@ class Candidates:
     stocked: np.ndarray
     orders: np.ndarray
     prices: np.ndarray  # the shadow prices of budget and space
-    profit: (
-        np.ndarray
-    )  # the objective, unsmoothed, in float32, on the scenarios priced; -inf if there was no time for it
+    profit: np.ndarray  # the objective, unsmoothed, on the scenarios priced; -inf if there was no time for it
     deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
     stake: np.ndarray  # the profit that rides on a move of one spread in every order
 
@@ -37,15 +34,14 @@ class Candidates:
     @classmethod
     def joined(cls, *groups: "Candidates") -> "Candidates":
         """The groups' plans, to be priced afresh."""
-        return cls.unpriced(
-            *(np.vstack([getattr(g, field) for g in groups]) for field in ("stocked", "orders", "prices"))
-        )
+        fields = ("stocked", "orders", "prices")
+        return cls.unpriced(*(np.concatenate([getattr(group, field) for group in groups]) for field in fields))
 
     def __len__(self) -> int:
         return len(self.stocked)
 
     def __getitem__(self, rows: Any) -> "Candidates":
-        return Candidates(*(getattr(self, field.name)[rows] for field in dataclasses.fields(self)))
+        return Candidates(*[field[rows] for field in vars(self).values()])
 
     def gains_over(self, row: int) -> np.ndarray:
         return self.profit - self.profit[row] if np.isfinite(self.profit[row]) else np.full(len(self), -np.inf)

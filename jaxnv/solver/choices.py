@@ -25,6 +25,8 @@ class Choices:
     def any_feasible(cls, feasible: Feasible) -> "Choices":
         """All that the constraints leave open. If that is nothing, the error says which of them conflict."""
         required = feasible.season.products["required"]
+        if not feasible.constrains:
+            return cls(required, ~required, required)
         check_required(feasible, beside=np.ones_like(required))
         free, fallback = feasible.stockable() & ~required, required.copy()
         # Left-out products' customers raise what a fill rate needs, so the required ones may need company.

@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
 
+_CELLS_AT_ONCE = 2**18
+
 
 def deal(scenarios: Scenarios, width: int, unit: float) -> tuple[np.ndarray, np.ndarray, int]:
     """Float32 demand in `unit`s (chunks × products × width), its weights, and how many chunks are in use.
@@ -30,8 +32,10 @@ def deal(scenarios: Scenarios, width: int, unit: float) -> tuple[np.ndarray, np.
 
     padded = 1 << ((room - 1) // width).bit_length()
     demand = np.zeros((padded, len(scenarios.demand), width), np.float32)
-    for product, values in enumerate(scenarios.demand):
-        demand[:used, product] = values[places] / unit
+    step = max(_CELLS_AT_ONCE // (len(scenarios.demand) * width), 1)
+    for start in range(0, used, step):
+        some = slice(start, min(start + step, used))
+        demand[some] = scenarios.demand.take(places[some], axis=1).transpose(1, 0, 2) / unit
     chunk_weights = np.zeros((padded, width), np.float32)
     chunk_weights[:used] = np.where(places >= 0, weights[places], 0) * used
     return demand, chunk_weights, used

@@ -46,6 +46,16 @@ def find_device(name: str) -> jax.Device:
     raise InputError(f"the device {name!r} is absent (JAX finds {present}); {remedy}choose one of those", place=place)
 
 
+def find_devices(name: str) -> list[jax.Device]:
+    """Every local device of that kind, unless the name has a number."""
+    device = find_device(name)
+    return [device] if ":" in name else jax.local_devices(backend=device.platform)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @functools.cache
 def workers(threads: int) -> ThreadPoolExecutor:
     """Kept between solves: new threads start cold, which costs a small solve a sixth of its time."""
@@ -68,10 +78,9 @@ def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bo
     widest = min(max(1 << (scenarios - 1).bit_length(), 32), _WIDTH_FOR_RISK) if has_risk else None
     if device.platform == "cpu":
         # XLA splits one small operation across cores badly; a call on each core does far better.
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         width = widest or (32 if scenarios <= 32 else 128)
         batch = min(max(_CPU_CELLS // (width * products), 1), 16)
-        return Layout(width=width, batch=batch, capacity=32, threads=cores)
+        return Layout(width=width, batch=batch, capacity=32, threads=cores())
     width = widest or 512
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     per_candidate = _BYTES_PER_CELL * products * (width + products * has_matrix)

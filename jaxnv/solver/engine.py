@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,20 +11,20 @@ import optax
 
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.season import Season
-from jaxnv.smooth.risk import SmoothRisk
 from jaxnv.smooth.season import numpy_model
-from jaxnv.solver.ascent import LANES, Chunks, Schedule, Starts, Task, ascend
+from jaxnv.solver.ascent import LANES, Chunks, Schedule, Task, for_optimizer
+from jaxnv.solver.batch import Batch
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.chunks import deal
 from jaxnv.solver.clock import Clock
 from jaxnv.solver.devices import layout_for, workers
+from jaxnv.solver.dispatch import ascend_rows, placed
 from jaxnv.solver.fluid import Fluid
 
 _CELLS_PER_CALL = 5e7  # about a tenth of a second, so that the clock and the progress bar are consulted often
 _SHORTEST_TIMING = 0.02  # seconds; a shorter call is mostly overhead
 _SMALLEST_SHARE = 1e-6  # of the largest: float32 cannot tell a smaller rival from none
 _BOUNDLESS = 1e15  # in typical quantities
-_PATIENCE_WITH_OWN_OPTIMIZER = 6
 
 
 class Engine:
@@ -32,20 +33,27 @@ class Engine:
         season: Season,
         feasible: Feasible,
         optimizer: optax.GradientTransformation | None,
-        device: jax.Device,
+        where: jax.Device | Batch,
         clock: Clock,
     ) -> None:
         self.season, self.feasible, self.clock, self._optimizer = season, feasible, clock, optimizer
+        self._batch = where if isinstance(where, Batch) else None
+        self._device = where.devices[0] if isinstance(where, Batch) else where
+        self.in_batch = self._batch is not None
         self.fluid, self.coarse = Fluid(season, feasible), season.is_coarse
         products, has_matrix = len(season.products), season.customers.matrix is not None
-        self.layout = layout_for(device, products, len(season.scenarios), has_matrix, season.risk is not None)
+        self.layout = layout_for(self._device, products, len(season.scenarios), has_matrix, season.risk is not None)
         # Working in the problem's own typical quantity and price makes float32 see the same numbers in any units.
         self._quantity, self._price = self.fluid.alone.spread.mean() or 1.0, self.fluid.unit_stake.mean()
         self._resource = np.where(feasible.usage.any(axis=1), feasible.usage.mean(axis=1), 1)
         self.typical_prices = self._price / self._resource
-        demand, self._weights, self.chunks = deal(season.scenarios, self.layout.width, self._quantity)
-        chunks = Chunks._make((demand, self._weights, np.int32(self.chunks)))
-        self._task = jax.device_put(self._in_own_units()._replace(chunks=chunks), device)
+        demand, weights, self.chunks = deal(season.scenarios, self.layout.width, self._quantity)
+        self._lane_weights = weights.reshape(len(weights), -1, LANES).sum(axis=1, dtype=float).cumsum(axis=0)
+        self._task = self._in_own_units()._replace(chunks=Chunks._make((demand, weights, np.int32(self.chunks), None)))
+        self._cells_per_pass = self.layout.width * products
+        if self.in_batch:
+            return
+        self._task = placed(self._task, [self._device])
         self._seconds_per_pass = 1e-9  # for one batch over one chunk; measured as work goes on
         # Compile now, on no candidates, so that neither the threads nor the timings meet the compiler.
         clock.report("Compiling", 0, 1)
@@ -54,7 +62,7 @@ class Engine:
 
     def _in_own_units(self) -> Task:
         season, feasible = self.season, self.feasible
-        model: Any = numpy_model(season.products, season.customers, season.scenarios)
+        model: Any = numpy_model(season.products, season.customers, season.scenarios, season.risk)
         model = dataclasses.replace(
             model,
             price=(model.price - model.salvage) / self._price,
@@ -67,10 +75,9 @@ class Engine:
             weights=None,
             spread=None,
         )
-        risk = season.risk and SmoothRisk._make((season.risk.tail, season.risk.weight))
         caps = np.minimum(feasible.caps / self._resource / self._quantity, _BOUNDLESS)
         resources = (feasible.usage / self._resource[:, None], caps) if feasible.has_resources else None
-        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), Task._make((model, None, risk, resources)))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), Task._make((model, None, resources)))
 
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser if there is one."""
@@ -81,48 +88,38 @@ class Engine:
             chunks_per_step=per_step,
             chunks_priced=min(schedule.chunks_priced, self.chunks),
         )
-        if self._optimizer is None:
-            return schedule
-        # Its own learning rate sets the size of the first steps, and may be a cautious one.
-        steps = _PATIENCE_WITH_OWN_OPTIMIZER * max(schedule.steps, 8)
-        return schedule._replace(steps=steps, first_step=1.0, delay=3.0)
+        return for_optimizer(schedule, self._optimizer)
 
     def cells(self, schedule: Schedule) -> int:
         """The work of one candidate, as products × scenarios × passes."""
-        return _passes(self.fitted(schedule)) * self.layout.width * len(self.fluid.unit_stake)
+        return _passes(self.fitted(schedule)) * self._cells_per_pass
 
     def run(self, candidates: Candidates, schedule: Schedule, stage: str, held: np.ndarray | None = None) -> Candidates:
         """Ascend and price each candidate. Those that time does not allow for come back unpriced.
 
         The `held` products keep their orders. An assortment that the constraints forbid is priced all the same.
         """
-        layout, count = self.layout, len(candidates)
-        cells, schedule = layout.batch * self.cells(schedule), self.fitted(schedule)
+        count, schedule = len(candidates), self.fitted(schedule)
         spread = self.fluid.spread(candidates.stocked, candidates.orders)
         starts = self._starts(candidates, spread, held)
         orders, prices, lanes = candidates.orders.copy(), candidates.prices.copy(), np.zeros((count, LANES))
         done = np.zeros(count, bool)
 
-        def work(rows: slice) -> None:
-            if not self.clock.expired():
-                ascended, priced, lanes[rows] = self._call([array[rows] for array in starts], schedule)
-                orders[rows], prices[rows] = ascended * self._quantity, priced * self.typical_prices
-                done[rows] = True
+        if self._batch is None:
+            ascended = list(self._ascend_alone(starts, schedule, stage))
+        else:
+            ascended = [(slice(None), self._batch.ascend(self._task, self.layout, starts, schedule))]
+        for rows, (reached, priced, lanes[rows]) in ascended:
+            orders[rows], prices[rows], done[rows] = reached * self._quantity, priced * self.typical_prices, True
 
-        fair_share = -(-count // (layout.batch * layout.threads))
-        size = layout.batch * max(min(layout.capacity, fair_share, int(_CELLS_PER_CALL // cells)), 1)
-        calls = [slice(start, start + size) for start in range(0, count, size)]
-        self.clock.report(stage, 0, count)
-        for rows, _ in zip(calls, (workers(layout.threads).map if len(calls) > 1 else map)(work, calls), strict=True):
-            self.clock.report(stage, min(rows.stop, count), count)
-
-        lane_weights = self._weights[: schedule.chunks_priced].reshape(-1, LANES).sum(axis=0, dtype=float)
-        lanes *= self._quantity * self._price / lane_weights.sum()
+        lane_weights = self._lane_weights[schedule.chunks_priced - 1]
+        weight = lane_weights.sum()
+        lanes *= self._quantity * self._price / weight
         profit = lanes.sum(axis=1)
         if schedule.chunks_priced == self.chunks:
             lanes = lanes[:, :0]  # every scenario was priced, so there is no sampling error
         else:
-            lanes -= np.outer(profit, lane_weights / lane_weights.sum())
+            lanes -= profit[:, None] * (lane_weights / weight)
         if held is not None:
             orders[:, held] = candidates.orders[:, held]  # to the last digit
         stake = (candidates.stocked * spread) @ self.fluid.unit_stake
@@ -138,27 +135,39 @@ class Engine:
         orders, spread, lower, upper = (array / self._quantity for array in (orders, spread, lower, upper))
         return [orders, stocked, spread, lower, upper, candidates.prices / self.typical_prices]
 
+    def _ascend_alone(
+        self, starts: list[np.ndarray], schedule: Schedule, stage: str
+    ) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """The ends of the rows that time allows for, a call at a time."""
+        layout, count = self.layout, len(starts[0])
+
+        def work(rows: slice) -> list[np.ndarray] | None:
+            return None if self.clock.expired() else self._call([array[rows] for array in starts], schedule)
+
+        fair_share = -(-count // (layout.batch * layout.threads))
+        affordable = int(_CELLS_PER_CALL // (layout.batch * _passes(schedule) * self._cells_per_pass))
+        size = layout.batch * max(min(layout.capacity, fair_share, affordable), 1)
+        calls = [slice(start, start + size) for start in range(0, count, size)]
+        self.clock.report(stage, 0, count)
+        for rows, ends in zip(
+            calls, (workers(layout.threads).map if len(calls) > 1 else map)(work, calls), strict=True
+        ):
+            self.clock.report(stage, min(rows.stop, count), count)
+            if ends is not None:
+                yield rows, ends
+
     def _call(self, fields: list[np.ndarray], schedule: Schedule) -> list[np.ndarray]:
-        layout, count = self.layout, len(fields[0])
-        batches = -(-count // layout.batch)
-
-        def padded(field: np.ndarray) -> np.ndarray:
-            rows = np.ones((layout.capacity * layout.batch, field.shape[1]), np.float32)
-            rows[:count] = field
-            return rows.reshape(layout.capacity, layout.batch, -1)
-
+        batches = -(-len(fields[0]) // self.layout.batch)
         if batches and self._seconds_per_pass * batches * _passes(schedule) > self.clock.remaining:
             affordable = self.clock.remaining / (self._seconds_per_pass * batches)
             steps = int((affordable - schedule.chunks_priced) // schedule.chunks_per_step)
             schedule, self.clock.cut_short = schedule._replace(steps=max(steps, 0)), True
         began = time.monotonic()
-        typed = Schedule._make(np.int32(v) if isinstance(v, int) else np.float32(v) for v in schedule)
-        ends = ascend(self._task, Starts._make(map(padded, fields)), np.int32(batches), typed, self._optimizer)
-        results = [np.asarray(end).reshape(-1, end.shape[-1])[:count].astype(float) for end in ends]
+        ends = ascend_rows(self._task, fields, schedule, self._optimizer, self.layout, [self._device])
         seconds = time.monotonic() - began
         if batches and seconds > _SHORTEST_TIMING:
             self._seconds_per_pass = seconds / (batches * _passes(schedule))
-        return results
+        return ends
 
 
 def _passes(schedule: Schedule) -> int:

@@ -19,19 +19,20 @@ _CLOSE = 1e-4  # of the stake: the most that polishing gains
 _ATTEMPTS = 3
 
 
-class Finished(NamedTuple):
+class Found(NamedTuple):
     stocked: np.ndarray
     orders: np.ndarray
     prices: np.ndarray  # what a unit more of budget, and of space, would earn
     converged: bool
+    search: str = ""
 
 
-def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.Generator, effort: int) -> Finished:
+def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.Generator, effort: int) -> Found:
     feasible = engine.feasible
     field = field[feasible.allows(field.stocked)]
     if not len(field):
         field = engine.fluid.starts(choices.fallback[None], choices.fallback[None])
-    if not feasible.packs.any():
+    if not feasible.has_packs:
         if np.isfinite(field.profit[0]) and not engine.coarse:
             field = contenders(engine, field, FINE._replace(slack=_CLOSE))
         return _polished(engine, choices, field[:_FINALISTS], None)
@@ -43,21 +44,23 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
         relaxed = engine.run(packed.relaxed, POLISH_COLD if engine.coarse else POLISH, "Polishing")
         prices = _where_used_up(engine, stocked, relaxed.orders[0], relaxed.prices[0])
     if not (stocked & ~held).any():
-        return Finished(stocked, packed.orders, prices, packed.settled)
+        return Found(stocked, packed.orders, prices, packed.settled)
     loose = _polished(engine, choices, Candidates.unpriced(stocked[None], packed.orders[None], prices[None]), held)
     return loose._replace(prices=prices, converged=loose.converged and packed.settled)
 
 
-def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndarray | None) -> Finished:
+def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndarray | None) -> Found:
     season, feasible = engine.season, engine.feasible
     # Warming a coarse problem up again would blur the kinks that its plans were chosen between.
-    schedule = POLISH_COLD if engine.coarse else POLISH
+    schedule = POLISH_COLD if engine.coarse else POLISH._replace(chunks_per_step=16) if engine.in_batch else POLISH
     for _ in range(_ATTEMPTS):
         run = engine.run(field, schedule, "Polishing", held)
-        field = Candidates.joined(run, field[:1])
+        # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
+        field = Candidates.joined(run, field[:1]) if engine.coarse or not engine.in_batch else run
         floors = feasible.floors(field.stocked)
         repaired = feasible.repaired(field.stocked, field.orders, floors)
-        best = int(np.argmax([objective_of(season, *plan) for plan in zip(field.stocked, repaired, strict=True)]))
+        plans = list(zip(field.stocked, repaired, strict=True))
+        best = int(np.argmax([objective_of(season, *plan) for plan in plans])) if len(plans) > 1 else 0
         stocked, spread = field.stocked[best], engine.fluid.spread(field.stocked[best], repaired[best])
         prices = field.prices[(field.stocked == stocked).all(axis=1).argmax()]  # from the ascent just made
         stocked, orders = _pruned(
@@ -71,12 +74,14 @@ def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndar
         field = Candidates.unpriced(stocked[None], orders[None], prices[None])
         longer = {"steps": 3 * schedule.steps, "chunks_per_step": 2 * schedule.chunks_per_step}
         schedule = schedule._replace(first_step=0.2, **longer)
-    return Finished(stocked, orders, prices, converged)
+    return Found(stocked, orders, prices, converged)
 
 
 def _where_used_up(engine: Engine, stocked: np.ndarray, orders: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """A resource with some to spare has no price, and none is worth more than the best use of it."""
     feasible = engine.feasible
+    if not feasible.has_resources:
+        return np.zeros(2)
     spare = feasible.caps - feasible.usage @ orders
     used_up = spare <= BLUR * feasible.usage @ (stocked * engine.fluid.spread(stocked, orders))
     return np.where(used_up & (prices > 1e-4 * engine.typical_prices), prices, 0.0)
@@ -86,15 +91,20 @@ def _snapped(
     engine: Engine, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
     """Move orders onto the kinks and bounds beside them, where the exact optimum lies: 56 units, not 55.998."""
-    feasible, shelf = engine.feasible, Shelf(engine.season, stocked)
+    feasible = engine.feasible
     reach = 2 * BLUR * (spread * (feasible.packs == 0))[stocked]
     bounds = np.column_stack([floors, feasible.ceilings])[stocked]
+    # Among thousands of scenarios a kink is worth about a millionth, which a batch does not stop for.
+    kinds = ("bounds", "demand", "demand with substitutes")[: 1 if engine.in_batch and not engine.coarse else 3]
+    if len(kinds) == 1 and (np.abs(bounds - orders[stocked, None]) > reach[:, None]).all():
+        return orders
+    shelf = Shelf(engine.season, stocked)
     best, value = orders, float(shelf.objective(orders[stocked]))
 
     def nearest(kinks: np.ndarray) -> np.ndarray:
         return np.take_along_axis(kinks, np.abs(kinks - best[stocked, None]).argmin(axis=1)[:, None], axis=1)
 
-    for kind in ("bounds", "demand", "demand with substitutes"):
+    for kind in kinds:
         closest = nearest(bounds)
         for arrivals in shelf.arrivals() if kind != "bounds" else ():
             wanted = [shelf.customers(best[stocked], arrivals)[1]] if kind != "demand" else []
@@ -113,7 +123,9 @@ def _pruned(engine: Engine, choices: Choices, stocked: np.ndarray, orders: np.nd
     """Leave out the free products that have no real order, if that loses nothing."""
     season, feasible = engine.season, engine.feasible
     empty = np.flatnonzero(stocked & choices.free & (orders <= 1e3 * feasible.token))
-    value = objective_of(season, stocked, orders) if len(empty) else 0.0
+    if not len(empty):
+        return stocked, orders
+    value = objective_of(season, stocked, orders)
     for group in [empty, *empty[:, None]]:
         without = stocked.copy()
         without[group] = False

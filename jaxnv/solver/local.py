@@ -14,6 +14,7 @@ _SCREEN = GLANCE.schedule._replace(chunks_priced=2)
 _TRIAL = Schedule(6, 1, 0.2, 0.04, 0.15, 0.08, chunks_priced=8)
 _SCREEN_SLACK = 0.06  # of what a move puts at stake: how much the orders may yet gain by adjusting to it
 _TRIAL_ERROR = 0.02  # of one product's stake
+_RESTART_SLACK = 0.005  # of the stake
 _LEAST_GAIN = 1e-5  # of the stake; float32 cannot vouch for less
 _LOST_IN_ROUNDING = 5e-4  # of the stake; a round that gains less is the last before rounding to packs
 _MOST_ROUNDS = 60
@@ -29,21 +30,33 @@ class LocalSearch:
         self._engine, self._choices, self._rng, self._effort = engine, choices, rng, effort
         self._flippable = flippable(choices, engine.fluid)
         self._field_size = effort * max(4, 144 // len(choices.free))  # plans worth a closer look at once
-        self._chains = _CHAINS * effort
         self.runners_up: list[Candidates] = []  # each round's closer look
         self._explored: set[bytes] = set()
 
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
         starts = fluid_starts(self._engine, self._choices, _STARTS * self._effort, self._rng)
-        return self._improve(race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts"))
+        field = race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
+        return self._improve(field, _CHAINS * self._effort)
 
     def refine(self, field: Candidates) -> Candidates:
         """Improve the leaders of a race of every assortment, which has tried all that a chain could reach."""
-        self._chains = 0
-        return self._improve(field)
+        return self._improve(field, chains=0)
 
-    def _improve(self, field: Candidates) -> Candidates:
+    def might_improve(self, field: Candidates) -> bool:
+        """Whether any of a race's leaders has a restart that stays apart from it, and comes near the best of them."""
+        engine, groups = self._engine, []
+        for row in range(len(field) * engine.fluid.starvable.any()):
+            around = Neighbourhood(field[[row]], self._choices, engine.fluid, engine.feasible)
+            pinned = around.flips(np.flatnonzero(self._flippable & ~self._choices.free))
+            groups.append(around.after(np.vstack([around.restarts(), pinned])))
+        if not groups:
+            return False
+        run = engine.run(Candidates.joined(field, *groups), _TRIAL, "Improving")
+        near = run.gains_over(0) + run.margins_of_error(0) + _RESTART_SLACK * run.stake[0] >= 0
+        return bool(near[len(field) :].any())
+
+    def _improve(self, field: Candidates, chains: int) -> Candidates:
         if not self._flippable.any():
             return field
         reached: list[Candidates] = []
@@ -52,11 +65,11 @@ class LocalSearch:
             # A budget leaves many products on the margin, where they come and go at little cost.
             near = (1 + self._engine.feasible.has_resources) * _SAME_BASIN / self._effort * field.stocked[row].sum()
             if all((field.stocked[row] != plan.stocked[0]).sum() >= int(near) for plan in reached):
-                reached.append(self._descend(field[[row]]))
+                reached.append(self._descend(field[[row]], chains))
         field = distinct(self._engine, Candidates.joined(*reached, field[:4]))
         return race(self._engine, field, [FINE], "Comparing plans") if len(field) > 1 else field
 
-    def _descend(self, plan: Candidates) -> Candidates:
+    def _descend(self, plan: Candidates, chains: int) -> Candidates:
         plan, gained = race(self._engine, plan, [FAIR], "Improving"), False
         for number in range(1, _MOST_ROUNDS + 1):
             around = Neighbourhood(plan, self._choices, self._engine.fluid, self._engine.feasible)
@@ -64,17 +77,17 @@ class LocalSearch:
             if (key in self._explored and not gained) or self._engine.clock.expired():
                 break
             self._explored.add(key)
-            reached, gained = self._round(plan, around, f"Improving, round {number}")
+            reached, gained = self._round(plan, around, chains, f"Improving, round {number}")
             # Every round ends on the same scenarios, so one that sets no record has only wandered on a plateau.
-            if number > 1 and reached.profit[0] <= plan.profit[0] + _LEAST_GAIN * plan.stake[0]:
-                break
             gain = reached.profit[0] - plan.profit[0] if number > 1 else np.inf
+            if not gain > _LEAST_GAIN * plan.stake[0]:
+                break
             plan = reached
-            if around.is_large and self._engine.feasible.packs.any() and gain < _LOST_IN_ROUNDING * plan.stake[0]:
+            if around.is_large and self._engine.feasible.has_packs and gain < _LOST_IN_ROUNDING * plan.stake[0]:
                 break
         return plan
 
-    def _round(self, plan: Candidates, around: Neighbourhood, stage: str) -> tuple[Candidates, bool]:
+    def _round(self, plan: Candidates, around: Neighbourhood, most_chains: int, stage: str) -> tuple[Candidates, bool]:
         """The best plan found nearby, and whether it is far enough from this one to look again."""
         engine, products = self._engine, np.flatnonzero(self._flippable)
         restarts = self._rng.permutation(around.restarts())[: 4 * self._field_size if around.is_large else None]
@@ -82,11 +95,11 @@ class LocalSearch:
         tried, gains = self._try(around, moves, stage)
         if engine.clock.cut_short:
             return plan, False
-        if self._chains or engine.fluid.empty_shelf_may_pay:
+        if most_chains or engine.fluid.empty_shelf_may_pay:
             flip_gains = np.zeros(len(self._flippable))
             flip_gains[products] = gains[: len(products)]
-            seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * self._chains]
-            chains = around.chains(flip_gains, seeds, least=self._field_size, most=self._chains)
+            seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * most_chains]
+            chains = around.chains(flip_gains, seeds, least=self._field_size, most=most_chains)
             chains = np.vstack([chains, around.swaps(flip_gains)])
             chains = chains[around.allows(chains)]
             tried_chains, chain_gains = self._try(around, chains, stage)

@@ -77,7 +77,7 @@ class Neighbourhood:
         leaving, coming = (np.flatnonzero(self._choices.free & side) for side in (self._stocked, ~self._stocked))
         most = None if len(leaving) <= _VERY_SMALL else _SWAPS * self._feasible.constrains
         if most == 0:
-            leaving = leaving[:0]
+            return np.zeros((0, len(gains)), np.int8)
         # Resource prices cancel in a swap, so the customers whom one product inherits are valued without them.
         without = self.served ^ (np.arange(len(gains)) == leaving[:, None])
         inherited = (self._unpriced.flip_gains(without) - self._unpriced.flip_gains(self.served))[:, coming].ravel()
@@ -102,6 +102,8 @@ class Neighbourhood:
         Each starts with a seed's flip and goes on with the flip that it has made most attractive. `gains` are
         those of single flips; the fluid model supplies only what the flips add to one another.
         """
+        if not len(seeds):
+            return np.zeros((0, len(gains)), np.int8)
         fluid_gains = self._fluid.flip_gains(self.served)
         negligible = 1e-3 * np.abs(gains[self.flippable]).mean()
         flipped = np.arange(len(gains)) == seeds[:, None]

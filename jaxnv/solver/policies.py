@@ -13,10 +13,12 @@ from jaxnv.problem.substitution import Customers
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.pricing import full_season, priced
 from jaxnv.reference.season import Season, expected_profit
+from jaxnv.solver.batch import Batch
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.clock import Clock, Progress
 from jaxnv.solver.devices import find_device, one_blas_thread
-from jaxnv.solver.search import Found, search
+from jaxnv.solver.finish import Found
+from jaxnv.solver.search import search
 
 POLICIES = ("independent", "assorted", "substituted", "sequential", "global")
 
@@ -43,16 +45,15 @@ def solve(
     >>> solve(Problem(products, demand=[[20, 4], [26, 8]])).orders
     array([22.,  0.])
     """
-    if policy not in POLICIES:
-        raise InputError(f"{policy!r} is not a policy; {suggestion(str(policy), POLICIES)}", place="policy")
-    return _Planner(problem, optimizer, progress).plan(policy, certify)
+    check_policy(policy)
+    return Planner(problem, optimizer, progress).plan(policy, certify)
 
 
 def compare(
     problem: Problem, *, optimizer: optax.GradientTransformation | None = None, progress: Progress | None = None
 ) -> dict[str, Plan]:
     """Each policy's plan, in the paper's order: independent, assorted, substituted, sequential, global."""
-    planner = _Planner(problem, optimizer, progress)
+    planner = Planner(problem, optimizer, progress)
     plans = {policy: planner.plan(policy) for policy in POLICIES}
     # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
     best = max(reversed(plans.values()), key=lambda plan: plan.objective)
@@ -60,37 +61,57 @@ def compare(
     return plans | {"global": replace(best, assumed_profit=best.expected_profit, **kept)}
 
 
-class _Planner:
+def check_policy(policy: object) -> None:
+    if policy not in POLICIES:
+        raise InputError(f"{policy!r} is not a policy; {suggestion(str(policy), POLICIES)}", place="policy")
+
+
+def check_optimizer(optimizer: object, problem: Problem) -> None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(
+            f"should be an Optax transformation, such as optax.adam(0.3), not {optimizer!r}", place="optimizer"
+        )
+    if optimizer is not None and problem.solver.method == "random-walk":
+        raise InputError('the random walk takes no optimizer; use method = "gradient"', place="optimizer")
+
+
+class Planner:
     def __init__(
-        self, problem: Problem, optimizer: optax.GradientTransformation | None, progress: Progress | None
+        self,
+        problem: Problem,
+        optimizer: optax.GradientTransformation | None,
+        progress: Progress | None,
+        batch: Batch | None = None,
     ) -> None:
         check_problem(problem)
-        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise InputError(
-                f"should be an Optax transformation, such as optax.adam(0.3), not {optimizer!r}", place="optimizer"
-            )
-        if optimizer is not None and problem.solver.method == "random-walk":
-            raise InputError('the random walk takes no optimizer; use method = "gradient"', place="optimizer")
-        self._problem, self._optimizer, self._progress = problem, optimizer, progress
+        check_optimizer(optimizer, problem)
+        self.problem, self._optimizer, self._progress, self._batch = problem, optimizer, progress, batch
         self._assorted: tuple[Found, bool] | None = None  # the sequential policy starts from it
 
     def plan(self, policy: str, certify: bool = False) -> Plan:
-        clock = Clock(self._problem.solver.time_limit, self._progress)
-        with one_blas_thread(), blaming(str(self._problem.files[0]) if self._problem.files else None):
-            found = self._find(policy, clock)
-            plan = priced(self._problem, found.orders, found.stocked, found.prices)
-        if policy in ("independent", "assorted"):
-            plan = replace(plan, assumed_profit=expected_profit(self._assumed(policy), plan.stocked, plan.orders))
-        status = "time-limit" if clock.cut_short else "converged" if found.converged else "not-converged"
-        plan = replace(plan, policy=policy, status=status, search=found.search)
+        clock = Clock(self.problem.solver.time_limit, self._progress)
+        with one_blas_thread(), blaming(self.problem.source):
+            found, status = self.decide(policy, clock)
+            plan = priced(self.problem, found.orders, found.stocked, found.prices)
+        assumed = self.assumed_profit(policy, plan.stocked, plan.orders, plan.expected_profit)
+        plan = replace(plan, policy=policy, status=status, search=found.search, assumed_profit=assumed)
         if not certify:
             return plan
         from jaxnv.solver.certify import certified  # HiGHS is slow to import
 
-        return certified(self._problem, plan, found.prices, clock)
+        return certified(self.problem, plan, found.prices, clock)
+
+    def decide(self, policy: str, clock: Clock) -> tuple[Found, str]:
+        """The policy's orders, not yet priced, and their status."""
+        found = self._find(policy, clock)
+        return found, "time-limit" if clock.cut_short else "converged" if found.converged else "not-converged"
+
+    def assumed_profit(self, policy: str, stocked: np.ndarray, orders: np.ndarray, expected: float) -> float:
+        simplifies = policy in ("independent", "assorted")
+        return expected_profit(self._assumed(policy), stocked, orders) if simplifies else expected
 
     def _assumed(self, policy: str) -> Season:
-        season = full_season(self._problem)
+        season = full_season(self.problem)
         if policy == "independent":
             return replace(season, customers=Customers.who_never_substitute(len(season.products)))
         if policy == "assorted":
@@ -98,7 +119,7 @@ class _Planner:
         return season
 
     def _find(self, policy: str, clock: Clock) -> Found:
-        feasible = Feasible(full_season(self._problem), self._problem.constraints)
+        feasible = Feasible(full_season(self.problem), self.problem.constraints)
         choices = Choices.any_feasible(feasible)
         if policy in ("independent", "substituted"):
             # They carry the whole range, and choose only if the constraints forbid that.
@@ -130,6 +151,6 @@ class _Planner:
         )
 
     def _search(self, policy: str, feasible: Feasible, choices: Choices, clock: Clock) -> Found:
-        settings = self._problem.solver
-        device = find_device(settings.device)
-        return search(self._assumed(policy), feasible, choices, settings, self._optimizer, device, clock)
+        settings = self.problem.solver
+        where = self._batch or find_device(settings.device)
+        return search(self._assumed(policy), feasible, choices, settings, self._optimizer, where, clock)

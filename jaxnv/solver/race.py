@@ -39,6 +39,8 @@ def race(engine: Engine, field: Candidates, rungs: Sequence[Rung], stage: str, m
 
 def contenders(engine: Engine, run: Candidates, rung: Rung, most: int | None = None) -> Candidates:
     """Those not clearly behind the leader on the same scenarios, best first and each once. Rank alone drops none."""
+    if len(run) == 1:
+        return run
     order = np.argsort(-run.profit, kind="stable")
     leader = int(order[0])
     allowance = run.margins_of_error(leader) + rung.slack * np.maximum(run.stake, run.stake[leader])
@@ -48,14 +50,16 @@ def contenders(engine: Engine, run: Candidates, rung: Rung, most: int | None = N
 
 def distinct(engine: Engine, field: Candidates, most: int | None = None) -> Candidates:
     """Without the candidates that have all but reached an earlier one's plan."""
+    assortments = [stocked.tobytes() for stocked in field.stocked]
+    if len(set(assortments)) == len(field):
+        return field if most is None else field[:most]
+    near = _SAME_ORDERS * engine.fluid.spread(field.stocked, field.orders)
     kept: list[int] = []
     by_assortment: dict[bytes, list[int]] = {}
-    for row, stocked in enumerate(field.stocked):
-        twins = by_assortment.setdefault(stocked.tobytes(), [])
-        if twins:
-            near = _SAME_ORDERS * engine.fluid.spread(stocked, field.orders[row])
-            if (np.abs(field.orders[twins] - field.orders[row]) <= near).all(axis=1).any():
-                continue
+    for row, assortment in enumerate(assortments):
+        twins = by_assortment.setdefault(assortment, [])
+        if twins and (np.abs(field.orders[twins] - field.orders[row]) <= near[row]).all(axis=1).any():
+            continue
         twins.append(row)
         kept.append(row)
         if len(kept) == most:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.newsvendor import quantiles
 from jaxnv.reference.season import Season
 
 _LEVELS = 64
@@ -17,7 +16,7 @@ class Rationing:
         self.underage = products["price"] + products["shortage_cost"] - products["cost"]
         self._overage = products["cost"] - products["salvage"]
         levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
-        self._demand = np.array([quantiles(row, scenarios.weights, levels) for row in scenarios.demand])
+        self._demand = scenarios.quantiles(np.tile(levels, (len(products), 1)))
 
     def orders(self, charge: np.ndarray) -> np.ndarray:
         """Newsvendor orders when each unit costs `charge` more. Any leading axes are kept."""

@@ -1,6 +1,6 @@
 """Choose the assortment and its orders."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -14,27 +14,26 @@ from jaxnv.reference.newsvendor import newsvendors
 from jaxnv.reference.optimality import is_stationary
 from jaxnv.reference.random_walk import random_walk
 from jaxnv.reference.season import Season, Shelf
+from jaxnv.solver.batch import Batch
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices, subsets
 from jaxnv.solver.clock import Clock
 from jaxnv.solver.engine import Engine
-from jaxnv.solver.finish import finish
+from jaxnv.solver.finish import Found, finish
 from jaxnv.solver.local import LocalSearch
 from jaxnv.solver.moves import flippable
-from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, race
+from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, Rung, race
 from jaxnv.solver.shake import one_for_each_assortment, shake
 
 _AUTO_EXHAUSTIVE = 14  # products to decide on; past this the local search is as good, and far quicker
 _BLOCK_CELLS = 2**17  # assortments × products held at once
-_LEADERS, _LEADERS_FOR_PACKS = 4, 48
-
-
-class Found(NamedTuple):
-    search: str
-    stocked: np.ndarray
-    orders: np.ndarray
-    prices: np.ndarray
-    converged: bool
+_LEADERS, _LEADERS_FOR_PACKS, _LEADERS_IN_A_BATCH = 4, 48, 3
+# Alone, a search carries some laggards along in batches that would be half empty. Among many, they cost in full.
+_THRIFTY = (
+    Rung(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=6),
+    Rung(FAIR.schedule._replace(steps=10, chunks_priced=16), FAIR.slack / 2, least=2),
+    Rung(FINE.schedule._replace(steps=10), FINE.slack),
+)
 
 
 def search(
@@ -43,7 +42,7 @@ def search(
     choices: Choices,
     settings: Settings,
     optimizer: optax.GradientTransformation | None,
-    device: jax.Device,
+    where: jax.Device | Batch,
     clock: Clock,
 ) -> Found:
     rng, plain = np.random.default_rng(settings.seed), not feasible.constrains and season.risk is None
@@ -55,31 +54,39 @@ def search(
     if plain and season.customers.never_substitute and optimizer is None:
         alone = newsvendors(season)
         stocked = choices.pinned | choices.free & (alone.worth > season.products["fixed_cost"])
-        return Found("closed-form", stocked, alone.orders * stocked, np.zeros(2), True)
+        return Found(stocked, alone.orders * stocked, np.zeros(2), True, "closed-form")
 
     if settings.search == "exhaustive":
         _check_enumerable(choices, limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
-    engine = Engine(season, feasible, optimizer, device, clock)
+    engine = Engine(season, feasible, optimizer, where, clock)
     local = LocalSearch(engine, choices, rng, settings.effort)
     varied = flippable(choices, engine.fluid)
     if settings.search == "exhaustive" and varied.sum() > limits.EXHAUSTIVE_PRODUCTS:
         varied = choices.free
     if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE):
-        raced = [_race_every_assortment(engine, choices, varied)]
+        if engine.in_batch and settings.effort == 1 and not engine.coarse and not feasible.has_packs:
+            field = _race_every_assortment(engine, choices, varied, _THRIFTY, _LEADERS_IN_A_BATCH)
+            field = local.refine(field) if local.might_improve(field) else field
+            return finish(engine, choices, field, rng, 1)._replace(search="exhaustive")
+        kept = _LEADERS_FOR_PACKS if feasible.has_packs else _LEADERS
+        rungs = (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
+        raced = [_race_every_assortment(engine, choices, varied, rungs, kept)]
         name, field = "exhaustive", local.refine(raced[0])
     else:
         name, field, raced = "local", local.search(), []
     if engine.coarse:
         field = shake(engine, field, rng)
-    if feasible.packs.any():
+    if feasible.has_packs:
         # Rounding costs some assortments more than others, so the best of them unrounded may not win.
         field = one_for_each_assortment(Candidates.joined(field, *raced, *local.runners_up[::-1]))
-    return Found(name, *finish(engine, choices, field, rng, settings.effort))
+    return finish(engine, choices, field, rng, settings.effort)._replace(search=name)
 
 
-def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray) -> Candidates:
+def _race_every_assortment(
+    engine: Engine, choices: Choices, varied: np.ndarray, rungs: Sequence[Rung], kept: int
+) -> Candidates:
     """The leaders among all subsets of `varied`. A pinned product outside the subset starts starved."""
-    block, kept = _BLOCK_CELLS // len(varied), _LEADERS_FOR_PACKS if engine.feasible.packs.any() else _LEADERS
+    block = _BLOCK_CELLS // len(varied)
     blocks = -(-(2 ** int(varied.sum())) // block)
     leaders: list[Candidates] = []
     for number, served in enumerate(subsets(varied, choices.pinned, block), start=1):
@@ -98,8 +105,8 @@ def _race_every_assortment(engine: Engine, choices: Choices, varied: np.ndarray)
             differs = (fewer != served).any(axis=1)
             served, stocked = np.vstack([served, fewer[differs]]), np.vstack([stocked, stocked[differs]])
         field = engine.fluid.starts(served, stocked)
-        field = race(engine, field, [GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept))], stage)
-        leaders = [race(engine, Candidates.joined(*leaders, field), [FINE._replace(least=kept)], stage)[:kept]]
+        field = race(engine, field, rungs[:-1], stage)
+        leaders = [race(engine, Candidates.joined(*leaders, field) if leaders else field, rungs[-1:], stage)[:kept]]
     return leaders[0]
 
 
@@ -122,7 +129,7 @@ def _walk_every_assortment(
     converged = is_stationary(
         season, stocked, orders, newsvendors(season).spread, 0 * floors, floors, feasible.ceilings
     )
-    return Found("exhaustive", stocked, np.maximum(orders, floors), np.zeros(2), converged)
+    return Found(stocked, np.maximum(orders, floors), np.zeros(2), converged, "exhaustive")
 
 
 def _check_enumerable(choices: Choices, limit: int, key: str, remedy: str) -> None:

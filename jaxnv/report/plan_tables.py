@@ -1,17 +1,13 @@
-"""Tables for the terminal."""
+"""Plans as tables for the terminal."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from jaxnv.errors import listing, printable
+from jaxnv.errors import listing
 from jaxnv.problem.plan import Plan
+from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
 
 _STATUS = {
     "converged": "converged",
@@ -21,14 +17,9 @@ _STATUS = {
 }
 
 
-def plain(text: str) -> Text:
-    """Users' text, with neither its markup nor its control codes obeyed."""
-    return Text(printable(text))
-
-
-def print_plan(plan: Plan, console: Console) -> None:
+def print_plan(plan: Plan) -> None:
     quantities = (plan.orders, plan.direct_sales, plan.substitute_sales, plan.leftovers, plan.lost_demand)
-    units, money = _formatter([*plan.orders, *plan.lost_demand], 1), _formatter(plan.profit, 2)
+    units, money = formatter([*plan.orders, *plan.lost_demand], 1), formatter(plan.profit, 2)
     headers = (
         "product",
         "order",
@@ -39,17 +30,17 @@ def print_plan(plan: Plan, console: Console) -> None:
         "fill\nrate",
         "profit",
     )
-    table = _table(headers, ["total", *(units(column.sum()) for column in quantities), "", money(plan.expected_profit)])
+    table = new_table(
+        headers, ["total", *(units(column.sum()) for column in quantities), "", money(plan.expected_profit)]
+    )
     for at, name in enumerate(plan.names):
         cells = [*(units(column[at]) for column in quantities), f"{plan.fill_rate[at]:.0%}"]
         if not plan.stocked[at]:
             cells = ["left out", "", "", "", cells[4], ""]
         table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
-    console.print(f"Stock {plan.assortment_size} of {len(plan.names)} products.", style="bold")
-    _print_whole(table, console)
-
-    for label, value in _summary(plan, money):
-        console.print(Text.assemble((f"{label:<20}", "bold"), printable(value)), soft_wrap=True)
+    print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products.", "bold")
+    print_table(table)
+    print_fields(_summary(plan, money))
 
 
 def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
@@ -85,13 +76,13 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
     yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
 
 
-def print_comparison(plans: Mapping[str, Plan], console: Console) -> None:
+def print_comparison(plans: Mapping[str, Plan]) -> None:
     best = plans["global"]
-    units = _formatter([order for plan in plans.values() for order in plan.orders], 1)
-    money = _formatter([plan.expected_profit for plan in plans.values()], 2)
+    units = formatter([order for plan in plans.values() for order in plan.orders], 1)
+    money = formatter([plan.expected_profit for plan in plans.values()], 2)
     with_risk = best.cvar is not None
     figures = ("assumed\nprofit", "expected\nprofit", *["objective"] * with_risk, "forgone")
-    summary = _table(("policy", "stocked", "total\norder", *figures, "status"))
+    summary = new_table(("policy", "stocked", "total\norder", *figures, "status"))
     for policy, plan in plans.items():
         profits = (
             plan.assumed_profit,
@@ -100,34 +91,11 @@ def print_comparison(plans: Mapping[str, Plan], console: Console) -> None:
             best.objective - plan.objective,
         )
         summary.add_row(policy, str(plan.assortment_size), units(plan.total_order), *map(money, profits), plan.status)
-    _print_whole(summary, console)
-    console.print(
-        "Assumed profit is what the policy believes. Expected profit is what it would earn.\n", soft_wrap=True
-    )
-    orders = _table(("orders", *plans))
+    print_table(summary)
+    print_text("Assumed profit is what the policy believes. Expected profit is what it would earn.\n")
+    orders = new_table(("orders", *plans))
     for at, name in enumerate(best.names):
         orders.add_row(
             plain(name), *(units(plan.orders[at]) if plan.stocked[at] else "left out" for plan in plans.values())
         )
-    _print_whole(orders, console)
-
-
-def _table(headers: Sequence[str], footers: Sequence[str] = ()) -> Table:
-    table = Table(box=box.SIMPLE, show_footer=bool(footers), show_edge=False, pad_edge=False, collapse_padding=True)
-    for at, header in enumerate(headers):
-        table.add_column(header, footers[at] if footers else "", justify="right" if at else "left")
-    return table
-
-
-def _print_whole(table: Table, console: Console) -> None:
-    """A narrow window may wrap a line, but no name or digit is ever cut."""
-    table.width = console.measure(table, options=console.options.update_width(10_000)).maximum
-    console.print(table, crop=False)
-    console.print()
-
-
-def _formatter(values: Iterable[float], least_decimals: int) -> Callable[[float], str]:
-    """One number of decimals for a column: enough to show its largest value to three digits."""
-    largest = max((abs(value) for value in values), default=0) or 1
-    decimals = max(least_decimals, 2 - math.floor(math.log10(largest)))
-    return lambda value: f"{value:z,.{decimals}f}"
+    print_table(orders)

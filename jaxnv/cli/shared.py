@@ -1,0 +1,70 @@
+"""The options and steps that commands have in common. Heavy imports wait until they are needed."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxnv
+from jaxnv.cli.messages import native_output_hidden, progress_bar
+
+if TYPE_CHECKING:
+    from jaxnv.files.results import Result
+    from jaxnv.solver.clock import Progress
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The problem file (TOML).")]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Override a value: demand.std=25, products.navy.price=10. Repeatable."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Also save the result, as .csv or .json.")]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Return the best plan so far after this long.")
+]
+Device = Annotated[str | None, typer.Option(metavar="NAME", help="cpu, gpu, or a numbered one such as gpu:1.")]
+
+
+def load(
+    file: Path,
+    assignments: list[str] | None,
+    out: Path | None,
+    *inputs: Path,
+    also: Mapping[str, Any] | None = None,
+    **solver: Any,
+) -> "jaxnv.Problem":
+    """The problem, once it is known that `out` can be written."""
+    from jaxnv.files.overrides import parse_overrides
+    from jaxnv.files.results import check_result_path
+
+    flags = {f"solver.{key}": value for key, value in solver.items() if value is not None}
+    problem = jaxnv.load(file, parse_overrides(assignments or []) | flags | dict(also or {}))
+    if out is not None:
+        check_result_path(out, [*problem.files, *inputs])
+    return problem
+
+
+@contextmanager
+def solving() -> Iterator["Progress"]:
+    with progress_bar() as progress, native_output_hidden():
+        from jaxnv.cli.cache import compile_cache
+
+        with compile_cache():
+            yield progress
+
+
+def deliver(result: "Result", out: Path | None, as_json: bool, show: Callable[[Any], None]) -> None:
+    from jaxnv.files import results
+
+    try:
+        if out is not None:
+            results.write_result(result, out)
+    finally:  # a full disk must not cost the answer too
+        if as_json:
+            print(results.as_json(result), end="")
+        else:
+            show(result)

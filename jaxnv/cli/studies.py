@@ -1,0 +1,96 @@
+"""The commands that ask how a plan depends on its problem."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxnv
+from jaxnv.cli.messages import say, warnings_afterwards
+from jaxnv.cli.shared import Assignments, Device, File, Json, Out, TimeLimit, deliver, load, solving
+from jaxnv.errors import InputError
+
+app = typer.Typer()
+
+
+@app.command()
+def sensitivity(
+    file: File,
+    time_limit: TimeLimit = None,
+    device: Device = None,
+    out: Out = None,
+    as_json: Json = False,
+    assignments: Assignments = None,
+) -> None:
+    """Show what the best profit and orders depend on."""
+    from jaxnv.report.study_tables import print_sensitivity
+
+    with warnings_afterwards():
+        problem = load(file, assignments, out, time_limit=time_limit, device=device)
+    with solving() as progress:
+        result = jaxnv.sensitivity(problem, progress=progress)
+    deliver(result, out, as_json, print_sensitivity)
+
+
+@app.command()
+def sweep(
+    file: File,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUES", help="demand.std=10,25,40, or FIRST:LAST:COUNT. Repeat it for a grid."),
+    ] = None,
+    table: Annotated[
+        Path | None, typer.Option("--points", metavar="PATH", help="A table with a column for each key, a row a point.")
+    ] = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(metavar="NAMES", help="Policies, or all. The default is global.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="PATH", help="Also draw it, as .png, .svg or .pdf.")] = None,
+    plot_value: Annotated[str, typer.Option(metavar="COLUMN", help="The column to draw.")] = "expected_profit",
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None,
+    time_limit: TimeLimit = None,
+    device: Device = None,
+    out: Out = None,
+    as_json: Json = False,
+    assignments: Assignments = None,
+) -> None:
+    """Solve at many values of some keys. With --out it saves as it goes, and resumes if run again."""
+    from jaxnv.files.output import write_whole
+    from jaxnv.files.overrides import parse_ranges
+    from jaxnv.files.results import Rows, check_result_path
+    from jaxnv.files.tables import read_table
+    from jaxnv.report.study_tables import print_rows
+    from jaxnv.studies import sweep as sweeps
+    from jaxnv.studies.points import Points
+
+    inputs = [table] if table else []
+    with warnings_afterwards():
+        grids = [*(read_table(path) for path in inputs), *({key: values} for key, values in parse_ranges(vary or []))]
+        points = Points(tuple(axis for grid in grids for axis in Points.of(grid).axes))
+        if not grids:
+            raise InputError("nothing is varied; give --vary KEY=VALUES or --points PATH")
+        try:
+            problem = load(file, assignments, out, *inputs, time_limit=time_limit, device=device)
+        except InputError:  # the file may leave out a value that every point gives
+            first = next(iter(points))
+            problem = load(file, assignments, out, *inputs, also=first, time_limit=time_limit, device=device)
+        study = sweeps.checked_study(problem, policy and [name.strip() for name in ",".join(policy).split(",")])
+        points.check(problem)
+        if plot is not None:
+            from jaxnv.report.figures import PICTURES, rendered
+            from jaxnv.report.sweep_plots import sweep_plot
+
+            check_result_path(plot, [*problem.files, *inputs], PICTURES)
+            sweep_plot(sweeps.tidy(study, points, None, bool(policy)), plot_value)  # whatever it refuses, refuse now
+        store = None if out is None else sweeps.open_checkpoint(out.with_name(f"{out.name}.checkpoint"), study)
+    if store and (saved := len(store.saved())):
+        say("progress", f"resuming: {saved:,} points were saved in {store.path}")
+    with solving() as progress:
+        answers = sweeps.answers_at(study, points, store, scheduler, progress)
+    with warnings_afterwards():
+        rows = sweeps.tidy(study, points, answers, bool(policy))
+    deliver(Rows(rows), out, as_json, lambda result: print_rows(result.frame, out))
+    if plot is not None:
+        write_whole(plot, rendered(sweep_plot(rows, plot_value), plot.suffix.lower()[1:]))
+    if store:
+        store.discard()

@@ -1,0 +1,5 @@
+"""Plots, as Matplotlib figures. Users' names stay text in them, and no global setting changes."""
+
+from jaxnv.report.sweep_plots import sweep_heat_map, sweep_lines
+
+__all__ = ["sweep_heat_map", "sweep_lines"]

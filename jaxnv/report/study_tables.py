@@ -1,0 +1,69 @@
+"""Studies as tables for the terminal."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxnv.errors import listing
+from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
+
+if TYPE_CHECKING:
+    from jaxnv.studies.sensitivity import Sensitivity
+
+_ROWS_IF_SAVED = 20
+_STRONGEST_PAIRS = 10
+
+
+def print_sensitivity(result: "Sensitivity") -> None:
+    plan, profit, orders = result.plan, result.profit_gradient, result.order_gradient
+    money, columns = formatter([plan.objective], 2), [key for key, slope in profit.items() if slope.ndim == 1]
+    print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products, for {money(plan.objective)}.\n", "bold")
+    for title, slopes in (
+        ("Profit changes by this for one unit more of a product's", {key: profit[key] for key in columns}),
+        ("Its own order changes by", {key: orders[key].diagonal() for key in columns if key != "fixed_cost"}),
+    ):
+        table, formats = (
+            new_table(("product", *(key.replace("_", "\n") for key in slopes))),
+            [formatter(s, 2) for s in slopes.values()],
+        )
+        for at, name in enumerate(plan.names):
+            cells = [shown(slope[at]) for shown, slope in zip(formats, slopes.values(), strict=True)]
+            table.add_row(plain(name), *cells, style=None if plan.stocked[at] else "dim")
+        print_text(title, "bold")
+        print_table(table)
+    if "matrix" in profit:
+        strength = np.abs(profit["matrix"]) * (1 - np.eye(len(plan.names)))
+        table = new_table(("wanted", "tries", "profit"))
+        for flat in np.argsort(-strength, axis=None)[: min(_STRONGEST_PAIRS, np.count_nonzero(strength))]:
+            wanted, tried = divmod(flat, len(plan.names))
+            table.add_row(plain(plan.names[wanted]), plain(plan.names[tried]), money(profit["matrix"][wanted, tried]))
+        print_text("The substitution fractions that matter most, for a change of 1", "bold")
+        print_table(table)
+    fields = [
+        (key, f"one unit more changes profit by {slope:.4g}, and the total order by {orders[key].sum():z.3g}")
+        for key, slope in profit.items()
+        if not slope.ndim
+    ]
+    rival = "none: no other assortment is possible and worth ordering"
+    if result.distance is not None:
+        changes = " and ".join(f"{verb} {listing(names)}" for verb, names in result.rival_changes.items() if names)
+        part = f" ({result.distance / abs(plan.objective):.2%})" if plan.objective else ""
+        rival = f"{changes}, and earns {money(result.distance)} less{part}"
+    print_fields([*fields, ("Nearest rival", rival)])
+    print_text("\n".join(("", *result.notes)))
+
+
+def print_rows(frame: pd.DataFrame, saved_in: Path | None = None) -> None:
+    shown = frame if saved_in is None else frame.head(_ROWS_IF_SAVED)
+    table, cells = new_table([column.replace("_", "\n", 1) if "." not in column else column for column in shown]), []
+    for name, column in shown.items():
+        figures = column.dtype.kind == "f" and "." not in name
+        text = formatter(column.dropna(), 2) if figures else "{:g}".format if column.dtype.kind == "f" else str
+        cells.append([plain("" if pd.isna(value) else text(value)) for value in column])
+    for row in zip(*cells, strict=True):
+        table.add_row(*row)
+    print_table(table)
+    if len(shown) < len(frame):
+        print_text(f"These are the first {len(shown)} of the {len(frame):,} rows in {saved_in}.")

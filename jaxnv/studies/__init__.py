@@ -1,0 +1,1 @@
+"""Many solves of one problem: how its answer moves with its numbers."""

@@ -1,0 +1,120 @@
+"""Solve a block of a problem's variations as one batch, and many blocks on every core."""
+
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import optax
+
+from jaxnv.errors import InfeasibleError, warnings_held
+from jaxnv.problem.problem import Problem
+from jaxnv.reference.pricing import full_season
+from jaxnv.reference.season import expected_profit, objective_of
+from jaxnv.solver.batch import Batch
+from jaxnv.solver.clock import Clock
+from jaxnv.solver.devices import cores, find_devices, one_blas_thread
+from jaxnv.solver.policies import Planner
+from jaxnv.studies.points import Point, variations
+
+_MOST_SEATS = 64
+_CELLS = 2**22  # products × scenarios in a block, which bounds its memory
+_WORK = 4096  # products², which keeps a block to seconds, so that a killed sweep loses little
+_MOST_THREADS = 4  # the searches' own Python runs on one core at a time, and keeps about this many busy
+
+Block = Sequence[tuple[int, Point]]  # points with their numbers
+Item = TypeVar("Item")
+
+
+class Answer(NamedTuple):
+    """One policy's plan at one point, priced by the reference. If the point is infeasible, `cause` says why."""
+
+    status: str
+    expected_profit: float | None = None
+    assumed_profit: float | None = None
+    objective: float | None = None
+    assortment_size: int | None = None
+    orders: list[float] | None = None
+    cause: str | None = None
+
+
+Answers = dict[int, list[Answer]]  # by the point's number, one for each policy
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    problem: Problem
+    policies: tuple[str, ...]
+    optimizer: optax.GradientTransformation | None = None
+
+    @property
+    def seats(self) -> int:
+        """The points in a block. A time limit is for each point, so those cannot share their time."""
+        products, scenarios = self.problem.scenarios.demand.shape
+        if self.problem.solver.time_limit is not None or self.problem.solver.method != "gradient":
+            return 1
+        return max(min(_MOST_SEATS, _CELLS // (products * scenarios), _WORK // products**2), 1)
+
+    def solve_block(self, block: Block, stop: threading.Event | None = None) -> Answers:
+        batch = Batch(self.seats, find_devices(self.problem.solver.device), self.optimizer)
+        with warnings_held():  # they were given when the points were checked
+            problems = list(map(variations(self.problem, self.seats), (point for _, point in block)))
+        jobs = [functools.partial(self._solve_one, problem, batch) for problem in problems]
+        with one_blas_thread():
+            results = batch.run(jobs, stop or threading.Event())
+        return {} if results is None else {number: each for (number, _), each in zip(block, results, strict=True)}
+
+    def solve_here(self, points: Iterable[tuple[int, Point]], count: int) -> Generator[Answers]:
+        """Each block's answers as it ends."""
+        threads, stop = min(cores() + 1, _MOST_THREADS) if self.seats > 1 else 1, threading.Event()
+        blocks = in_blocks(points, min(self.seats, -(-count // threads)))
+        with one_blas_thread(), ThreadPoolExecutor(threads, thread_name_prefix="jaxnv-block") as pool:
+            try:
+                yield from as_finished(
+                    lambda block: pool.submit(self.solve_block, block, stop), blocks, lambda: threads
+                )
+            finally:
+                stop.set()
+
+    def _solve_one(self, problem: Problem, batch: Batch) -> list[Answer]:
+        alone = problem.solver.time_limit is not None or (self.seats == 1 and len(batch.devices) == 1)
+        planner = Planner(problem, self.optimizer, None, None if alone else batch)
+        try:
+            answers = {policy: _answer(planner, policy) for policy in self.policies}
+        except InfeasibleError as error:
+            return [Answer("infeasible", cause=error.cause)] * len(self.policies)
+        if "global" in answers:  # as in `compare`, it is free to take any other policy's plan
+            best = max([answers["global"], *answers.values()], key=lambda answer: answer.objective or 0.0)
+            answers["global"] = best._replace(status=answers["global"].status, assumed_profit=best.expected_profit)
+        return list(answers.values())
+
+
+def _answer(planner: Planner, policy: str) -> Answer:
+    problem = planner.problem
+    found, status = planner.decide(policy, Clock(problem.solver.time_limit))
+    season, stocked = full_season(problem), np.logical_or(found.orders > 0, problem.products["required"])
+    profit = expected_profit(season, stocked, found.orders)
+    objective = profit if season.risk is None else objective_of(season, stocked, found.orders)
+    assumed = planner.assumed_profit(policy, stocked, found.orders, profit)
+    return Answer(status, profit, assumed, objective, int(stocked.sum()), found.orders.tolist())
+
+
+def in_blocks(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    remaining = iter(items)
+    while block := list(itertools.islice(remaining, max(size, 1))):
+        yield block
+
+
+def as_finished(
+    submit: Callable[[Block], Future[Answers]], blocks: Iterator[Block], window: Callable[[], int]
+) -> Iterator[Answers]:
+    """Keep `window()` blocks in hand and no more, so that memory does not grow with the sweep."""
+    running: set[Future[Answers]] = set()
+    while running := running | {submit(block) for block in itertools.islice(blocks, max(window() - len(running), 0))}:
+        finished, running = wait(running, timeout=5, return_when=FIRST_COMPLETED)
+        for future in finished:
+            yield future.result()

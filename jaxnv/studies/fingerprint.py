@@ -1,0 +1,47 @@
+"""A digest of all that a problem's answers depend on."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxnv
+from jaxnv.problem.problem import Problem
+from jaxnv.table import Table
+
+
+def fingerprint(problem: Problem, *others: Any) -> str:
+    """It covers what the problem was built from, since a point may bring any part of that into play."""
+    solver = dataclasses.replace(problem.solver, device="auto")
+    parts = (problem.products, problem.demand, problem.substitution, problem.constraints, problem.risk, solver)
+    digest = hashlib.sha256()
+    for piece in _pieces((jaxnv.__version__, parts, others)):
+        digest.update(len(piece).to_bytes(8) + piece)
+    return digest.hexdigest()
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Table):  # not where it came from
+        yield from _pieces(value.frame.reset_index(drop=True))
+    elif isinstance(value, pd.DataFrame):
+        yield from _pieces((list(value.columns), pd.util.hash_pandas_object(value).to_numpy()))
+    elif dataclasses.is_dataclass(value):
+        yield from _pieces({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+    elif isinstance(value, Mapping):
+        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple):
+        yield b"[%d]" % len(value)
+        for item in value:
+            yield from _pieces(item)
+    elif np.ndim(value):
+        array = np.asarray(value)
+        yield from (
+            _pieces(array.tolist())
+            if array.dtype == object
+            else (f"{array.shape}{array.dtype}".encode(), array.tobytes())
+        )
+    else:
+        yield repr(value).encode()

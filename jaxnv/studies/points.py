@@ -1,0 +1,117 @@
+"""The points of a sweep: a grid or a table of values for some of a problem's keys."""
+
+import functools
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnv import limits
+from jaxnv.errors import InputError, warn, warnings_held
+from jaxnv.problem.problem import Problem, moves_demand
+from jaxnv.table import Table
+
+Point = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Every combination of one entry from each axis. A table is one axis, whose entries set several keys."""
+
+    axes: tuple[list[Point], ...]
+
+    @classmethod
+    def of(cls, given: Any) -> "Points":
+        if isinstance(given, Points):
+            return given
+        if isinstance(given, Mapping):
+            return cls(tuple(_axis(str(key), values) for key, values in given.items()))
+        return cls((_rows(Table.of(given, "points")),))
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.axes))
+
+    def __iter__(self) -> Iterator[Point]:
+        for parts in itertools.product(*self.axes):
+            yield {key: value for part in parts for key, value in part.items()}
+
+    @property
+    def keys(self) -> list[str]:
+        return [key for axis in self.axes for key in axis[0]]
+
+    def check(self, problem: Problem) -> None:
+        """Build every point's problem, so that a bad one is refused before any is solved."""
+        if not self.keys:
+            raise InputError("nothing is varied; give at least one key and its values", place="points")
+        for key in self.keys:
+            if self.keys.count(key) > 1:
+                raise InputError("is varied twice; list all of its values once", place=key)
+            if key == "solver.device":
+                raise InputError("is the same for the whole sweep; set it instead", place=key)
+        if (count := math.prod(map(len, self.axes))) > limits.POINTS:
+            raise InputError(f"{count:,} points is past the limit of {limits.POINTS:,}; use fewer", place="points")
+        with warnings_held() as known:
+            problem.changed({"demand.seed": problem.sampler.distribution.seed} if problem.sampler else {})
+            already, at = len(known), variations(problem)
+            for point in self:
+                try:
+                    at(point)
+                except InputError as error:
+                    place = ", ".join(filter(None, (f"at {describe(point)}", error.place)))
+                    raise InputError(error.cause, error.source or problem.source, place) from None
+        for message in known[already:][:3]:
+            warn(message)
+        for key in self.keys:
+            problem.products.warn_if_idle(key)
+
+
+def variations(problem: Problem, remembered: int = 1) -> Callable[[Point], Problem]:
+    """`problem.changed`, with the scenarios shared among recent points that have the same demand."""
+
+    @functools.lru_cache(remembered, typed=True)
+    def with_demand(**values: Any) -> Problem:
+        return problem.changed(values)
+
+    def at(point: Point) -> Problem:
+        demand = {key: value for key, value in point.items() if moves_demand(key)}
+        return with_demand(**demand).changed({key: value for key, value in point.items() if key not in demand})
+
+    return at
+
+
+def describe(point: Point) -> str:
+    return " ".join(f"{key}={value}" for key, value in point.items())
+
+
+def _axis(key: str, values: Any) -> list[Point]:
+    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    if not listed:
+        raise InputError("has no values; give at least one", place=key)
+    return [{key: _plain(key, value)} for value in listed]
+
+
+def _plain(key: str, value: Any) -> Any:
+    """A Python number, flag or word. A whole float becomes an int, which counts and seeds need."""
+    value = np.asarray(value).item() if hasattr(value, "dtype") and np.ndim(value) == 0 else value
+    if not isinstance(value, numbers.Real | str):
+        raise InputError(f"each value should be one number, not {value!r}", place=key)
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+
+
+def _rows(table: Table) -> list[Point]:
+    if not len(table):
+        table.fail("there are no points; give a row for each")
+    columns = {}
+    for key in table.headers:
+        cells = table.cells(key)
+        words = table.source is None or table.texts(key).str.fullmatch(r"[A-Za-z][\w -]*").all()
+        if words and not pd.api.types.is_any_real_numeric_dtype(cells):
+            columns[key] = [{"true": True, "false": False}.get(str(cell).casefold(), cell) for cell in cells]
+        else:
+            columns[key] = table.numbers(key, signed=True).tolist()
+    return [{key: _plain(key, values[row]) for key, values in columns.items()} for row in range(len(table))]

@@ -1,0 +1,162 @@
+"""What the best plan's profit and orders depend on."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxnv.demand.slopes import shift_and_stretch
+from jaxnv.errors import blaming
+from jaxnv.problem.plan import Plan
+from jaxnv.problem.problem import Problem
+from jaxnv.reference.feasible import RESOURCES, Feasible
+from jaxnv.reference.pricing import full_season
+from jaxnv.smooth.season import smooth_model
+from jaxnv.solver.clock import Clock, Progress
+from jaxnv.solver.devices import find_device
+from jaxnv.solver.policies import solve
+from jaxnv.solver.rival import nearest_rival
+from jaxnv.studies.derivatives import Setting, order_slopes, profit_slopes
+
+_MONEY = ("price", "cost", "salvage", "fixed_cost", "shortage_cost")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """Derivatives at the best plan, with its assortment held fixed. With a `Risk`, "profit" is the objective.
+
+    Attributes:
+        plan: the best plan.
+        profit_gradient: by parameter. A product column has a value for each product, "matrix" one for each entry,
+            and a key of the whole problem, such as "constraints.budget", one in all.
+        order_gradient: by parameter, with a row for each order: [i, j] is order i in product j's value. For
+            "matrix" it is order i in the entry [i, j].
+        rival: the best plan with another assortment; None if no other is possible.
+        notes: what the derivatives assume.
+    """
+
+    plan: Plan
+    profit_gradient: dict[str, np.ndarray]
+    order_gradient: dict[str, np.ndarray]
+    rival: Plan | None
+    notes: tuple[str, ...]
+
+    @property
+    def distance(self) -> float | None:
+        """How much less the rival earns. A change that closes this gap switches the assortment."""
+        return None if self.rival is None else self.plan.objective - self.rival.objective
+
+    @property
+    def rival_changes(self) -> dict[str, list[str]]:
+        """The products that the rival "adds" and "drops"."""
+        names, own = np.array(self.plan.names, object), self.plan.stocked
+        other = own if self.rival is None else self.rival.stocked
+        return {"adds": list(names[other & ~own]), "drops": list(names[own & ~other])}
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each product and parameter: the derivatives of profit, and of that product's order."""
+        rows = []
+        for at, name in enumerate(self.plan.names):
+            for parameter, (profit, order) in self._of_product(at).items():
+                if parameter == "matrix":
+                    rows += [(name, f"matrix.{other}", profit[other], order[other]) for other in profit]
+                else:
+                    rows.append((name, parameter, profit, order))
+        return pd.DataFrame(rows, columns=["name", "parameter", "profit_gradient", "order_gradient"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: the plan's fields, and the derivatives."""
+        document = self.plan.to_dict()
+        shared = [key for key, slope in self.profit_gradient.items() if not slope.ndim]
+        for at, product in enumerate(document["products"]):
+            own = {key: slopes for key, slopes in self._of_product(at).items() if key not in shared}
+            product["profit_gradient"] = {key: profit for key, (profit, _) in own.items()}
+            product["order_gradient"] = {key: order for key, (_, order) in own.items()}
+        rival = self.rival and {
+            **self.rival_changes,
+            "distance": self.distance,
+            "expected_profit": self.rival.expected_profit,
+            "products": self.rival.to_frame()[["name", "stocked", "order"]].to_dict("records"),
+        }
+        return document | {
+            "assortment_held_fixed": True,
+            "notes": list(self.notes),
+            "rival": rival,
+            "profit_gradient": {key: self.profit_gradient[key].item() for key in shared},
+            "order_jacobian": {key: slope.tolist() for key, slope in self.order_gradient.items() if key != "matrix"},
+        }
+
+    def _of_product(self, at: int) -> dict[str, tuple[Any, Any]]:
+        slopes: dict[str, tuple[Any, Any]] = {}
+        for key, profit in self.profit_gradient.items():
+            order = self.order_gradient[key][at]
+            if key == "matrix":
+                others = [(other, name) for other, name in enumerate(self.plan.names) if other != at]
+                slopes[key] = (
+                    {name: profit[at, to].item() for to, name in others},
+                    {name: order[to].item() for to, name in others},
+                )
+            else:
+                slopes[key] = (profit[at].item(), order[at].item()) if profit.ndim else (profit.item(), order.item())
+        return slopes
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity to {', '.join(self.profit_gradient)}>"
+
+
+def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensitivity:
+    """The derivatives of the best profit and orders in the problem's numbers, and the nearest rival assortment.
+
+    >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
+    >>> sensitivity(problem).profit_gradient["cost"].round(1)
+    array([-20.])
+    """
+    plan, clock = solve(problem, progress=progress), Clock(None, progress)
+    prices = {limit.constraint: limit.shadow_price or 0.0 for limit in plan.binding}
+    with blaming(problem.source):
+        rival = nearest_rival(problem, plan, np.array([prices.get(name, 0.0) for name in RESOURCES]), clock)
+    if rival is not None and rival.objective > plan.objective:  # the search missed it, by a hair or for lack of time
+        plan, rival = dataclasses.replace(rival, policy=plan.policy, status=plan.status, search=plan.search), plan
+    season = full_season(problem)
+    packs, coarse = Feasible(season, problem.constraints).has_packs, season.is_coarse
+    clock.report("Differentiating", 0, 1)
+    with jax.enable_x64(), jax.default_device(find_device(problem.solver.device)):
+        setting, parameters = _setting(problem, plan)
+        profit = profit_slopes(setting, parameters, hold_orders=packs)
+        # The slope of an order is that of a density, so fewer scenarios need more smoothing.
+        orders = order_slopes(setting, parameters, 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2)
+    profit, orders = (
+        _by_key(problem, {name: slopes[name] + 0.0 for name in parameters}) for slopes in (profit, orders)
+    )
+    notes = {
+        "The assortment is held fixed: the derivatives hold until a rival assortment overtakes it.": True,
+        "Profit here is the objective, which blends the mean with the CVaR.": season.risk is not None,
+        "Orders are in whole packs, and move in jumps. Their derivatives are those of any amounts.": packs,
+        "Demand takes few values, so the best orders move in jumps. Their derivatives are the trend.": coarse
+        and not packs,
+    }
+    return Sensitivity(plan, profit, orders, rival, tuple(note for note, applies in notes.items() if applies))
+
+
+def _setting(problem: Problem, plan: Plan) -> tuple[Setting, dict[str, Any]]:
+    """And a change of nothing to each parameter."""
+    model, rule = smooth_model(problem), problem.substitution.rule
+    slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.scenarios)
+    names = [*_MONEY, *{"market-share": ["walk_away"], "matrix": ["matrix"]}.get(rule, [])]
+    names += [name for name in RESOURCES if getattr(model, name) is not None]
+    parameters = {name: np.zeros(getattr(model, name).shape) for name in names}
+    parameters |= {name: np.zeros(len(plan.names)) for name in slopes.own}
+    follows = rule == "market-share" and not problem.products.has("share")
+    return Setting._make((model, slopes, plan.stocked.astype(float), plan.orders, follows)), parameters
+
+
+def _by_key(problem: Problem, slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With the keys of the whole problem last, under their names in the file."""
+    shared = {f"constraints.{name}": slopes.pop(name) for name in RESOURCES if name in slopes}
+    for name in ("mean", "std"):
+        if name in slopes and getattr(problem.demand, name, None) is not None:
+            shared[f"demand.{name}"] = slopes[name] @ problem.products["share"] / problem.products["share"].sum()
+    return {key: np.asarray(slope) for key, slope in (slopes | shared).items()}

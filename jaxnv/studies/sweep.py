@@ -1,0 +1,142 @@
+"""Solve a problem at many values of its keys."""
+
+import json
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+
+from jaxnv.errors import InputError, warn
+from jaxnv.files.checkpoint import Checkpoint
+from jaxnv.files.output import check_output
+from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.solver.clock import Progress
+from jaxnv.solver.policies import POLICIES, check_optimizer, check_policy
+from jaxnv.studies.blocks import Answer, Study
+from jaxnv.studies.fingerprint import fingerprint
+from jaxnv.studies.points import Point, Points, describe
+
+
+def sweep(
+    problem: Problem,
+    points: Any,
+    policies: str | Sequence[str] | None = None,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """A row for each point and policy, solved in batches on the same random numbers and priced exactly.
+
+    Args:
+        problem: the problem to vary.
+        points: a grid, as a dict from dotted key to its values, or a DataFrame with a row for each point.
+        policies: one name, several, or "all". Giving them adds the columns `policy` and `assumed_profit`.
+        checkpoint: a file to save finished points in as they end, and to take them from next time.
+        scheduler: the address of a Dask scheduler, or a `distributed.Client`, to solve on its workers.
+        optimizer: as for `solve`.
+        progress: as for `solve`.
+
+    >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
+    >>> sweep(problem, {"products.cost": [1, 2]})["expected_profit"].tolist()
+    [25.0, 10.0]
+    """
+    study, points = checked_study(problem, policies, optimizer), Points.of(points)
+    points.check(problem)
+    store = None if checkpoint is None else open_checkpoint(Path(checkpoint), study)
+    return tidy(study, points, answers_at(study, points, store, scheduler, progress), policies is not None)
+
+
+def checked_study(
+    problem: Problem, policies: str | Sequence[str] | None, optimizer: optax.GradientTransformation | None = None
+) -> Study:
+    check_problem(problem)
+    check_optimizer(optimizer, problem)
+    names = ["global"] if policies is None else [policies] if isinstance(policies, str) else list(policies)
+    names = list(POLICIES) if names == ["all"] else names
+    for name in names or [""]:
+        check_policy(name)
+    return Study(problem, tuple(dict.fromkeys(names)), optimizer)
+
+
+def open_checkpoint(path: Path, study: Study) -> Checkpoint:
+    if study.optimizer is not None:
+        raise InputError(
+            "cannot tell one optimizer's results from another's; leave out one of the two", place="checkpoint"
+        )
+    check_output(path, study.problem.files)
+    store = Checkpoint(path, fingerprint(study.problem, study.policies))
+    if store.holds_others():
+        warn(f"{path} also holds points of a different problem, or of other policies; they are not used")
+    return store
+
+
+def answers_at(
+    study: Study,
+    points: Points,
+    store: Checkpoint | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> list[list[Answer]]:
+    """Each point's answers, from the checkpoint if they are there. A point that is listed twice is solved once."""
+    keys = [json.dumps(point) for point in points]
+    known = {key: [Answer(*each) for each in saved] for key, saved in store.saved().items()} if store else {}
+    wanted = {key: number for number, key in enumerate(keys) if key not in known}
+    remaining = ((number, json.loads(key)) for key, number in wanted.items())
+    if scheduler is None:
+        blocks = study.solve_here(remaining, len(wanted))
+    else:
+        from jaxnv.studies.cluster import solve_on_cluster
+
+        blocks = solve_on_cluster(study, remaining, len(wanted), scheduler)
+    done, report = len(keys) - len(wanted), progress or (lambda stage, done, total: None)
+    report("Sweeping", done, len(keys))
+    with closing(blocks):
+        for block in blocks:
+            finished = {keys[number]: answers for number, answers in block.items()}
+            if store:
+                store.save(finished.items())
+            known |= finished
+            done += len(block)
+            report("Sweeping", done, len(keys))
+    return [known[key] for key in keys]
+
+
+def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_policy: bool) -> pd.DataFrame:
+    """The sweep's table; without `answers`, its figures are blank."""
+    names, each = study.problem.names, len(study.policies)
+    answers = answers or [[Answer("")] * each] * len(points)
+    _warn_of_infeasible(
+        [(point, row[0]) for point, row in zip(points, answers, strict=True) if row[0].cause], len(answers)
+    )
+    rows = [answer for row in answers for answer in row]
+    orders = np.array([row.orders or [np.nan] * len(names) for row in rows])
+
+    def figures(field: str) -> np.ndarray:
+        return np.array([getattr(row, field) for row in rows], float)
+
+    with_risk = study.problem.risk is not None or any(key.startswith("risk.") for key in points.keys)
+    columns = {
+        **{key: [point[key] for point in points for _ in range(each)] for key in points.keys},
+        **({"policy": list(study.policies) * len(answers)} if with_policy else {}),
+        "expected_profit": figures("expected_profit"),
+        "assortment_size": pd.array([row.assortment_size for row in rows], dtype="Int64"),
+        "total_order": orders.sum(axis=1),
+        "status": [row.status for row in rows],
+        **{f"order_{name}": column for name, column in zip(names, orders.T, strict=True)},
+        **({"assumed_profit": figures("assumed_profit")} if with_policy else {}),
+        **({"objective": figures("objective")} if with_risk else {}),
+    }
+    return pd.DataFrame(columns)
+
+
+def _warn_of_infeasible(infeasible: list[tuple[Point, Answer]], count: int) -> None:
+    if infeasible:
+        point, answer = infeasible[0]
+        warn(f"no plan is feasible at {len(infeasible):,} of {count:,} points. At {describe(point)}, {answer.cause}")
