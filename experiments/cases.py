@@ -68,6 +68,23 @@ def random_problem(seed: int, count: int, rule: str, scenarios: int, /, **solver
     return jaxnv.Problem(products, demand, jaxnv.Substitution(rule, matrix), solver=jaxnv.Settings(**solver))
 
 
+def seller_problem(seed: int, count: int, scenarios: int, row_sum: float, /, **solver: object) -> jaxnv.Problem:
+    """Seller-directed substitution with skewed demand. Odd seeds have unequal margins, and even ones equal."""
+    rng = np.random.default_rng([seed, count, 4])
+    products = random_products(rng, count, willing=True)
+    products["std"] = products["mean"] * rng.uniform(0.3, 1, count)
+    if seed % 2 == 0:
+        products |= {"price": 10, "cost": 4.5, "salvage": 1.5}
+    liking = rng.gamma(1, size=(count, count)) * (1 - np.eye(count))
+    matrix = np.minimum(row_sum * liking / liking.sum(axis=1, keepdims=True), 1)
+    return jaxnv.Problem(
+        products,
+        jaxnv.Distribution("lognormal", correlation=0.15, scenarios=scenarios, seed=seed),
+        jaxnv.Substitution("matrix", matrix, directed_by="seller"),
+        solver=jaxnv.Settings(**solver),
+    )
+
+
 def with_budget_and_packs(problem: jaxnv.Problem, budget: float) -> jaxnv.Problem:
     """A `random_problem` whose products come in packs of about a sixth of their mean demand."""
     columns = ("price", "cost", "salvage", "fixed_cost", "walk_away", "mean", "std")

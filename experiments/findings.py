@@ -5,9 +5,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxnv.report.figures import rendered
+from jaxnv.report.figures import COLOURS, MARKERS, rendered
 
 
 class Claim(NamedTuple):
@@ -22,6 +24,12 @@ def plot_folder(description: str | None) -> Path:
     folder = parser.parse_args().plots
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def draw_lines(axes: Axes, lines: pd.DataFrame, **labels: str) -> None:
+    for (label, line), colour, marker in zip(lines.items(), COLOURS, MARKERS, strict=False):
+        axes.plot(line, color=colour, marker=marker, fillstyle="none", label=label)
+    axes.set(**labels)
 
 
 def save(figure: Figure, path: Path) -> None:

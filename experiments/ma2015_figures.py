@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 import jaxnv
 from experiments.cases import MA_SHARES, ma_example
-from experiments.findings import Claim, plot_folder, print_claims, save
-from jaxnv.report.figures import COLOURS, MARKERS, panels
+from experiments.findings import Claim, draw_lines, plot_folder, print_claims, save
+from jaxnv.report.figures import panels
 
 STD, LOST, FIXED = "demand.std", "defaults.walk_away", "defaults.fixed_cost"
 ORDERS = [f"order_p{number}" for number in range(1, 7)]
@@ -47,11 +47,9 @@ def draw(policies: pd.DataFrame, lost: pd.DataFrame, fixed: pd.DataFrame) -> Fig
     )
     figure, every = panels(len(plots), size=(5.6, 3.6))
     for number, (axes, (lines, value, x)) in enumerate(zip(every, plots, strict=True), start=3):
-        for (label, line), colour, marker in zip(lines.items(), COLOURS, MARKERS, strict=False):
-            axes.plot(
-                line, color=colour, marker=marker, fillstyle="none", label=label if number < 6 else f"σ = {label}"
-            )
-        axes.set(title=f"Figure {number}", xlabel=x, ylabel=value)
+        draw_lines(
+            axes, lines if number < 6 else lines.add_prefix("σ = "), title=f"Figure {number}", xlabel=x, ylabel=value
+        )
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         if number in (3, 6, 9):
             axes.legend(frameon=False, fontsize=9)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 import jaxnv
 
@@ -149,3 +149,27 @@ def add_drop(problem: jaxnv.Problem, steepest: bool = False) -> Result:
             reached = Assortment(problem, current.stocked)
             safety[current.stocked] = current.orders[current.stocked] - reached.base @ reached.weights
     return current
+
+
+def two_stage_program(problem: jaxnv.Problem, method: str = "highs-ipm", seconds: float = np.inf) -> Result | None:
+    """Vaagen et al.'s equations 1 to 10 as one linear program, with any budget. None if it runs out of time."""
+    products, alpha, demand = problem.products, problem.customers.matrix, problem.scenarios.demand
+    (count, scenarios), (wanted, bought) = demand.shape, np.nonzero(alpha)
+    eye, fraction = sparse.eye_array(count, format="csr"), alpha[wanted, bought][:, None]
+    second_stage = sparse.block_array(
+        [[eye, eye[:, bought]], [eye, eye[:, wanted]], [eye[wanted] * fraction, sparse.eye_array(len(wanted))]]
+    )
+    stock = sparse.kron(np.ones((scenarios, 1)), -sparse.eye_array(second_stage.shape[0], count))
+    matrix = sparse.hstack([stock, sparse.kron(sparse.eye_array(scenarios), second_stage)])
+    limits = np.vstack([0 * demand, demand, fraction * demand[wanted]]).T.ravel()
+    if problem.constraints.budget is not None:
+        matrix = sparse.vstack([matrix, np.pad(products["cost"], (0, matrix.shape[1] - count))[None]])
+        limits = np.append(limits, problem.constraints.budget)
+    sale = products["price"] - products["salvage"]
+    gains = np.outer(problem.scenarios.weights, np.concatenate([sale + products["shortage_cost"], sale[bought]]))
+    costs = scenarios * np.concatenate([products["cost"] - products["salvage"], -gains.ravel()])
+    found = optimize.linprog(costs, matrix.tocsc(), limits, method=method, options={"time_limit": seconds})
+    if not found.success:
+        return None
+    profit = -found.fun / scenarios - products["shortage_cost"] @ problem.scenarios.mean
+    return Result(profit, found.x[:count] > 0, found.x[:count])

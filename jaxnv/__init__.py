@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxnv.demand.distribution import Distribution
+    from jaxnv.demand.distribution import Distribution, State
     from jaxnv.demand.history import History
     from jaxnv.errors import InputError, InputWarning
     from jaxnv.files.problem_file import load
@@ -13,10 +13,13 @@ if TYPE_CHECKING:
     from jaxnv.problem.problem import Problem
     from jaxnv.problem.settings import Settings
     from jaxnv.problem.substitution import Substitution
+    from jaxnv.reference.fuzzy import fuzzy_pair
     from jaxnv.reference.pricing import evaluate
-    from jaxnv.smooth.season import smooth_model, smooth_profit
+    from jaxnv.smooth.model import smooth_model
+    from jaxnv.smooth.objective import smooth_profit
     from jaxnv.solver.implicit import optimal_orders
     from jaxnv.solver.policies import compare, solve
+    from jaxnv.studies.model_error import ModelError, model_error, simplified
     from jaxnv.studies.sensitivity import Sensitivity, sensitivity
     from jaxnv.studies.sweep import sweep
 
@@ -27,17 +30,22 @@ __all__ = [
     "History",
     "InputError",
     "InputWarning",
+    "ModelError",
     "Plan",
     "Problem",
     "Risk",
     "Sensitivity",
     "Settings",
+    "State",
     "Substitution",
     "compare",
     "evaluate",
+    "fuzzy_pair",
     "load",
+    "model_error",
     "optimal_orders",
     "sensitivity",
+    "simplified",
     "smooth_model",
     "smooth_profit",
     "solve",
@@ -51,19 +59,24 @@ _HOMES = {
     "History": "demand.history",
     "InputError": "errors",
     "InputWarning": "errors",
+    "ModelError": "studies.model_error",
     "Plan": "problem.plan",
     "Problem": "problem.problem",
     "Risk": "problem.constraints",
     "Sensitivity": "studies.sensitivity",
     "Settings": "problem.settings",
+    "State": "demand.distribution",
     "Substitution": "problem.substitution",
     "compare": "solver.policies",
     "evaluate": "reference.pricing",
+    "fuzzy_pair": "reference.fuzzy",
     "load": "files.problem_file",
+    "model_error": "studies.model_error",
     "optimal_orders": "solver.implicit",
     "sensitivity": "studies.sensitivity",
-    "smooth_model": "smooth.season",
-    "smooth_profit": "smooth.season",
+    "simplified": "studies.model_error",
+    "smooth_model": "smooth.model",
+    "smooth_profit": "smooth.objective",
     "solve": "solver.policies",
     "sweep": "studies.sweep",
 }

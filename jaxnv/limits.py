@@ -5,6 +5,7 @@ from jaxnv.errors import InputError
 PRODUCTS = 2_000
 SCENARIOS = 4_000_000
 PRODUCT_SCENARIOS = 50_000_000
+SELLER_VARIABLES = 12_000_000
 POINTS = 1_000_000
 EXHAUSTIVE_PRODUCTS = 22
 RANDOM_WALK_PRODUCTS = 16
@@ -19,3 +20,9 @@ def check_size(products: int, scenarios: int = 1, place: str | None = None) -> N
     ):
         if count > limit:
             raise InputError(f"{count:,} {what} is past the limit of {limit:,}; use fewer", place=place)
+
+
+def check_seller_size(products: int, scenarios: int) -> None:
+    if (count := products**2 * scenarios) > SELLER_VARIABLES:
+        cause = f"{count:,} products² × scenarios is past the seller's limit of {SELLER_VARIABLES:,}; use fewer"
+        raise InputError(cause, place="[substitution] directed_by")

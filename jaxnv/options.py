@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeVar, dataclass_transform, get_args, get_origin
 
 import numpy as np
@@ -60,10 +60,30 @@ def with_values(old: Any, values: Mapping[str, Any], table: str) -> Any:
     for path, value in values.items():
         key, _, inner = path.partition(".")
         check_keys([key], names, f"[{table}]")
-        if inner and not isinstance(keys.get(key), dict | None):
-            raise InputError(f"holds one value, and has no key {inner!r}", place=f"[{table}] {key}")
-        keys[key] = {**(keys.get(key) or {}), inner: value} if inner else value
+        keys[key] = _with_inner(keys.get(key), inner, value, f"{table}.{key}") if inner else value
     return kind(**keys)
+
+
+def _with_inner(old: Any, path: str, value: Any, place: str) -> Any:
+    if isinstance(old, dict | None):
+        return {**(old or {}), path: value}
+    if not isinstance(old, list | tuple) or not all(map(dataclasses.is_dataclass, old)):
+        raise InputError(f"has no key {path!r}", place=place)
+    label, _, rest = path.partition(".")
+    at = find_entry([entry.name for entry in old], label, place)
+    return [*old[:at], with_values(old[at], {rest: value}, f"[{place}]"), *old[at + 1 :]]
+
+
+def find_entry(names: Sequence[str | None], label: str, place: str) -> int:
+    """One of a list of tables, by its name or by its number from 1."""
+    labels = {str(number + 1): number for number in range(len(names))} | {
+        name: at for at, name in enumerate(names) if name
+    }
+    if label not in labels:
+        raise InputError(
+            f"has no entry {label!r}; {suggestion(label, labels) if labels else 'there are none'}", place=place
+        )
+    return labels[label]
 
 
 def _plainly(error: pydantic.ValidationError, table: str, fields: dict[str, Any]) -> InputError:
@@ -74,8 +94,10 @@ def _plainly(error: pydantic.ValidationError, table: str, fields: dict[str, Any]
     key, given = str(first["loc"][0]), first["input"]
     if first["type"] == "missing":
         cause = "is missing; add it"
-    elif get_origin(fields[key]) is Literal:
-        cause = f"{given!r} is not known; {suggestion(str(given), get_args(fields[key]))}"
+    elif choices := next(
+        (get_args(kind) for kind in (fields[key], *get_args(fields[key])) if get_origin(kind) is Literal), None
+    ):
+        cause = f"{given!r} is not known; {suggestion(str(given), choices)}"
     else:
         cause = f"{first['msg'].removeprefix('Input ')}, not {given!r}"
     return InputError(cause, place=f"[{table}] {key}")

@@ -9,7 +9,7 @@ import jax
 import scipy
 from matplotlib.figure import Figure
 
-from experiments.benchmark import kernel, large, small, sweeps
+from experiments.benchmark import kernel, large, seller, small, sweeps
 from experiments.benchmark.measure import Fact, Race
 from jaxnv.solver.devices import find_device
 
@@ -26,6 +26,7 @@ SECTIONS = {
         large.scale,
         large.start_up,
         sweeps.sweep,
+        seller.seller,
     )
 }
 

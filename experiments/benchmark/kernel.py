@@ -12,7 +12,7 @@ from experiments.benchmark.measure import Race, timed, timed_peer
 from experiments.cases import random_problem
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.pricing import full_season
-from jaxnv.reference.season import expected_profit
+from jaxnv.reference.shelves import expected_profit
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.clock import Clock
 from jaxnv.solver.devices import find_device, one_blas_thread

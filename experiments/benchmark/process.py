@@ -10,7 +10,7 @@ import jax
 
 import jaxnv
 from experiments.benchmark.measure import timed
-from experiments.cases import ma_example, ma_grid, random_problem
+from experiments.cases import ma_example, ma_grid, random_problem, seller_problem
 
 
 def peak_bytes() -> int:
@@ -28,11 +28,16 @@ def solves(products: str, rule: str, scenarios: str, device: str, count: str) ->
     ]
 
 
+def seller(row_sum: str, device: str) -> list[float]:
+    solve = jaxnv.solve
+    return [timed(solve, seller_problem(0, 15, 500, float(row_sum), device=device))[1]]
+
+
 def sweep(spreads: str, device: str) -> list[float]:
     return [timed(jaxnv.sweep, ma_example(25, device=device), ma_grid(int(spreads)))[1]]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    seconds = {"solves": solves, "sweep": sweep}[sys.argv[1]](*sys.argv[2:])
+    seconds = {"solves": solves, "seller": seller, "sweep": sweep}[sys.argv[1]](*sys.argv[2:])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -50,7 +51,7 @@ def solve(
         problem = load(file, assignments, out, time_limit=time_limit, device=device)
     with solving() as progress:
         plan = jaxnv.solve(problem, policy, certify=certify, progress=progress)
-    deliver(plan, out, as_json, print_plan)
+    deliver(plan, out, as_json, partial(print_plan, with_flows=problem.kind != "season"))
 
 
 @app.command()
@@ -70,7 +71,7 @@ def evaluate(
         problem = load(file, assignments, out, plan)
         with blaming(str(plan)):
             priced = jaxnv.evaluate(problem, orders)
-    deliver(priced, out, as_json, print_plan)
+    deliver(priced, out, as_json, partial(print_plan, with_flows=problem.kind != "season"))
 
 
 @app.command()

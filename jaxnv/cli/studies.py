@@ -94,3 +94,49 @@ def sweep(
         write_whole(plot, rendered(sweep_plot(rows, plot_value), plot.suffix.lower()[1:]))
     if store:
         store.discard()
+
+
+@app.command()
+def model_error(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The true problem.")],
+    assumed: Annotated[Path | None, typer.Option(metavar="FILE", help="The problem to plan under.")] = None,
+    average_substitution: Annotated[
+        bool, typer.Option("--average-substitution", help="Plan with the matrix's mean for every pair.")
+    ] = False,
+    one_mode: Annotated[bool, typer.Option("--one-mode", help="Plan with lognormals of the same moments.")] = False,
+    correlation: Annotated[float | None, typer.Option(metavar="NUMBER", help="Plan with this for every pair.")] = None,
+    time_limit: TimeLimit = None,
+    device: Device = None,
+    out: Out = None,
+    as_json: Json = False,
+    assignments: Assignments = None,
+) -> None:
+    """Plan under a wrong model, and price the plan under the true one. --set changes both."""
+    from jaxnv.report.study_tables import print_model_error
+
+    if not (assumed or average_substitution or one_mode or correlation is not None):
+        raise InputError("nothing is assumed; give --assumed FILE, --average-substitution, --one-mode or --correlation")
+    with warnings_afterwards():
+        truth, *other = (
+            load(path, assignments, out, time_limit=time_limit, device=device) for path in filter(None, (file, assumed))
+        )
+        simpler = jaxnv.simplified(
+            other[0] if other else truth,
+            average_substitution=average_substitution,
+            one_mode=one_mode,
+            correlation=correlation,
+        )
+    with warnings_afterwards(), solving() as progress:
+        result = jaxnv.model_error(truth, simpler, progress=progress)
+    deliver(result, out, as_json, print_model_error)
+
+
+@app.command()
+def scenarios(file: File, out: Out = None, as_json: Json = False, assignments: Assignments = None) -> None:
+    """Show the scenarios' moments, or save the scenarios themselves."""
+    from jaxnv.files.results import Rows
+    from jaxnv.report.study_tables import print_moments
+
+    with warnings_afterwards():
+        problem = load(file, assignments, out)
+    deliver(Rows(problem.scenario_frame()), out, as_json, lambda _: print_moments(problem))

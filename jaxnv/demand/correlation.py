@@ -2,43 +2,89 @@
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from scipy import special
 
 from jaxnv.demand.marginals import Marginals
-from jaxnv.errors import InputError
+from jaxnv.errors import InputError, warn
 from jaxnv.table import product_square
 
 _PLACE = "[demand] correlation"
 _ROUNDING = 1e-8
 _TOLERANCE = 0.02  # how far a correlation may lie from the nearest one that the marginals can have
+_MOST_SHOWN = 6  # products, in a matrix within a message
 _TERMS = 64
 _NORMAL_CORRELATIONS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 201))  # denser where the curves bend
 
 Fail = Callable[[str], NoReturn]
 
 
-def copula_factor(wanted: np.ndarray, names: Sequence[str], marginals: Marginals, fail: Fail) -> np.ndarray | None:
-    """The matrix that turns independent normals into the copula's; None if the products are independent."""
+class Copula(NamedTuple):
+    wanted: np.ndarray  # the demands' correlations
+    factor: np.ndarray | None  # turns independent normals into the copula's; None if they stay independent
+
+
+def read_copula(given: Any, names: Sequence[str], marginals: Marginals, settle_for_nearest: bool) -> Copula:
+    wanted, fail = _read(given, names)
     if np.array_equal(wanted, np.eye(len(names))):
-        return None
+        return Copula(wanted, None)
     # A normal's parameters, its correlation among them, are those from before it is clipped at zero.
-    if marginals.family == "normal":
-        return _square_root(wanted)
-    underlying = normal_correlations(wanted, marginals, marginals)
-    factor = _square_root((underlying + underlying.T) / 2)
-    for row, (curves, normal) in enumerate(zip(_curves(marginals, marginals), factor @ factor.T, strict=True)):
-        attained = _at(curves, normal)
-        miss = np.abs(attained - wanted[row]) * (marginals.std > 0) * (marginals.std[row] > 0)
-        if miss.max() > _TOLERANCE:
-            other = int(miss.argmax())
-            fail(
-                f"a correlation of {wanted[row, other]:g} between {names[row]!r} and {names[other]!r} is impossible "
-                f"to draw with these {marginals.family} demands; the nearest attainable is {attained[other]:.3f}"
-            )
-    return factor
+    plain = marginals.family == "normal"
+    normal = wanted if plain else normal_correlations(wanted, marginals, marginals)
+    normal, varies = (normal + normal.T) / 2, np.outer(marginals.spread > 0, marginals.spread > 0)
+
+    def attained(normal: np.ndarray) -> np.ndarray:
+        curves = _curves(marginals, marginals)
+        return normal if plain else np.array([_at(each, row) for each, row in zip(curves, normal, strict=True)])
+
+    lowest, factor = np.linalg.eigvalsh(wanted)[0], square_root(normal)
+    if lowest >= -_ROUNDING * len(names):
+        miss = np.abs(attained(factor @ factor.T) - wanted) * varies
+        if miss.max() <= _TOLERANCE:
+            return Copula(wanted, factor)
+        row, column = np.unravel_index(miss.argmax(), miss.shape)
+        pair = f"a correlation of {wanted[row, column]:g} between {names[row]!r} and {names[column]!r}"
+        reason = f"{pair} is impossible to draw with these {marginals.family} demands"
+    elif isinstance(given, numbers.Real):
+        reason = f"{given:g} is impossible for every pair of {len(names)} products"
+        reason += f", as it is below {-1 / (len(names) - 1):.4g}"
+    else:
+        reason = "these correlations are impossible together (the matrix is not positive semidefinite: "
+        reason += f"it has an eigenvalue of {lowest:.3g})"
+
+    normal = _nearest_possible(normal)
+    nearest = attained(normal)
+    nearest = np.where(varies, (nearest + nearest.T) / 2, np.eye(len(names)))
+    np.fill_diagonal(nearest, 1)
+    if not settle_for_nearest:
+        fail(f"{reason}; {_offer(nearest, wanted, names)}")
+    warn(f"{reason}; the nearest attainable are used, which differ by up to {np.abs(nearest - wanted).max():.3f}")
+    return Copula(nearest, square_root(normal))
+
+
+def _offer(nearest: np.ndarray, wanted: np.ndarray, names: Sequence[str]) -> str:
+    shown, remedy = np.trunc(1000 * nearest) / 1000 + 0.0, "set [demand] nearest_correlation = true to use"
+    pairs = shown[~np.eye(len(names), dtype=bool)]
+    if np.ptp(pairs) < 0.0015:
+        return f"the nearest attainable is {pairs[np.abs(pairs).argmin()]:.3f}; give that, or {remedy} it"
+    if len(names) <= _MOST_SHOWN:
+        return f"the nearest attainable matrix is {shown.tolist()}; give that, or {remedy} it"
+    row, column = np.unravel_index(np.abs(nearest - wanted).argmax(), wanted.shape)
+    largest = f"{names[row]!r} and {names[column]!r} at {shown[row, column]:.3f}"
+    return f"the nearest attainable matrix differs most in having {largest}; {remedy} it"
+
+
+def _nearest_possible(correlation: np.ndarray) -> np.ndarray:
+    """Higham's alternating projections, with enough to spare that it stays possible when rounded."""
+    nearest, correction, spare = correlation, np.zeros_like(correlation), 1e-3 * min(len(correlation), _MOST_SHOWN)
+    for _ in range(100 if len(correlation) <= 200 else 10):
+        values, vectors = np.linalg.eigh(nearest - correction)
+        possible = (vectors * np.maximum(values, spare)) @ vectors.T
+        correction, nearest = possible - (nearest - correction), possible.copy()
+        np.fill_diagonal(nearest, 1)
+    return possible / np.sqrt(np.outer(possible.diagonal(), possible.diagonal()))
 
 
 def normal_correlations(wanted: np.ndarray, rows: Marginals, columns: Marginals) -> np.ndarray:
@@ -48,16 +94,16 @@ def normal_correlations(wanted: np.ndarray, rows: Marginals, columns: Marginals)
     return underlying
 
 
-def read_correlation(given: Any, names: Sequence[str]) -> tuple[np.ndarray, Fail]:
+def _read(given: Any, names: Sequence[str]) -> tuple[np.ndarray, Fail]:
     count = len(names)
 
     def fail(cause: str) -> NoReturn:
         raise InputError(cause, place=_PLACE)
 
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
-        common, lowest = float(given), -1 / max(count - 1, 1)
-        if not lowest - _ROUNDING <= common <= 1:
-            fail(f"{common:g} is impossible for every pair of {count} products; it must be from {lowest:.4g} to 1")
+        common = float(given)
+        if not -1 <= common <= 1:
+            fail(f"{common:g} is impossible; a correlation must be from -1 to 1")
         return np.where(np.eye(count, dtype=bool), 1.0, common), fail
 
     matrix, table = product_square(given, names, _PLACE, signed=True)
@@ -75,17 +121,10 @@ def read_correlation(given: Any, names: Sequence[str]) -> tuple[np.ndarray, Fail
     ):
         for row, column in np.argwhere(wrong):
             table.fail(cause.format(matrix[row, column], matrix[column, row]), row, names[column])
-    lowest = np.linalg.eigvalsh(matrix)[0]
-    if lowest < -_ROUNDING * count:
-        table.fail(
-            f"these correlations are impossible together (the matrix is not positive semidefinite: it has an "
-            f"eigenvalue of {lowest:.3g}); multiplying those off the diagonal by "
-            f"{np.floor(1000 / (1 - lowest)) / 1000:g} would make them possible"
-        )
     return matrix, table.fail
 
 
-def _square_root(correlation: np.ndarray) -> np.ndarray:
+def square_root(correlation: np.ndarray) -> np.ndarray:
     """The symmetric root, which exists for a singular matrix too and is the same on every machine."""
     values, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(np.where(values > _ROUNDING, values, 0))) @ vectors.T
@@ -103,10 +142,10 @@ def _curves(rows: Marginals, columns: Marginals) -> Iterator[np.ndarray]:
     root_mass /= np.linalg.norm(root_mass)
 
     def standardised(marginals: Marginals) -> np.ndarray:
-        demand = marginals.quantiles(np.tile(special.ndtr(normal), (len(marginals.mean), 1)))
+        demand = marginals.quantiles(np.tile(special.ndtr(normal), (len(marginals.spread), 1)))
         demand = (demand - (demand @ root_mass**2)[:, None]) * root_mass
         # A product that never varies is uncorrelated with any other, whatever its normal does.
-        demand[(marginals.std == 0) | ~demand.any(axis=1)] = normal * root_mass
+        demand[(marginals.spread == 0) | ~demand.any(axis=1)] = normal * root_mass
         return demand / np.linalg.norm(demand, axis=1, keepdims=True)
 
     demand = standardised(columns)

@@ -1,27 +1,53 @@
-"""Scenarios drawn from a distribution with scrambled Sobol points."""
+"""Demand from a distribution, or from a mixture of states that each have their own."""
 
-import functools
-from collections.abc import Iterator
-from typing import Any, Literal
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from scipy import special
+import pandas as pd
+import pydantic
 
 from jaxnv import limits
-from jaxnv.demand.correlation import copula_factor, normal_correlations, read_correlation
-from jaxnv.demand.marginals import Marginals, checked_marginals
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes
-from jaxnv.errors import InputError, warn
+from jaxnv.demand.correlation import Copula, read_copula
+from jaxnv.demand.marginals import Marginals, read_marginals
+from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.options import Amount, Count, Seed, options
 from jaxnv.problem.products import Products
+from jaxnv.table import Table, is_unlabelled
 
-DEMAND_COLUMNS = ("mean", "std", "low", "high", "share")
+PARAMETERS = ("mean", "std", "low", "mode", "high")
+DEMAND_COLUMNS = (*PARAMETERS, "share")
+Family = Literal["normal", "lognormal", "gamma", "uniform", "poisson", "negative-binomial", "fuzzy"]
 
-_REMEMBERED_CELLS = 2**20
-_BITS = 30
-_FRESH_SETS = 8
-_FRESH_SIZE = 1024
+_ROUNDING = 1e-6  # three thirds may be written 0.333333
+
+
+@options("[demand.states]")
+class State:
+    """One way that the season may turn out. What it leaves out is taken from the `Distribution` and the products.
+
+    Attributes:
+        probability: of this state. One state may leave it out, and gets what the others leave.
+        name: for messages, exported scenarios and dotted keys.
+        products: a table with the column `name`, and any of `mean`, `std`, `low`, `mode` and `high`.
+        mean: in place of that column: a value for each product, in their order or by name, or one number for the
+            whole category, of which each gets its `share`. So are `std`, `low`, `mode` and `high`.
+        correlation: between the demands within this state.
+    """
+
+    probability: Annotated[float, pydantic.Field(ge=0, le=1)] | None = None
+    name: str | None = None
+    distribution: Family | None = None
+    products: Any = None
+    mean: Any = None
+    std: Any = None
+    low: Any = None
+    mode: Any = None
+    high: Any = None
+    correlation: Any = None
 
 
 @options("demand")
@@ -29,132 +55,125 @@ class Distribution:
     """Demand from a distribution, whose parameters are the products' `mean` and `std` columns.
 
     Attributes:
-        distribution: the family. A normal is clipped at zero; a uniform may give `low` and `high` instead.
+        distribution: the family. A normal is clipped at zero. A uniform may give `low` and `high` instead, and a
+            fuzzy demand gives `low`, `mode` and `high`. States are lognormal unless it is given.
         mean: the whole category's mean, of which each product gets its `share`, in place of the columns.
         std: the whole category's standard deviation, shared out in the same way.
         correlation: between the products' demands: one number for every pair, an array or a DataFrame.
         scenarios: how many to draw. A power of two balances the Sobol points best.
         seed: for their scrambling.
+        states: makes it a mixture of these.
+        nearest_correlation: in place of correlations that are impossible, use the nearest possible ones.
     """
 
-    distribution: Literal["normal", "lognormal", "gamma", "uniform", "poisson", "negative-binomial"]
+    distribution: Family | None = None
     mean: Amount | None = None
     std: Amount | None = None
     correlation: Any = 0.0
     scenarios: Count = 4096
     seed: Seed = 0
+    states: Sequence[Any] = ()
+    nearest_correlation: bool = False
+
+    def __post_init__(self) -> None:
+        if self.distribution is None and not self.states:
+            raise InputError("is missing; add it, or give states", place="[demand] distribution")
+        for state in self.states:
+            if not isinstance(state, State):
+                raise InputError(f"each should be a jaxnv.State, not {state!r}", place="[demand] states")
 
 
-class Sampler:
-    """A distribution joined to its products."""
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """A state in numbers. A distribution without states has one."""
 
-    def __init__(self, distribution: Distribution, products: Products) -> None:
-        limits.check_size(len(products), distribution.scenarios, "[demand] scenarios")
-        self.distribution = distribution
-        self.marginals = _marginals(distribution, products)
-        self._wanted, fail = read_correlation(distribution.correlation, products.names)
-        self._factor = copula_factor(self._wanted, products.names, self.marginals, fail)
-
-    @functools.cached_property
-    def scenarios(self) -> Scenarios:
-        demand = self.marginals.quantiles(self._correlated(self._independent()))
-        continuous = not self.marginals.counts and bool((self.marginals.std > 1e-6 * self.marginals.mean).all())
-        return Scenarios.equally_likely(demand, balanced=True, continuous=continuous)
-
-    def _independent(self) -> np.ndarray:
-        count, products = self.distribution.scenarios, len(self.marginals.mean)
-        draw = _remembered_levels if count * products <= _REMEMBERED_CELLS else _first_levels
-        return draw(products, count, self.distribution.seed)
-
-    def _correlated(self, levels: np.ndarray) -> np.ndarray:
-        if self._factor is None:
-            return levels
-        # Mixing the columns spoils the even spread that each had; dealing out one by rank restores it.
-        spread, dealt = np.sort(levels[0]), self._factor @ special.ndtri(levels)
-        for row in dealt:
-            row[np.argsort(row)] = spread
-        return dealt
-
-    def slopes(self) -> DemandSlopes:
-        """How the scenarios move with each product's mean and std, on the same random numbers."""
-        marginals, independent = self.marginals, self._independent()
-        levels, own, jumps, tuning = self._correlated(independent), {}, {}, {}
-        for parameter in marginals.parameters:
-            lower, higher, step = marginals.around(parameter)
-            low, high = lower.quantiles(levels), higher.quantiles(levels)
-            own[parameter] = (high - low) / step[:, None]
-            if marginals.counts:
-                jumps[parameter] = low, high, step
-            if self._factor is not None and marginals.family != "normal":
-                below, above = (normal_correlations(self._wanted, each, marginals) for each in (lower, higher))
-                tuning[parameter] = (above - below) / step[:, None]
-        if self._factor is None or not tuning:
-            return DemandSlopes(own, jumps)
-        normals, reach = special.ndtri(levels), 0.25 if marginals.counts else 1e-3
-        below, above = (marginals.quantiles(special.ndtr(normals + move)) for move in (-reach, reach))
-        return DemandSlopes(
-            own, jumps, CopulaSlopes(tuning, self._factor, special.ndtri(independent), (above - below) / (2 * reach))
-        )
-
-    def fresh(self) -> Iterator[Scenarios]:
-        """Sets of scenarios that no plan has seen, each unbiased and independent of the others.
-
-        They are random digital shifts of one new scrambling, which costs far less than a scrambling each.
-        """
-        rng = np.random.default_rng([self.distribution.seed, 1])
-        points = _points(len(self.marginals.mean), _FRESH_SIZE, rng)
-        for _ in range(_FRESH_SETS):
-            levels = _levels(points ^ rng.integers(2**_BITS, size=(len(points), 1), dtype=np.int32))
-            if self._factor is not None:
-                levels = np.clip(special.ndtr(self._factor @ special.ndtri(levels)), 1e-12, 1 - 1e-12)
-            yield Scenarios.equally_likely(self.marginals.quantiles(levels))
+    name: str
+    probability: float
+    marginals: Marginals
+    copula: Copula
 
 
-def _points(products: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Sobol points as whole numbers below 2**_BITS, products × scenarios."""
-    from scipy.stats import qmc  # slow to import, and a history never needs it
+def read_regimes(distribution: Distribution, products: Products) -> list[Regime]:
+    states = distribution.states or [State(1.0)]
+    names = [state.name or str(number) for number, state in enumerate(states, start=1)]
+    if len(set(names)) < len(names):
+        raise InputError(f"two have one name, among {listing(names)}; names must differ", place="[[demand.states]]")
+    regimes = []
+    for name, probability, state in zip(names, _probabilities(states), states, strict=True):
+        try:
+            family = state.distribution or distribution.distribution or "lognormal"
+            marginals = read_marginals(family, _parameters(distribution, state, products), products)
+            correlation = distribution.correlation if state.correlation is None else state.correlation
+            copula = read_copula(correlation, products.names, marginals, distribution.nearest_correlation)
+        except InputError as error:
+            if distribution.states:
+                place = (error.place or "").removeprefix("[demand]").strip()
+                error.place = ", ".join(filter(None, (f"[[demand.states]] {name!r}", place)))
+            raise
+        regimes.append(Regime(name, probability, marginals, copula))
+    return regimes
 
-    points = qmc.Sobol(products, bits=_BITS, rng=rng).random_base2((count - 1).bit_length())[:count]
-    return np.ascontiguousarray((points.T * 2**_BITS).astype(np.int32))
+
+def _probabilities(states: Sequence[State]) -> list[float]:
+    given = [state.probability for state in states if state.probability is not None]
+    total, open_count = math.fsum(given), len(states) - len(given)
+    place, listed = "[[demand.states]] probability", " + ".join(f"{each:g}" for each in given)
+    if open_count > 1:
+        raise InputError(f"is missing in {open_count} states; only one may leave it out, to take the rest", place=place)
+    if total - 1 > _ROUNDING * len(states) or (not open_count and 1 - total > _ROUNDING * len(states)):
+        raise InputError(f"the probabilities sum to {total:.7g} ({listed}), not 1; correct them", place=place)
+    every = [max(1 - total, 0) if state.probability is None else state.probability for state in states]
+    return [each / sum(every) for each in every]
 
 
-def _first_levels(products: int, count: int, seed: int) -> np.ndarray:
-    return _levels(_points(products, count, np.random.default_rng([seed, 0])))
+def _parameters(distribution: Distribution, state: State, products: Products) -> dict[str, np.ndarray]:
+    """Those that the state or the category gives, in place of the products' own columns."""
+    table = None if state.products is None else Table.of(state.products, "products")
+    if table is not None and all(table.find(name) is None for name in PARAMETERS):
+        table.fail(f"has none of the columns {listing(PARAMETERS)}; add this state's")
+    given = {}
+    for name in PARAMETERS:
+        value, total = getattr(state, name), getattr(distribution, name, None)
+        if table is not None and table.find(name) is not None:
+            if value is not None:
+                raise InputError("is in the state's table of products too; keep one of the two", place=name)
+            given[name] = _by_name(table, name, products)
+        elif value is not None:
+            given[name] = _for_each(value, name, products)
+        elif total is not None:
+            if products.has(name):
+                raise InputError(
+                    f"the products give their own {name} too; keep one of the two", place=f"[demand] {name}"
+                )
+            given[name] = _for_each(total, name, products)
+    return given
 
 
-_remembered_levels = functools.lru_cache(maxsize=4)(_first_levels)  # every point of a sweep asks for the same
-
-
-def _levels(points: np.ndarray) -> np.ndarray:
-    return (points + 0.5) / 2**_BITS  # never 0 or 1, where quantiles are infinite
-
-
-def _marginals(distribution: Distribution, products: Products) -> Marginals:
-    family = distribution.distribution
-    if family == "uniform" and (products.has("low") or products.has("high")):
-        if products.has("mean") or distribution.mean is not None:
-            raise InputError("a uniform takes low and high, or mean and std; remove one pair", place="[demand]")
-        low, high = (products.need(column, "a uniform needs both ends") for column in ("low", "high"))
-        products.forbid(low > high, "low", "low {low:g} is above high {high:g}; swap them")
-        return Marginals(family, (low + high) / 2, (high - low) / np.sqrt(12))
-
-    share = None
-    if distribution.mean is not None or distribution.std is not None:
-        share = products.shares("each product gets its share of the mean and std in [demand]")
+def _for_each(value: Any, column: str, products: Products) -> np.ndarray:
+    if isinstance(value, numbers.Real):
+        if not 0 <= float(value) <= limits.MAGNITUDE:
+            raise InputError(f"should be from 0 to {limits.MAGNITUDE:g}, not {value!r}", place=column)
+        share = products.shares(f"each product gets its share of a {column} that is given as one number")
         if abs(share.sum() - 1) > 1e-6:
             warn(f"the shares sum to {share.sum():g}, not 1; each is taken as a part of that sum")
-        share = share / share.sum()
+        return float(value) * share / share.sum()
+    if isinstance(value, Mapping) or (isinstance(value, pd.Series) and not is_unlabelled(value.index)):
+        rows = list(value.items())
+    elif np.ndim(value) == 1 and len(value) == len(products):
+        rows = list(zip(products.names, value, strict=True))
+    else:
+        cause = f"give a value for each of the {len(products)} products, in a list or by name, not {value!r}"
+        raise InputError(cause, place=column)
+    return _by_name(Table.of(pd.DataFrame(rows, columns=["name", column]), ""), column, products)
 
-    def parameter(name: str, total: float | None) -> np.ndarray:
-        if total is None or share is None:
-            return products.need(name, f"the {family} distribution needs it")
-        if products.has(name):
-            raise InputError(f"the products give their own {name} too; keep one of the two", place=f"[demand] {name}")
-        return total * share
 
-    mean = parameter("mean", distribution.mean)
-    if family != "poisson":
-        return checked_marginals(family, mean, parameter("std", distribution.std), products)
-    if distribution.std is not None or products.has("std"):
-        warn("std is not used, as a Poisson's spread follows from its mean; negative-binomial takes both")
-    return checked_marginals(family, mean, np.sqrt(mean), products)
+def _by_name(table: Table, column: str, products: Products) -> np.ndarray:
+    """A product that is not listed, or is left blank, keeps the value in its own row."""
+    listed, values = table.names("name"), products[column].copy()
+    given, rows = table.numbers(column, blanks=True), pd.Index(products.names).get_indexer(listed)
+    for row in np.flatnonzero(rows < 0):
+        table.fail(f"{listed[row]!r} is not a product; {suggestion(listed[row], products.names)}", int(row), column)
+    values[rows] = np.where(np.isnan(given), values[rows], given)
+    for missing in np.flatnonzero(np.isnan(values)):
+        table.fail(f"the value for {products.names[missing]!r} is missing; fill it in", column=column)
+    return values

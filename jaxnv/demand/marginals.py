@@ -1,11 +1,13 @@
 """Each product's own demand distribution, as a quantile function."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from jaxnv.errors import InputError, warn
 from jaxnv.problem.products import Products
 
 _WIDEST_TABLE = 2**17  # of a count distribution's cumulative probabilities
@@ -47,53 +49,99 @@ def _count(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
     return counts[np.minimum(np.searchsorted(family.cdf(counts, *shape), levels), len(counts) - 1)]
 
 
-_QUANTILES: dict[str, Callable[[np.ndarray, float, float], np.ndarray]] = {
+def _fuzzy(levels: np.ndarray, low: float, mode: float, high: float) -> np.ndarray:
+    """Half of the mass on each side of the mode. Its mean is Dutta and Chakraborty's expected value."""
+    return np.interp(levels, [0, 0.5, 1], [low, mode, high])
+
+
+_QUANTILES: dict[str, Callable[..., np.ndarray]] = {
     "normal": _normal,
     "lognormal": _lognormal,
     "gamma": _gamma,
     "uniform": _uniform,
     "poisson": _count,
     "negative-binomial": _count,
+    "fuzzy": _fuzzy,
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
     family: str
-    mean: np.ndarray
-    std: np.ndarray
+    parameters: dict[str, np.ndarray]  # "mean" and "std", only "mean" for a Poisson, or "low", "mode" and "high"
 
     @property
     def counts(self) -> bool:
         return _QUANTILES[self.family] is _count
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        return ("mean",) if self.family == "poisson" else ("mean", "std")
+    def continuous(self) -> bool:
+        """Whether no value above zero has a chance of its own."""
+        if self.family == "fuzzy":
+            return bool((np.diff(list(self.parameters.values()), axis=0) > 0).all())
+        return not self.counts and bool((self.spread > 1e-6 * self.parameters["mean"]).all())
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The standard deviation or, of a fuzzy demand, about that."""
+        if self.family == "fuzzy":
+            return (self.parameters["high"] - self.parameters["low"]) / np.sqrt(12)
+        return np.sqrt(self.parameters["mean"]) if self.family == "poisson" else self.parameters["std"]
 
     def around(self, parameter: str) -> tuple["Marginals", "Marginals", np.ndarray]:
-        """These marginals with each product's "mean" or "std" a little lower and higher, and the distance between."""
+        """These marginals with each product's parameter a little lower and higher, and the distance between."""
+        value = self.parameters[parameter]
         # Counts move in whole steps, so enough of the scenarios must take one.
-        reach = 0.05 * self.std if self.counts else 1e-4 * np.maximum(self.std, 1e-3 * self.mean)
-        value, reach = getattr(self, parameter), np.where(reach > 0, reach, 1e-4)
+        reach = 0.05 * self.spread if self.counts else 1e-4 * np.maximum(self.spread, 1e-3 * value)
+        reach = np.where(reach > 0, reach, 1e-4)
         low, high = np.maximum(value - reach, 0.5 * value), value + reach
-        if self.family == "poisson":
-            return replace(self, mean=low, std=np.sqrt(low)), replace(self, mean=high, std=np.sqrt(high)), high - low
-        return replace(self, **{parameter: low}), replace(self, **{parameter: high}), high - low
+        lower, higher = (Marginals(self.family, self.parameters | {parameter: end}) for end in (low, high))
+        return lower, higher, high - low
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Demand at the probability `levels`, which are products × scenarios."""
-        demand = np.empty(levels.shape)
-        for row, row_levels, mean, std in zip(demand, levels, self.mean, self.std, strict=True):
-            row[:] = (
-                _QUANTILES[self.family](row_levels, mean, std)
-                if std > 0 and (mean > 0 or self.family == "normal")
-                else mean
-            )
+        demand, quantile = np.empty(levels.shape), _QUANTILES[self.family]
+        if self.family == "fuzzy":
+            return np.array([quantile(*each) for each in zip(levels, *self.parameters.values(), strict=True)])
+        for row, row_levels, mean, std in zip(demand, levels, self.parameters["mean"], self.spread, strict=True):
+            row[:] = quantile(row_levels, mean, std) if std > 0 and (mean > 0 or self.family == "normal") else mean
         return demand
 
 
-def checked_marginals(family: str, mean: np.ndarray, std: np.ndarray, products: Products) -> Marginals:
+def read_marginals(family: str, given: dict[str, np.ndarray], products: Products) -> Marginals:
+    """From the `given` parameters, and the products' columns for the rest."""
+
+    def has(name: str) -> bool:
+        return name in given or products.has(name)
+
+    def need(name: str) -> np.ndarray:
+        return given[name] if name in given else products.need(name, f"the {family} distribution needs it")
+
+    def in_order(*names: str) -> dict[str, np.ndarray]:
+        values = {name: need(name) for name in names}
+        for (lower, low), (higher, high) in itertools.pairwise(values.items()):
+            at = (low > high).argmax()
+            cause = f"{lower} {low[at]:g} is above {higher} {high[at]:g}; they must be in order, {' ≤ '.join(names)}"
+            products.forbid(low > high, lower, cause)
+        return values
+
+    if family == "fuzzy":
+        if "mean" in given or "std" in given:
+            raise InputError("a fuzzy demand takes low, mode and high, not mean and std; remove them", place="[demand]")
+        return Marginals(family, in_order("low", "mode", "high"))
+    if family == "uniform" and (has("low") or has("high")):
+        if has("mean"):
+            raise InputError("a uniform takes low and high, or mean and std; remove one pair", place="[demand]")
+        low, high = in_order("low", "high").values()
+        return Marginals(family, {"mean": (low + high) / 2, "std": (high - low) / np.sqrt(12)})
+    if family == "poisson" and has("std"):
+        warn("std is not used, as a Poisson's spread follows from its mean; negative-binomial takes both")
+    marginals = Marginals(family, {name: need(name) for name in ("mean", "std")[: 1 if family == "poisson" else 2]})
+    _check_moments(family, marginals.parameters["mean"], marginals.spread, products)
+    return marginals
+
+
+def _check_moments(family: str, mean: np.ndarray, std: np.ndarray, products: Products) -> None:
     """Refuse a mean and spread that the family cannot have."""
     rules = [
         (family != "normal", (mean == 0) & (std > 0), "demand with a mean of 0 cannot vary; set its std to 0"),
@@ -118,4 +166,3 @@ def checked_marginals(family: str, mean: np.ndarray, std: np.ndarray, products: 
         if applies and wrong.any():
             first = wrong.argmax()
             products.forbid(wrong, "std", f"with mean {mean[first]:g} and std {std[first]:g}: {cause}")
-    return Marginals(family, mean, std)

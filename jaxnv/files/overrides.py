@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxnv import limits
 from jaxnv.errors import InputError
+from jaxnv.options import find_entry
 from jaxnv.problem.products import read_product_key
 from jaxnv.table import Table
 
@@ -64,13 +65,14 @@ def override_document(document: MutableMapping[str, Any], overrides: Mapping[str
         if key.startswith("products."):
             continue
         *tables, last = key.split(".")
-        target = document
+        target: Any = document
         for table in tables:
-            if table not in target:
-                target[table] = {}
-            target = target[table]
-            if not isinstance(target, MutableMapping):
-                raise InputError(f"{table!r} holds a value, not a table of keys", place=f"--set {key}")
+            if isinstance(target, list) and all(isinstance(entry, Mapping) for entry in target):
+                target = target[find_entry([entry.get("name") for entry in target], table, f"--set {key}")]
+            elif isinstance(target, MutableMapping):
+                target = target.setdefault(table, {})
+        if not isinstance(target, MutableMapping):
+            raise InputError(f"{tables[-1]!r} holds a value, not a table of keys", place=f"--set {key}")
         target[last] = value
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxnv.demand.distribution import Distribution
+from jaxnv.demand.distribution import Distribution, State
 from jaxnv.demand.history import LONG_COLUMNS, History
 from jaxnv.errors import InputError, blaming
 from jaxnv.files.overrides import override_document, override_products
@@ -93,19 +93,27 @@ class _Reader:
             pd.DataFrame([{key: str(value) for key, value in entry.items()} for entry in given]), "[[products]]"
         )
 
+    def _with_tables(self, keys: dict[str, Any]) -> dict[str, Any]:
+        labels: dict[str, list[str | int]] = {"correlation": [0], "products": ["name"]}
+        return keys | {
+            key: self.table(keys[key], text) for key, text in labels.items() if isinstance(keys.get(key), str)
+        }
+
     def demand(self, keys: dict[str, Any]) -> History | Distribution:
         fields = {kind: [field.name for field in dataclasses.fields(kind)] for kind in (History, Distribution)}
         check_keys(keys, fields[History] + fields[Distribution], "[demand]")
-        if ("history" in keys) == ("distribution" in keys):
+        if ("history" in keys) == ("distribution" in keys or "states" in keys):
             raise InputError('give either history = "sales.csv" or distribution = "normal"', place="[demand]")
         kind = History if "history" in keys else Distribution
         for key in keys:
             if key not in fields[kind]:
                 raise InputError(f"does not apply to a {fields[kind][0]}; remove it", place=f"[demand] {key}")
         if kind is Distribution:
-            if isinstance(keys.get("correlation"), str):
-                keys["correlation"] = self.table(keys["correlation"], text=[0])
-            return Distribution(**keys)
+            states = keys.get("states", [])
+            if not isinstance(states, list) or not all(isinstance(state, dict) for state in states):
+                raise InputError("write each state as a [[demand.states]] table", place="[demand] states")
+            keys["states"] = [State(**self._with_tables(state)) for state in states]
+            return Distribution(**self._with_tables(keys))
         history = History(**keys)
         if not isinstance(history.history, str):
             raise InputError(f"should be a table's path, not {history.history!r}", place="[demand] history")

@@ -59,6 +59,7 @@ def _as_csv(result: Result) -> str:
     for column in frame.columns:
         if pd.api.types.is_string_dtype(frame[column]):
             frame[column] = frame[column].str.replace(f"^{RISKY_START}", "'", regex=True)
+    frame.columns = frame.columns.str.replace(f"^{RISKY_START}", "'", regex=True)
     return frame.to_csv(index=False, lineterminator="\n")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 FORMAT = 1
+_MATRIX_IN_JSON = 200  # products
 PRODUCT_FIELDS = ("direct_sales", "substitute_sales", "leftovers", "lost_demand", "fill_rate", "profit")
 
 
@@ -43,7 +44,8 @@ class Plan:
         policy: the policy that chose it; None for a plan that was only evaluated.
         status: "converged" if no small feasible change of an order gains, under the policy's assumptions;
             "not-converged" if one does; "time-limit" if the search was cut short, or "evaluated".
-        search: "exhaustive", "local", "closed-form", or "integer-program" if certifying found a better plan;
+        search: "exhaustive", "local", "closed-form", "concave" if there was no assortment to choose, or
+            "integer-program" if certifying found a better plan;
             None for a plan that was only evaluated.
         expected_profit: under the full model, on the problem's scenarios, in float64.
         assumed_profit: under the policy's own assumptions.
@@ -51,13 +53,15 @@ class Plan:
         profit_quantiles: by probability, from 0.05 to 0.95.
         binding: the constraints that hold the plan back.
         violations: the constraints that it breaks; none, unless it was only evaluated.
-        optimality_residual: the largest residual of equation 14 under the full model, which knows no constraints.
+        optimality_residual: the largest residual of equation 14 under the full model, which knows no constraints;
+            None where that equation does not apply.
         upper_bound: if certified, an objective that no plan can exceed on the problem's scenarios.
         bound_method: how the bound was proved, or why there is none.
         direct_sales: expected sales to customers who tried the product first.
         substitute_sales: expected sales to customers who tried it second.
         lost_demand: expected customers who tried it first, or wanted it though left out, and bought nothing.
         fill_rate: the part of the customers who tried it first that it served; 1 if there are none.
+        sales_matrix: expected sales to the customers who wanted the row's product, of the column's.
     """
 
     policy: str | None
@@ -71,7 +75,7 @@ class Plan:
     loss_probability: float
     binding: tuple[Limit, ...]
     violations: tuple[Limit, ...]
-    optimality_residual: float
+    optimality_residual: float | None
     _fresh: Callable[[], Estimate] | None
     names: tuple[str, ...]
     stocked: np.ndarray
@@ -82,6 +86,7 @@ class Plan:
     lost_demand: np.ndarray
     fill_rate: np.ndarray
     profit: np.ndarray
+    sales_matrix: np.ndarray
     upper_bound: float | None = None
     bound_method: str | None = None
 
@@ -124,6 +129,7 @@ class Plan:
             "profit_quantiles": {f"{level:g}": profit for level, profit in self.profit_quantiles.items()},
             "binding": [dataclasses.asdict(limit) for limit in self.binding],
             "violations": [dataclasses.asdict(limit) for limit in self.violations],
+            "sales_matrix": self.sales_matrix.tolist() if len(self.names) <= _MATRIX_IN_JSON else None,
             "products": self.to_frame().to_dict("records"),
         }
 

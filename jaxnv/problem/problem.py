@@ -5,8 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
 
-from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution, Sampler
+import numpy as np
+import pandas as pd
+
+from jaxnv import limits
+from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution
 from jaxnv.demand.history import History, read_history
+from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError
 from jaxnv.options import check_keys, with_values
@@ -63,6 +68,7 @@ class Problem:
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
         self._read_demand()
         self._read_customers()
+        self._check_together()
 
     def _read_demand(self) -> None:
         self.sampler = Sampler(self.demand, self.products) if isinstance(self.demand, Distribution) else None
@@ -71,12 +77,39 @@ class Problem:
     def _read_customers(self) -> None:
         self.customers = read_customers(self.substitution, self.products, lambda: self.scenarios.mean)
 
+    def _check_together(self) -> None:
+        """Refuse parts that are each valid, but make no sense with one another."""
+        if self.customers.seller:
+            cause = (
+                'min_fill_rate has no meaning with directed_by = "seller", who may withhold a product; use min_order'
+            )
+            self.products.forbid(self.products["min_fill_rate"] > 0, "min_fill_rate", cause)
+            count = self.sampler.distribution.scenarios if self.sampler else len(self.scenarios)
+            limits.check_seller_size(len(self.products), count)
+            if self.solver.method == "random-walk":
+                raise InputError(
+                    'the random walk knows nothing of directed_by = "seller"; use "gradient"', place="[solver] method"
+                )
+
     @property
     def scenarios(self) -> Scenarios:
         return self.sampler.scenarios if self.sampler else cast(Scenarios, self._history)
 
+    def scenario_frame(self) -> pd.DataFrame:
+        """A row for each scenario: its weight, its state if there are any, and each product's demand."""
+        frame, labels = pd.DataFrame(self.scenarios.demand.T, columns=self.names), {"weight": self.scenarios.weights}
+        if self.sampler and self.sampler.distribution.states:
+            labels["state"] = np.resize([regime.name for regime in self.sampler.regimes], len(frame))
+        for at, (label, values) in enumerate(labels.items()):
+            while label in self.names:
+                label += "_"
+            frame.insert(at, label, values)
+        return frame
+
     def changed(self, values: Mapping[str, Any]) -> "Problem":
         """A copy with new values, by dotted key as for `--set`. A distribution keeps its random numbers.
+
+        A table's own name, such as "demand", takes a whole new object in its place.
 
         >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
         >>> problem.changed({"products.bread.price": 4, "constraints.budget": 12}).constraints.budget
@@ -92,17 +125,27 @@ class Problem:
         if columns:
             new.products = self.products.changed(columns)
         for table in _OPTIONS.keys() & by_table.keys():
-            setattr(new, table, with_values(getattr(self, table) or _OPTIONS[table], by_table[table], table))
+            keys = by_table[table]
+            whole = keys.pop("", getattr(self, table) or _OPTIONS[table])
+            if not isinstance(whole, type | _OPTIONS[table]) and not (table == "demand" and isinstance(whole, History)):
+                raise InputError(f"is a table of keys; name one of them, as in {table}.KEY", place=table)
+            setattr(new, table, with_values(whole, keys, table))
         check_constraints(new.constraints, new.products)
         if "demand" in by_table or (self.sampler and any(map(moves_demand, columns))):
             new._read_demand()
         if "substitution" in by_table or self.customers.matrix is None:
             new._read_customers()
+        new._check_together()
         return new
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.products.names
+
+    @property
+    def kind(self) -> str:
+        """Which model it is: "season", or "seller" if the seller allocates the stock."""
+        return "seller" if self.customers.seller else "season"
 
     @property
     def source(self) -> str | None:

@@ -25,6 +25,7 @@ _WHEN_ABSENT = {
     "mean": np.nan,
     "std": np.nan,
     "low": np.nan,
+    "mode": np.nan,
     "high": np.nan,
     "pack": np.nan,
     "min_order": 0.0,

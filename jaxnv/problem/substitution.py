@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -26,12 +26,13 @@ class Substitution:
             order, a DataFrame labelled with their names, or one number for every pair.
         transfer: how the market-share rule moves a left-out product's demand: "pooled" scenario by scenario,
             or "scaled" by growing each stocked product's own demand.
+        directed_by: "customer", or "seller" if the seller sees all demand and then decides who is sold what.
     """
 
     rule: Literal["market-share", "matrix", "none"] = "market-share"
     matrix: Any = None
     transfer: Literal["pooled", "scaled"] = "pooled"
-    directed_by: Literal["customer"] = "customer"
+    directed_by: Literal["customer", "seller"] = "customer"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +44,17 @@ class Customers:
     matrix: np.ndarray | None = None
     scaled: bool = False
     after_stock_out: bool = True  # if not, only a left-out product's customers move
+    seller: bool = False  # the seller allocates the stock, and the matrix only limits what customers accept
 
     @classmethod
     def who_never_substitute(cls, products: int) -> "Customers":
         return cls(share=np.ones(products), walk_away=np.ones(products))
+
+    def choosing_for_themselves(self) -> "Customers":
+        """A seller's row may offer the same customers to several products, but each of them can try only one."""
+        if not self.seller or self.matrix is None:
+            return self
+        return replace(self, matrix=self.matrix / np.maximum(self.matrix.sum(axis=1, keepdims=True), 1), seller=False)
 
     @property
     def never_substitute(self) -> bool:
@@ -56,9 +64,13 @@ class Customers:
 
 
 def read_customers(substitution: Substitution, products: Products, mean_demand: Callable[[], np.ndarray]) -> Customers:
-    count = len(products)
+    count, seller = len(products), substitution.directed_by == "seller"
+    if seller and substitution.rule == "market-share":
+        cause = '"seller" needs rule = "matrix", as the market-share rule models what customers choose; give a matrix'
+        raise InputError(cause, place="[substitution] directed_by")
     if substitution.rule == "matrix":
-        return Customers(np.ones(count), np.ones(count), _matrix(substitution.matrix, products))
+        matrix = _matrix(substitution.matrix, products, np.inf if seller else 1 + _ROUNDING)
+        return Customers(np.ones(count), np.ones(count), matrix, seller=seller)
     if substitution.matrix is not None:
         warn(f'[substitution] matrix is not used, as the rule is "{substitution.rule}"; to use it, set rule = "matrix"')
     if substitution.rule == "none" or count == 1:
@@ -68,7 +80,7 @@ def read_customers(substitution: Substitution, products: Products, mean_demand: 
     return Customers(share / (share.sum() or 1.0), walk_away, scaled=substitution.transfer == "scaled")
 
 
-def _matrix(given: Any, products: Products) -> np.ndarray:
+def _matrix(given: Any, products: Products, highest_sum: float) -> np.ndarray:
     place, names = "[substitution] matrix", products.names
     if given is None:
         raise InputError("is missing, and the matrix rule needs it; give a table or one number", place=place)
@@ -76,7 +88,7 @@ def _matrix(given: Any, products: Products) -> np.ndarray:
         fraction, others = float(given), len(names) - 1
         if not 0 <= fraction <= 1:
             raise InputError(f"should be a fraction from 0 to 1, not {fraction:g}", place=place)
-        if fraction * others > 1 + _ROUNDING:
+        if fraction * others > highest_sum:
             raise InputError(
                 f"{fraction:g} for each of {others} other products makes every row sum to {fraction * others:g}, "
                 f"which is above 1; use at most {1 / others:.6g}",
@@ -91,10 +103,12 @@ def _matrix(given: Any, products: Products) -> np.ndarray:
     for row, name in enumerate(names):
         if matrix[row, row]:
             table.fail(f"{name!r} cannot substitute for itself; put 0 on the diagonal", row, name)
-        if matrix[row].sum() > 1 + _ROUNDING:
+        if matrix[row].sum() > highest_sum:
             table.fail(
                 f"the row for {name!r} sums to {matrix[row].sum():.10g}, which is above 1; it holds the fractions "
                 "of that product's customers who try each other product, so lower them",
                 row,
             )
+        for column in np.flatnonzero(matrix[row] > 1 + _ROUNDING):
+            table.fail(f"{matrix[row, column]:g} is above 1; give a fraction, 0 to 1", row, names[column])
     return matrix

@@ -27,6 +27,7 @@ class Network:
     usage: np.ndarray
     caps: np.ndarray
     most_products: int
+    seller: bool
 
     @classmethod
     def of(cls, feasible: Feasible, assortment: np.ndarray | None = None) -> "Network":
@@ -51,6 +52,7 @@ class Network:
             usage=feasible.usage[:, within],
             caps=feasible.caps,
             most_products=feasible.most_products,
+            seller=season.customers.seller,
         )
 
     def most_substitutes(self) -> np.ndarray:

@@ -56,8 +56,10 @@ def is_stationary(
     ceilings: np.ndarray,
 ) -> bool:
     """Whether no order within its bounds would gain from a small move, once it has paid `charge` for resources."""
-    shelf = Shelf(season, stocked)
     orders, blur, charge = orders[stocked], BLUR * spread[stocked], charge[stocked]
+    if season.customers.seller:
+        return _seller_is_stationary(season, stocked, orders, blur, charge, floors[stocked], ceilings[stocked])
+    shelf = Shelf(season, stocked)
     off = residuals(shelf.linearised(orders), orders, blur, charge=charge)
     blocked = np.where(off > 0, orders - blur <= floors[stocked], orders + blur >= ceilings[stocked])
     suspects = np.flatnonzero(~blocked & (np.abs(off) > _TOLERANCE))
@@ -71,3 +73,27 @@ def is_stationary(
         if shelf.objective(orders + move) - value - charge @ move > _TOLERANCE * scale @ np.abs(move):
             return False
     return True
+
+
+def _seller_is_stationary(
+    season: Season,
+    stocked: np.ndarray,
+    orders: np.ndarray,
+    blur: np.ndarray,
+    charge: np.ndarray,
+    floors: np.ndarray,
+    ceilings: np.ndarray,
+) -> bool:
+    """The objective is concave, so a slope that looks open must have closed a little further on."""
+    from jaxnv.reference.seller import SellerShelf  # HiGHS is slow to import
+
+    shelf, products = SellerShelf(season, stocked), season.products
+    scale = (np.maximum(products["price"], products["cost"]) - products["salvage"])[stocked]
+    slopes = (shelf.slopes(orders) - charge) / scale
+    blocked = np.where(slopes < 0, orders - blur <= floors, orders + blur >= ceilings)
+    move = np.sign(slopes) * 5 * blur * (~blocked & (np.abs(slopes) > _TOLERANCE))
+    if not move.any():
+        return True
+    move = np.clip(orders + move, floors, ceilings) - orders
+    gain = shelf.objective(orders + move) - shelf.objective(orders) - charge @ move
+    return bool(gain <= _TOLERANCE * scale @ np.abs(move))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxnv.demand.distribution import Sampler
+from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import quantiles
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.problem.plan import PRODUCT_FIELDS, Estimate, Plan
@@ -18,9 +18,11 @@ from jaxnv.reference import audit
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.optimality import residuals
 from jaxnv.reference.risk import tail_weights
-from jaxnv.reference.season import Season, Shelf, expected_profit
+from jaxnv.reference.season import Season, Shelf
+from jaxnv.reference.shelves import expected_profit, shelf_of
 from jaxnv.table import Table, is_unlabelled
 
+_FRESH, _FRESH_FOR_SELLER = 1024, 64  # scenarios in each set; for the seller each is a linear program
 _CONFIDENCE = 0.95
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BLUR = 1e-3  # of each order: a kink this near counts as met, in the residual that a plan reports
@@ -44,7 +46,7 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
     22.5
     """
     check_problem(problem)
-    return priced(problem, *_read_orders(orders, problem.names))
+    return priced(problem, *read_orders(orders, problem.names))
 
 
 def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np.ndarray | None = None) -> Plan:
@@ -52,7 +54,7 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
     season, stocked = full_season(problem), (orders > 0) | problem.products["required"]
     for array in (orders, stocked):
         array.setflags(write=False)  # the plan's figures are of exactly these
-    shelf, ordered, weights = Shelf(season, stocked), orders[stocked], problem.scenarios.weights
+    shelf, ordered, weights = shelf_of(season, stocked), orders[stocked], problem.scenarios.weights
     outcome, profits = shelf.outcome(ordered), shelf.scenario_profits(ordered)
     profit = objective = float(outcome.profit.sum())
     cvar = None
@@ -72,14 +74,17 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
         objective=objective,
         cvar=cvar,
         profit_quantiles=dict(zip(_QUANTILES, quantiles(profits, weights, np.array(_QUANTILES)).tolist(), strict=True)),
-        loss_probability=min(float(weights @ (profits < -1e-12 * shelf.overage @ ordered)), 1.0),
+        loss_probability=min(float(weights @ (profits < -1e-12 * problem.products["cost"] @ orders)), 1.0),
         binding=tuple(limit for limit in reached if (limit.constraint, limit.product) not in named),
         violations=broken,
-        optimality_residual=float(np.abs(residuals(shelf, ordered, _BLUR * ordered)).max(initial=0.0)),
+        optimality_residual=float(np.abs(residuals(shelf, ordered, _BLUR * ordered)).max(initial=0.0))
+        if isinstance(shelf, Shelf)
+        else None,
         _fresh=partial(_on_fresh_scenarios, problem.sampler, season, stocked, orders) if problem.sampler else None,
         names=problem.names,
         stocked=stocked,
         orders=orders,
+        sales_matrix=outcome.sales_matrix,
         **{field: getattr(outcome, field) for field in PRODUCT_FIELDS},
     )
 
@@ -87,7 +92,7 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
 def _on_fresh_scenarios(sampler: Sampler, season: Season, stocked: np.ndarray, orders: np.ndarray) -> Estimate:
     """Sobol points are not independent, so the interval comes from the scatter of independent sets of them."""
     profits, count = [], 0
-    for scenarios in sampler.fresh():
+    for scenarios in sampler.fresh(_FRESH_FOR_SELLER if season.customers.seller else _FRESH):
         profits.append(expected_profit(replace(season, scenarios=scenarios), stocked, orders))
         count += len(scenarios)
     mean, error = float(np.mean(profits)), np.std(profits, ddof=1) / np.sqrt(len(profits))
@@ -95,7 +100,7 @@ def _on_fresh_scenarios(sampler: Sampler, season: Season, stocked: np.ndarray, o
     return Estimate(mean, mean - reach, mean + reach, _CONFIDENCE, count)
 
 
-def _read_orders(orders: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def read_orders(orders: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The orders, and which products a `stocked` column says are stocked."""
     if isinstance(orders, Plan):
         orders = orders.to_frame()

@@ -54,11 +54,7 @@ class _Program:
 
 
 def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) -> Solution:
-    """Maximise the objective exactly, or for `seconds` and return the bound reached.
-
-    Direct sales must equal min(order, demand), or the program would hold stock back to steer customers. So an
-    order fills the gaps between its product's sorted demands in turn, with a binary for each gap that is full.
-    """
+    """Maximise the objective exactly, or for `seconds` and return the bound reached."""
     quantity, price = network.first.mean() or 1.0, (network.sale + network.overage + network.shortage).mean()
     first, substitutes, weights = (network.first / quantity, network.most_substitutes() / quantity, network.weights)
     sale, overage, shortage = network.sale / price, network.overage / price, network.shortage / price
@@ -70,24 +66,10 @@ def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) 
     orders = program.variables(np.minimum(largest, ceilings), -on_mean * overage)
     stocked = program.variables(np.ones(len(first)), -on_mean * fixed, whole=True)
     second = program.variables(substitutes, on_mean * np.outer(sale, weights))
-    direct = np.empty_like(second)
-    for product, demand in enumerate(first):
-        levels, level_of = np.unique(np.append(demand, 0), return_inverse=True)
-        chances = np.bincount(level_of[:-1], weights, len(levels))
-        served = program.variables(levels, on_mean * (sale[product] + shortage[product]) * chances)
-        direct[product] = served[level_of[:-1]]
-        full = program.variables(np.ones(len(levels) - 1), whole=True)
-        begun = np.append(stocked[product], full)
-        filled = np.append(served, orders[product])
-        gaps = np.diff(np.append(levels, largest[product]))
-        program.at_most(0, (1, filled[1:]), (-1, filled[:-1]), (-gaps, begun))
-        program.at_most(0, (-1, served[1:]), (1, served[:-1]), (gaps[:-1], full))
-        # Substitutes buy only once the product's own customers are served, which tightens the relaxation.
-        program.at_most(0, (1, second[product]), (-substitutes[product], begun[level_of[:-1]]))
+    worth = on_mean * np.outer(sale + shortage, weights)
+    sales = _seller_allocates if network.seller else _customers_choose
+    direct = sales(program, first, network.alpha, worth, orders, stocked, second, largest)
     program.at_most(0, (1, direct), (1, second), (-1, orders[:, None]))
-    program.at_most(
-        substitutes, (1, second), *((row[:, None], sold) for row, sold in zip(network.alpha, direct, strict=True))
-    )
 
     program.at_most(-1, (-1, stocked[network.forced]))
     program.at_most(network.most_products, *((1, one) for one in stocked))
@@ -118,3 +100,56 @@ def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) 
     if found is not None:
         found[packed] = result.x[counts].round() * network.packs[packed]
     return Solution(found, float(bound), result.status == 0)
+
+
+def _customers_choose(
+    program: _Program,
+    first: np.ndarray,
+    alpha: np.ndarray,
+    worth: np.ndarray,
+    orders: np.ndarray,
+    stocked: np.ndarray,
+    second: np.ndarray,
+    largest: np.ndarray,
+) -> np.ndarray:
+    """The variables of direct sales, which must equal min(order, demand), or stock would be held back to steer.
+
+    So an order fills the gaps between its product's sorted demands in turn, with a binary for each that is full.
+    """
+    direct, substitutes = np.empty_like(second), alpha.T @ first
+    for product, demand in enumerate(first):
+        levels, level_of = np.unique(np.append(demand, 0), return_inverse=True)
+        served = program.variables(levels, np.bincount(level_of[:-1], worth[product], len(levels)))
+        direct[product] = served[level_of[:-1]]
+        full = program.variables(np.ones(len(levels) - 1), whole=True)
+        begun = np.append(stocked[product], full)
+        filled = np.append(served, orders[product])
+        gaps = np.diff(np.append(levels, largest[product]))
+        program.at_most(0, (1, filled[1:]), (-1, filled[:-1]), (-gaps, begun))
+        program.at_most(0, (-1, served[1:]), (1, served[:-1]), (gaps[:-1], full))
+        # Substitutes buy only once the product's own customers are served, which tightens the relaxation.
+        program.at_most(0, (1, second[product]), (-substitutes[product], begun[level_of[:-1]]))
+    program.at_most(substitutes, (1, second), *((row[:, None], sold) for row, sold in zip(alpha, direct, strict=True)))
+    return direct
+
+
+def _seller_allocates(
+    program: _Program,
+    first: np.ndarray,
+    alpha: np.ndarray,
+    worth: np.ndarray,
+    orders: np.ndarray,
+    stocked: np.ndarray,
+    second: np.ndarray,
+    largest: np.ndarray,
+) -> np.ndarray:
+    """The variables of direct sales, under Vaagen et al.'s equations 2 to 4."""
+    direct = program.variables(first, worth)
+    pairs = program.variables(alpha[:, :, None] * first[:, None])  # wanted × bought × scenarios
+    program.at_most(first, (1, direct), *((1, sales) for sales in pairs.swapaxes(0, 1)))
+    wanted, bought = np.nonzero(alpha)
+    fraction = alpha[wanted, bought, None]
+    program.at_most(fraction * first[wanted], (1, pairs[wanted, bought]), (fraction, direct[wanted]))
+    program.at_most(0, (1, second), *((-1, sales) for sales in pairs))
+    program.at_most(0, (1, orders), (-largest, stocked))
+    return direct

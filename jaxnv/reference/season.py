@@ -52,6 +52,7 @@ class Outcome:
     lost_demand: np.ndarray
     fill_rate: np.ndarray
     profit: np.ndarray
+    sales_matrix: np.ndarray  # row = wanted, column = bought
 
 
 class Shelf:
@@ -148,7 +149,8 @@ class Shelf:
 
     def outcome(self, orders: np.ndarray) -> Outcome:
         customers, stocked, mean = self.season.customers, self.stocked, self.season.scenarios.mean
-        direct, substitute, leftovers, unserved, rescued = np.zeros((5, len(stocked)))
+        direct, substitute, leftovers, unserved = np.zeros((4, len(stocked)))
+        matrix = np.zeros((len(stocked), len(stocked)))
         for arrivals in self.arrivals():
             short, wanted = self.customers(orders, arrivals)
             own, sold = np.minimum(arrivals.first, orders[:, None]), np.minimum(wanted, orders[:, None])
@@ -159,10 +161,11 @@ class Shelf:
             # Everyone who tries a product second has the same chance of getting it.
             second = wanted - arrivals.first
             chance = (sold - own) / np.where(second > 0, second, 1)
-            rescued[stocked] += (short * (self.alpha @ chance)) @ arrivals.weights
-            if customers.matrix is not None:
-                found = customers.matrix[np.ix_(~stocked, stocked)] @ chance
-                rescued[~stocked] += (arrivals.left_out * found) @ arrivals.weights
+            matrix[np.ix_(stocked, stocked)] += self.alpha * ((short * arrivals.weights) @ chance.T)
+            matrix[np.ix_(~stocked, stocked)] += self._sales_to_left_out(arrivals, own, chance)
+        rescued = matrix.sum(axis=1)
+        moved_in = matrix[~stocked].sum(axis=0) * (customers.matrix is None)
+        np.fill_diagonal(matrix, direct - moved_in)
         unserved[~stocked] = mean[~stocked]
         if customers.matrix is None and customers.share[stocked].any():
             # They are now first-choice customers of other products, and are counted there.
@@ -173,12 +176,16 @@ class Shelf:
         )
         asking = direct + unserved
         fill_rate = np.divide(direct, asking, out=np.ones(len(stocked)), where=asking > 0)
-        return Outcome(direct, substitute, leftovers, np.maximum(unserved - rescued, 0), fill_rate, profit)
+        return Outcome(direct, substitute, leftovers, np.maximum(unserved - rescued, 0), fill_rate, profit, matrix)
 
-
-def objective_of(season: Season, stocked: np.ndarray, orders: np.ndarray) -> float:
-    return float(Shelf(season, stocked).objective(orders[stocked]))
-
-
-def expected_profit(season: Season, stocked: np.ndarray, orders: np.ndarray) -> float:
-    return Shelf(season, stocked).profit(orders[stocked])
+    def _sales_to_left_out(self, arrivals: Arrivals, own: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        """Of each stocked product, to the customers of each left-out one who try it next."""
+        customers, stocked, weights = self.season.customers, self.stocked, arrivals.weights
+        if customers.matrix is not None:
+            return customers.matrix[np.ix_(~stocked, stocked)] * ((arrivals.left_out * weights) @ chance.T)
+        share, staying = customers.share[stocked], 1 - customers.walk_away[~stocked]
+        if customers.scaled:
+            moved = staying * customers.share[~stocked]
+            return np.outer(moved / (share.sum() + moved.sum() or 1), own @ weights) * share.any()
+        served = own / np.where(arrivals.first > 0, arrivals.first, 1)
+        return np.outer(staying, share / (share.sum() or 1)) * ((arrivals.left_out * weights) @ served.T)

@@ -9,6 +9,7 @@ from jaxnv.errors import listing
 from jaxnv.problem.plan import Plan
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
 
+_MOST_FLOWS = 15
 _STATUS = {
     "converged": "converged",
     "not-converged": "not converged: these orders are priced exactly, but better ones lie nearby",
@@ -17,7 +18,7 @@ _STATUS = {
 }
 
 
-def print_plan(plan: Plan) -> None:
+def print_plan(plan: Plan, with_flows: bool = False) -> None:
     quantities = (plan.orders, plan.direct_sales, plan.substitute_sales, plan.leftovers, plan.lost_demand)
     units, money = formatter([*plan.orders, *plan.lost_demand], 1), formatter(plan.profit, 2)
     headers = (
@@ -40,7 +41,20 @@ def print_plan(plan: Plan) -> None:
         table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
     print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products.", "bold")
     print_table(table)
+    if with_flows:
+        _print_flows(plan, units)
     print_fields(_summary(plan, money))
+
+
+def _print_flows(plan: Plan, units: Callable[[float], str]) -> None:
+    flows = plan.sales_matrix * (1 - np.eye(len(plan.names)))
+    count, table = int((flows > 1e-4 * plan.sales_matrix.max()).sum()), new_table(("wanted", "bought", "units"))
+    for flat in np.argsort(-flows, axis=None, kind="stable")[: min(count, _MOST_FLOWS)]:
+        wanted, bought = divmod(flat, len(plan.names))
+        table.add_row(plain(plan.names[wanted]), plain(plan.names[bought]), units(flows[wanted, bought]))
+    if count:
+        print_text("Substitution" + f": the {_MOST_FLOWS} largest of {count} flows" * (count > _MOST_FLOWS), "bold")
+        print_table(table)
 
 
 def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
@@ -65,15 +79,19 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
         else:
             worth = f"; one more unit would earn {first.shadow_price:.3g}" if first.shadow_price else ""
             yield "Binds", f"{constraint}: {first.value:,.6g} of {first.limit:,.6g}{worth}"
+    yield from breaches(plan)
+    if empty := [plan.names[at] for at in np.flatnonzero(plan.stocked & (plan.orders <= 1e-8 * plan.orders.max()))]:
+        yield "Empty shelf", f"stocked, but with no real order: {listing(empty)}"
+    yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
+
+
+def breaches(plan: Plan) -> Iterator[tuple[str, str]]:
     for limit in plan.violations:
         what = limit.constraint + ("" if limit.product is None else f" of {limit.product!r}")
         if limit.constraint in ("required", "integer"):
             yield "Breaks", f"{what}: the order is {limit.value:,.12g}"
         else:
             yield "Breaks", f"{what} is {limit.limit:,.12g}, and the plan has {limit.value:,.12g}"
-    if empty := [plan.names[at] for at in np.flatnonzero(plan.stocked & (plan.orders <= 1e-8 * plan.orders.max()))]:
-        yield "Empty shelf", f"stocked, but with no real order: {listing(empty)}"
-    yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
 
 
 def print_comparison(plans: Mapping[str, Plan]) -> None:

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxnv.errors import listing
+from jaxnv.problem.problem import Problem
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
+from jaxnv.report.plan_tables import breaches
 
 if TYPE_CHECKING:
+    from jaxnv.studies.model_error import ModelError
     from jaxnv.studies.sensitivity import Sensitivity
 
 _ROWS_IF_SAVED = 20
 _STRONGEST_PAIRS = 10
+_MOST_CORRELATIONS = 16
 
 
 def print_sensitivity(result: "Sensitivity") -> None:
@@ -67,3 +71,43 @@ def print_rows(frame: pd.DataFrame, saved_in: Path | None = None) -> None:
     print_table(table)
     if len(shown) < len(frame):
         print_text(f"These are the first {len(shown)} of the {len(frame):,} rows in {saved_in}.")
+
+
+def print_model_error(result: "ModelError") -> None:
+    best = result.best
+    units, money = formatter(best.orders, 1), formatter([result.expected, best.expected_profit], 2)
+    table = new_table(
+        ("product", "order", "best order"), ("total", units(result.actual.total_order), units(best.total_order))
+    )
+    for name, order, best_order in result.to_frame().itertuples(index=False):
+        table.add_row(plain(name), units(order), units(best_order))
+    print_table(table)
+    part = f" ({result.forgone / abs(best.expected_profit):.2%} of the best)" if best.expected_profit else ""
+    fields = [
+        ("Profit expected", f"{money(result.expected)}, under the assumed model"),
+        ("Profit earned", f"{money(result.earned)}, under the true one"),
+        ("Best possible", money(best.expected_profit)),
+        ("Profit forgone", money(result.forgone) + part),
+    ]
+    print_fields([*fields, *breaches(result.actual)])
+
+
+def print_moments(problem: Problem) -> None:
+    frame, names = problem.scenario_frame(), list(problem.names)
+    weight, *state = (column for column in frame if column not in names)
+    parts = [(f"State {name}", part) for name, part in frame.groupby(state[0], sort=False)] if state else []
+    for title, part in [*parts, ("All", frame)]:
+        weights = part[weight] if part[weight].any() else None
+        mean = np.average(part[names], axis=0, weights=weights)
+        covariance = np.atleast_2d(np.cov(part[names], rowvar=False, ddof=0, aweights=weights))
+        std = np.sqrt(covariance.diagonal())
+        shown = names if len(names) <= _MOST_CORRELATIONS else []
+        table, units = new_table(("product", "mean", "std", *shown)), formatter(mean, 1)
+        for name, its_mean, its_std, row in zip(names, mean, std, covariance, strict=True):
+            pairs = [
+                f"{each / (its_std * other):z.2f}" if its_std * other else ""
+                for each, other in zip(row, std, strict=True)
+            ]
+            table.add_row(plain(name), units(its_mean), units(its_std), *pairs[: len(shown)])
+        print_text(f"{title}: {len(part):,} scenarios, with probability {part[weight].sum():.4g}", "bold")
+        print_table(table)

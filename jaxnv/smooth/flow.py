@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+Scalar = Float[Array, ""]
 PerProduct = Float[Array, " products"]
 PerScenario = Float[Array, " scenarios"]
 Grid = Float[Array, "products scenarios"]

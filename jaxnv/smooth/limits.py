@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxnv.smooth.flow import PerProduct, dot
-from jaxnv.smooth.season import SmoothModel, first_choices
+from jaxnv.smooth.model import SmoothModel
+from jaxnv.smooth.season import first_choices
 
 _NEWTON_STEPS = 24  # each at least halves the shortfall or the slope
 

@@ -4,78 +4,25 @@ Scenarios come in chunks of one width, and every count is a run-time value. So a
 each stage of a search, and the working set stays in cache however many scenarios there are.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxnv.smooth.flow import PerProduct
+from jaxnv.smooth.model import SmoothModel
 from jaxnv.smooth.objective import objective_slopes, objective_terms, unit_stakes
-from jaxnv.smooth.season import SmoothModel
+from jaxnv.solver.primal_dual import allocate_and_climb
 from jaxnv.solver.projection import Prices, Region
-
-LANES = 32  # enough groups of scenarios to estimate a standard error from
+from jaxnv.solver.task import LANES, Ends, Schedule, Starts, Task, blank_scenarios, chunk_of
 
 # A short memory suits a few dozen steps on a surface that sharpens as it cools.
 _DEFAULT_OPTIMIZER = optax.adam(1.0, b1=0.5, b2=0.9, eps=1e-12)
-_PATIENCE_WITH_OWN_OPTIMIZER = 6
 _NEWTON_STEP = 2.5  # in spreads, for a slope of one unit stake: the inverse of a newsvendor's curvature
-
-
-class Chunks(NamedTuple):
-    demand: Float[Array, "chunks products width"]
-    weights: Float[Array, "chunks width"]  # those of an average chunk sum to 1
-    used: Any  # the chunks after these are padding
-    problem: Any = None  # whose they are, if the arrays hold those of many problems
-
-
-class Task(NamedTuple):
-    """What a problem's candidates share. A part that is None is compiled out."""
-
-    model: SmoothModel
-    chunks: Chunks
-    resources: tuple[Float[Array, "2 products"], Prices] | None  # usage and caps
-
-
-class Schedule(NamedTuple):
-    """One ascent. Step sizes and temperatures are in spreads, and fall geometrically from first to last."""
-
-    steps: int
-    chunks_per_step: int  # each step takes the next ones, so that all steps together see many scenarios
-    first_step: float
-    last_step: float
-    first_temperature: float
-    last_temperature: float
-    chunks_priced: int
-    delay: float = 1.0  # above 1, the step size stays large for longer
-
-
-def for_optimizer(schedule: Schedule, optimizer: optax.GradientTransformation | None) -> Schedule:
-    """A caller's own learning rate sets the size of the first steps, and may be a cautious one."""
-    if optimizer is None:
-        return schedule
-    return schedule._replace(steps=_PATIENCE_WITH_OWN_OPTIMIZER * max(schedule.steps, 8), first_step=1.0, delay=3.0)
-
-
-class Starts(NamedTuple):
-    orders: Float[Array, "*batch products"]
-    stocked: Float[Array, "*batch products"]
-    spread: Float[Array, "*batch products"]
-    lower: Float[Array, "*batch products"]
-    upper: Float[Array, "*batch products"]
-    prices: Float[Array, "*batch 2"]  # of the resources; where one is above zero, the start is made to use it up
-    problem: Any = None  # which problem each belongs to, if the task is a stack of many
-
-
-class Ends(NamedTuple):
-    orders: Float[Array, "*batch products"]
-    prices: Float[Array, "*batch 2"]
-    lanes: Float[Array, "*batch lanes"]  # the weighted objective on the priced chunks, in interleaved groups
 
 
 def ascend(
@@ -85,15 +32,17 @@ def ascend(
 
     def one_candidate(start: Starts) -> Ends:
         task = tasks if start.problem is None else _one_of(tasks, start.problem)
-        orders, prices = climb(task, start, schedule, optimizer)
-        priced = functools.partial(objective_terms, orders=orders, stocked=start.stocked, width=None)
-        values = _sum_chunks(priced, task, 0, schedule.chunks_priced, _per_scenario(task))
+        if task.model.kind == "seller":
+            orders, prices, values = allocate_and_climb(task, start, schedule)
+        else:
+            orders, prices = climb(task, start, schedule, optimizer)
+            priced = functools.partial(objective_terms, orders=orders, stocked=start.stocked, width=None)
+            values = _sum_chunks(priced, task, 0, schedule.chunks_priced, blank_scenarios(task))
         return Ends(orders, prices, values.reshape(-1, LANES).sum(axis=0))
 
     # Under vmap, a line search's branches would copy every scenario for every candidate.
-    each_candidate = (
-        functools.partial(jax.lax.map, one_candidate) if _searches_lines(optimizer) else jax.vmap(one_candidate)
-    )
+    in_turn = _searches_lines(optimizer) or starts.orders.shape[1] == 1
+    each_candidate = functools.partial(jax.lax.map, one_candidate) if in_turn else jax.vmap(one_candidate)
 
     def one_batch(at: Array, ends: Ends) -> Ends:
         batch = each_candidate(jax.tree.map(lambda leaf: leaf[at], starts))
@@ -107,10 +56,6 @@ def _one_of(tasks: Task, problem: Array) -> Task:
     """The scenarios stay where they are, to be fetched a chunk at a time."""
     model, resources, used = jax.tree.map(lambda leaf: leaf[problem], (tasks.model, tasks.resources, tasks.chunks.used))
     return Task(model, tasks.chunks._replace(used=used, problem=problem), resources)
-
-
-def _per_scenario(task: Task) -> Array:
-    return jnp.zeros(task.chunks.weights.shape[-1], task.chunks.weights.dtype)
 
 
 def _searches_lines(optimizer: optax.GradientTransformation | None) -> bool:
@@ -128,14 +73,7 @@ def _searches_lines(optimizer: optax.GradientTransformation | None) -> bool:
 
 def _sum_chunks(term: Callable[[SmoothModel], Array], task: Task, first: Any, count: Any, like: Array) -> Array:
     def add(offset: Array, total: Array) -> Array:
-        at = jax.lax.rem(first + offset, task.chunks.used)
-        demand, weights = (
-            jax.lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
-            if task.chunks.problem is None
-            else array.at[task.chunks.problem, at].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for array in (task.chunks.demand, task.chunks.weights)
-        )
-        return total + term(dataclasses.replace(task.model, demand=demand, weights=weights))
+        return total + term(chunk_of(task, jax.lax.rem(first + offset, task.chunks.used)))
 
     return jax.lax.fori_loop(jnp.zeros_like(count), count, add, jnp.zeros_like(like))
 
@@ -178,7 +116,7 @@ def climb(
             return _sum_chunks(on_chunk, task, number * count, count, like) / count
 
         def value_at(at: PerProduct) -> Array:
-            return average(objective_terms, at, _per_scenario(task)).sum() + (extra(at) if extra else 0)
+            return average(objective_terms, at, blank_scenarios(task)).sum() + (extra(at) if extra else 0)
 
         def slopes_at(at: PerProduct) -> PerProduct:
             return average(objective_slopes, at, at) + (stocked * jax.grad(extra)(at) if extra else 0)

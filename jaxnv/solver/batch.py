@@ -13,9 +13,9 @@ import numpy as np
 import optax
 from greenlet import getcurrent, greenlet
 
-from jaxnv.solver.ascent import Schedule, Task
 from jaxnv.solver.devices import Layout
 from jaxnv.solver.dispatch import ascend_rows, placed
+from jaxnv.solver.task import Schedule, Task
 
 Result = TypeVar("Result")
 

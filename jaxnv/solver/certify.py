@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.network import Network
 from jaxnv.reference.newsvendor import newsvendors
 from jaxnv.reference.pricing import full_season, priced
-from jaxnv.reference.program import solve_program
+from jaxnv.reference.program import Solution, solve_program
 from jaxnv.reference.risk import objective
-from jaxnv.reference.season import Season, Shelf, expected_profit
+from jaxnv.reference.season import Season, Shelf
+from jaxnv.reference.shelves import expected_profit
 from jaxnv.solver.choices import subsets
 from jaxnv.solver.clock import Clock
 
 _PROGRAM_CELLS = 600  # products × scenarios, about the number of binaries
+_SELLER_VARIABLES = 150_000  # products² × scenarios
 _PROGRAM_SECONDS = 60.0
 _SCALE_RANGE = 1e-5
 _DUAL_STEPS = 300
@@ -54,7 +57,10 @@ class _Prover:
     def __init__(self, feasible: Feasible, plan: Plan, prices: np.ndarray, clock: Clock) -> None:
         self._feasible, self._plan, self._prices, self._clock = feasible, plan, prices, clock
         self._program_seconds = _PROGRAM_SECONDS
-        self._riskless = Shelf(feasible.season, plan.stocked).linearised(plan.orders[plan.stocked]).season
+
+    @cached_property
+    def _riskless(self) -> Season:
+        return Shelf(self._feasible.season, self._plan.stocked).linearised(self._plan.orders[self._plan.stocked]).season
 
     def bound(self) -> Bound:
         feasible, season, clock = self._feasible, self._feasible.season, self._clock
@@ -64,6 +70,8 @@ class _Prover:
             alone = newsvendors(season)
             best = required | (alone.worth > products["fixed_cost"])
             return Bound(expected_profit(season, best, alone.orders), "closed form")
+        if customers.seller:
+            return self._of_seller(cells * len(products))
         if cells <= _DUAL_CELLS and (customers.matrix is not None or customers.never_substitute):
             clock.report("Proving a bound", 0, 1)
             return self._of_network(Network.of(feasible), self._plan.objective)
@@ -81,6 +89,17 @@ class _Prover:
             if bound.value > highest:
                 highest, method = bound.value, bound.method
         return Bound(highest, f"{method}, over every assortment")
+
+    def _of_seller(self, variables: int) -> Bound:
+        wide, network = with_foresight(self._feasible.season), Network.of(self._feasible)
+        seconds = min(self._program_seconds, self._clock.remaining)
+        if variables > _SELLER_VARIABLES or seconds <= 0 or _is_badly_scaled(network):
+            return wide
+        self._clock.report("Proving a bound", 0, 1)
+        solution = solve_program(network, seconds)
+        return (
+            Bound(solution.bound, _program_method(solution), solution.orders) if solution.bound < wide.value else wide
+        )
 
     def _of_network(self, network: Network, enough: float) -> Bound:
         cells = network.first.size
@@ -100,8 +119,11 @@ class _Prover:
         self._program_seconds -= time.monotonic() - began
         if dual < solution.bound and not solution.proved:
             return Bound(dual, "Lagrangian dual", solution.orders)
-        method = "integer program" if solution.proved else "integer program, stopped at its time limit"
-        return Bound(min(dual, solution.bound), method, solution.orders)
+        return Bound(min(dual, solution.bound), _program_method(solution), solution.orders)
+
+
+def _program_method(solution: Solution) -> str:
+    return "integer program" if solution.proved else "integer program, stopped at its time limit"
 
 
 def _is_badly_scaled(network: Network) -> bool:

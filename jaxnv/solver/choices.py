@@ -43,6 +43,13 @@ class Choices:
             ]
         return cls(required, free, fallback)
 
+    def where_concave(self, feasible: Feasible) -> "Choices":
+        """If profit is concave, the ascent itself orders none of a product that costs nothing to keep listed."""
+        products = feasible.season.products
+        costless = self.free & (products["fixed_cost"] == 0) & (feasible.least_floors <= feasible.token)
+        costless &= feasible.most_products >= len(products) and feasible.allows((self.fallback | costless)[None])[0]
+        return Choices(self.pinned | costless, self.free & ~costless, self.fallback | costless)
+
 
 def subsets(varied: np.ndarray, rest: np.ndarray, block: int) -> Iterator[np.ndarray]:
     """Every setting of the `varied` products, with the others as in `rest`, `block` rows at a time."""

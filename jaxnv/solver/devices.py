@@ -72,8 +72,11 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bool, has_risk: bool = False) -> Layout:
-    """It depends on shapes alone, so that new numbers never recompile."""
+def layout_for(
+    device: jax.Device, products: int, scenarios: int, has_matrix: bool, has_risk: bool = False, depth: int = 1
+) -> Layout:
+    """It depends on shapes alone, so that new numbers never recompile. A product × scenario holds `depth` numbers."""
+    products *= depth
     # CVaR is taken within each chunk, so it needs wide ones.
     widest = min(max(1 << (scenarios - 1).bit_length(), 32), _WIDTH_FOR_RISK) if has_risk else None
     if device.platform == "cpu":
@@ -83,6 +86,6 @@ def layout_for(device: jax.Device, products: int, scenarios: int, has_matrix: bo
         return Layout(width=width, batch=batch, capacity=32, threads=cores())
     width = widest or 512
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    per_candidate = _BYTES_PER_CELL * products * (width + products * has_matrix)
+    per_candidate = _BYTES_PER_CELL * products * (width + products // depth * has_matrix)
     batch = min(int(memory // 4 // per_candidate), 2**22 // (products * width))
     return Layout(width=width, batch=max(batch, 1), capacity=4, threads=1)

@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxnv.solver.ascent import Ends, Schedule, Starts, Task, ascend
+from jaxnv.solver.ascent import ascend
 from jaxnv.solver.devices import Layout
+from jaxnv.solver.task import Ends, Schedule, Starts, Task
 
 _EVERYWHERE, _BY_ROWS = PartitionSpec(), PartitionSpec("rows")
 # Each core has a call of its own. If XLA also splits each small operation among them, they mostly wait.

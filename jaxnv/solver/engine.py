@@ -11,8 +11,7 @@ import optax
 
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.season import Season
-from jaxnv.smooth.season import numpy_model
-from jaxnv.solver.ascent import LANES, Chunks, Schedule, Task, for_optimizer
+from jaxnv.smooth.model import numpy_model
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.chunks import deal
@@ -20,10 +19,13 @@ from jaxnv.solver.clock import Clock
 from jaxnv.solver.devices import layout_for, workers
 from jaxnv.solver.dispatch import ascend_rows, placed
 from jaxnv.solver.fluid import Fluid
+from jaxnv.solver.task import LANES, Chunks, Schedule, Task, for_optimizer
 
 _CELLS_PER_CALL = 5e7  # about a tenth of a second, so that the clock and the progress bar are consulted often
 _SHORTEST_TIMING = 0.02  # seconds; a shorter call is mostly overhead
 _SMALLEST_SHARE = 1e-6  # of the largest: float32 cannot tell a smaller rival from none
+_CHUNKS_OF_A_LAST_RUN = 32
+_LIGHT_STEP = 16_384  # cells; smaller problems have sharper kinks, and can afford more steps
 _BOUNDLESS = 1e15  # in typical quantities
 
 
@@ -42,7 +44,11 @@ class Engine:
         self.in_batch = self._batch is not None
         self.fluid, self.coarse = Fluid(season, feasible), season.is_coarse
         products, has_matrix = len(season.products), season.customers.matrix is not None
-        self.layout = layout_for(self._device, products, len(season.scenarios), has_matrix, season.risk is not None)
+        self.kind = "seller" if season.customers.seller else "season"
+        depth = 1 if self.kind == "season" else products  # the others work on pairs of products
+        self.layout = layout_for(
+            self._device, products, len(season.scenarios), has_matrix, season.risk is not None, depth
+        )
         # Working in the problem's own typical quantity and price makes float32 see the same numbers in any units.
         self._quantity, self._price = self.fluid.alone.spread.mean() or 1.0, self.fluid.unit_stake.mean()
         self._resource = np.where(feasible.usage.any(axis=1), feasible.usage.mean(axis=1), 1)
@@ -50,7 +56,7 @@ class Engine:
         demand, weights, self.chunks = deal(season.scenarios, self.layout.width, self._quantity)
         self._lane_weights = weights.reshape(len(weights), -1, LANES).sum(axis=1, dtype=float).cumsum(axis=0)
         self._task = self._in_own_units()._replace(chunks=Chunks._make((demand, weights, np.int32(self.chunks), None)))
-        self._cells_per_pass = self.layout.width * products
+        self._cells_per_pass = self.layout.width * products * depth
         if self.in_batch:
             return
         self._task = placed(self._task, [self._device])
@@ -81,6 +87,8 @@ class Engine:
 
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser if there is one."""
+        if self.kind == "seller":
+            return self._for_primal_dual(schedule)
         # A kinked surface needs more steps, which few scenarios make cheap.
         per_step = min(schedule.chunks_per_step, self.chunks)
         schedule = schedule._replace(
@@ -90,12 +98,31 @@ class Engine:
         )
         return for_optimizer(schedule, self._optimizer)
 
+    def _for_primal_dual(self, schedule: Schedule) -> Schedule:
+        """Its steps are many and light, each on all of its scenarios, and each run finds the allocation afresh."""
+        last = schedule.chunks_per_step >= _CHUNKS_OF_A_LAST_RUN
+        chunks = self.chunks if last else min(schedule.chunks_priced, self.chunks)
+        steps = 400 if last else 30 + 8 * schedule.steps
+        if schedule.steps:
+            steps *= (1 + (self.season.risk is not None)) * max(
+                min(_LIGHT_STEP // (chunks * self._cells_per_pass), 8 if last else 2), 1
+            )
+        warm, cold = max(schedule.first_temperature, 0.02), min(schedule.last_temperature, 0.003)
+        return Schedule(steps, chunks, 1.0, 1.0, min(warm, 0.05), cold, chunks)
+
     def cells(self, schedule: Schedule) -> int:
         """The work of one candidate, as products × scenarios × passes."""
         return _passes(self.fitted(schedule)) * self._cells_per_pass
 
-    def run(self, candidates: Candidates, schedule: Schedule, stage: str, held: np.ndarray | None = None) -> Candidates:
-        """Ascend and price each candidate. Those that time does not allow for come back unpriced.
+    def run(
+        self,
+        candidates: Candidates,
+        schedule: Schedule,
+        stage: str,
+        held: np.ndarray | None = None,
+        finishing: bool = False,
+    ) -> Candidates:
+        """Ascend and price each candidate. Those that time does not allow for come back unpriced, unless `finishing`.
 
         The `held` products keep their orders. An assortment that the constraints forbid is priced all the same.
         """
@@ -106,7 +133,7 @@ class Engine:
         done = np.zeros(count, bool)
 
         if self._batch is None:
-            ascended = list(self._ascend_alone(starts, schedule, stage))
+            ascended = list(self._ascend_alone(starts, schedule, stage, finishing))
         else:
             ascended = [(slice(None), self._batch.ascend(self._task, self.layout, starts, schedule))]
         for rows, (reached, priced, lanes[rows]) in ascended:
@@ -136,12 +163,16 @@ class Engine:
         return [orders, stocked, spread, lower, upper, candidates.prices / self.typical_prices]
 
     def _ascend_alone(
-        self, starts: list[np.ndarray], schedule: Schedule, stage: str
+        self, starts: list[np.ndarray], schedule: Schedule, stage: str, finishing: bool
     ) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """The ends of the rows that time allows for, a call at a time."""
         layout, count = self.layout, len(starts[0])
 
         def work(rows: slice) -> list[np.ndarray] | None:
+            if finishing:
+                return ascend_rows(
+                    self._task, [array[rows] for array in starts], schedule, self._optimizer, layout, [self._device]
+                )
             return None if self.clock.expired() else self._call([array[rows] for array in starts], schedule)
 
         fair_share = -(-count // (layout.batch * layout.threads))

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnv.reference.optimality import BLUR, is_stationary
-from jaxnv.reference.season import Shelf, objective_of
+from jaxnv.reference.season import Shelf
+from jaxnv.reference.shelves import objective_of
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
+from jaxnv.solver.judge import objectives
 from jaxnv.solver.packs import PackSearch
 from jaxnv.solver.race import FINE, POLISH, POLISH_COLD, contenders
 
 _ROUNDING = 1e-12
 _NEGLIGIBLE = 1e-8  # of the objective: more than a token order earns
+_ON_BOUND = 1e-3  # in spreads
 _FINALISTS = 4
 _CLOSE = 1e-4  # of the stake: the most that polishing gains
 _ATTEMPTS = 3
@@ -56,11 +59,11 @@ def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndar
     for _ in range(_ATTEMPTS):
         run = engine.run(field, schedule, "Polishing", held)
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
-        field = Candidates.joined(run, field[:1]) if engine.coarse or not engine.in_batch else run
+        wary = engine.kind == "season" and (engine.coarse or not engine.in_batch)
+        field = Candidates.joined(run, field[:1]) if wary else run
         floors = feasible.floors(field.stocked)
         repaired = feasible.repaired(field.stocked, field.orders, floors)
-        plans = list(zip(field.stocked, repaired, strict=True))
-        best = int(np.argmax([objective_of(season, *plan) for plan in plans])) if len(plans) > 1 else 0
+        best = int(objectives(engine, field.stocked, repaired).argmax()) if len(field) > 1 else 0
         stocked, spread = field.stocked[best], engine.fluid.spread(field.stocked[best], repaired[best])
         prices = field.prices[(field.stocked == stocked).all(axis=1).argmax()]  # from the ascent just made
         stocked, orders = _pruned(
@@ -68,6 +71,7 @@ def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndar
         )
         prices = _where_used_up(engine, stocked, orders, prices)
         lowest, highest = (np.where(feasible.packs > 0, orders, bound) for bound in (floors[best], feasible.ceilings))
+        engine.clock.report("Checking exactly", 0, 1)
         converged = is_stationary(season, stocked, orders, spread, prices @ feasible.usage, lowest, highest)
         if converged or engine.clock.expired():
             break
@@ -94,6 +98,9 @@ def _snapped(
     feasible = engine.feasible
     reach = 2 * BLUR * (spread * (feasible.packs == 0))[stocked]
     bounds = np.column_stack([floors, feasible.ceilings])[stocked]
+    if engine.kind == "seller":  # each trial would be a set of linear programs, and a bound is all that matters
+        orders = np.where(orders - floors <= _ON_BOUND * spread * (feasible.packs == 0), floors, orders)
+        return feasible.repaired(stocked, orders[None], floors)[0]
     # Among thousands of scenarios a kink is worth about a millionth, which a batch does not stop for.
     kinds = ("bounds", "demand", "demand with substitutes")[: 1 if engine.in_batch and not engine.coarse else 3]
     if len(kinds) == 1 and (np.abs(bounds - orders[stocked, None]) > reach[:, None]).all():
@@ -123,8 +130,9 @@ def _pruned(engine: Engine, choices: Choices, stocked: np.ndarray, orders: np.nd
     """Leave out the free products that have no real order, if that loses nothing."""
     season, feasible = engine.season, engine.feasible
     empty = np.flatnonzero(stocked & choices.free & (orders <= 1e3 * feasible.token))
-    if not len(empty):
-        return stocked, orders
+    if not len(empty) or engine.kind == "seller":  # to the seller, an empty shelf and no product are the same
+        stocked = stocked & ~np.isin(np.arange(len(stocked)), empty)
+        return stocked, orders * stocked
     value = objective_of(season, stocked, orders)
     for group in [empty, *empty[:, None]]:
         without = stocked.copy()

@@ -13,14 +13,18 @@ from jaxtyping import Array, ArrayLike
 from jaxnv.problem.problem import Problem
 from jaxnv.smooth.flow import PerProduct, dot
 from jaxnv.smooth.limits import order_bounds, resources
+from jaxnv.smooth.model import SmoothModel, per_product, smooth_model
 from jaxnv.smooth.objective import objective_slopes, unit_stakes
-from jaxnv.smooth.season import SmoothModel, first_choices, per_product, smooth_model
-from jaxnv.solver.ascent import Chunks, Schedule, Starts, Task, climb, for_optimizer
+from jaxnv.smooth.season import first_choices
+from jaxnv.solver.ascent import climb
+from jaxnv.solver.primal_dual import allocate_and_climb
 from jaxnv.solver.projection import Prices
+from jaxnv.solver.task import Chunks, Schedule, Starts, Task, for_optimizer
 
 Extra = Callable[[PerProduct], Array]
 
 _STEPS = 50
+_PRIMAL_DUAL_STEPS = 800
 _MOST_ASCENTS = 4
 _MOST_NEWTON_STEPS = 12
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)  # of a Newton step
@@ -104,8 +108,14 @@ def optimum(
         def ascend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             unknowns, _, ascents = state
             at = Starts(unknowns[:-2] * spread, stocked, spread, lower, upper, unknowns[-2:])
-            orders, prices = climb(task, at, for_optimizer(schedule, optimizer), optimizer, extra)
-            return *_newton(conditions, jnp.concatenate([orders / spread, prices]), batch), ascents + 1
+            if model.kind == "seller" and extra is None and optimizer is None:
+                orders, prices, _ = allocate_and_climb(task, at, schedule._replace(steps=_PRIMAL_DUAL_STEPS))
+            else:
+                orders, prices = climb(task, at, for_optimizer(schedule, optimizer), optimizer, extra)
+            unknowns = jnp.concatenate([orders / spread, prices])
+            if model.kind != "season":  # a Newton step would cost two gradients for each product
+                return unknowns, jnp.zeros_like(unknowns[0]), ascents + 1
+            return *_newton(conditions, unknowns, batch), ascents + 1
 
         state = (unknowns, jnp.asarray(jnp.inf, unknowns.dtype), jnp.asarray(0))
         return jax.lax.while_loop(lambda state: (state[1] > _NEAR) & (state[2] < _MOST_ASCENTS), ascend, state)[0]

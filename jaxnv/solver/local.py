@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxnv.solver.ascent import Schedule
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
 from jaxnv.solver.moves import KEEP, Neighbourhood, flippable
 from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, contenders, distinct, race
 from jaxnv.solver.starts import fluid_starts
+from jaxnv.solver.task import Schedule
 
 _SCREEN = GLANCE.schedule._replace(chunks_priced=2)
 _TRIAL = Schedule(6, 1, 0.2, 0.04, 0.15, 0.08, chunks_priced=8)
@@ -37,7 +37,7 @@ class LocalSearch:
         """Improve the best of many starts. Returns the plans reached, best first."""
         starts = fluid_starts(self._engine, self._choices, _STARTS * self._effort, self._rng)
         field = race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
-        return self._improve(field, _CHAINS * self._effort)
+        return self._improve(field, _CHAINS * self._effort // (1 if self._engine.kind == "season" else 8))
 
     def refine(self, field: Candidates) -> Candidates:
         """Improve the leaders of a race of every assortment, which has tried all that a chain could reach."""

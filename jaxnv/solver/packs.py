@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.reference.season import Shelf, objective_of
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.engine import Engine
+from jaxnv.solver.judge import Judge, judge_of, objectives
 from jaxnv.solver.knapsack import best_choices, priced_gains
+from jaxnv.solver.race import APPRAISE
 from jaxnv.solver.shake import SETTLE
 
 _PACK_STEPS = np.array([0, -1, 1, -2, 2])
@@ -16,9 +17,11 @@ _FIRST_STRIDE, _LAST_STRIDE = 0.03, 1e-5  # in spreads: packs finer than this mo
 _PAIRED_MOVES = 48
 _MOST_ROUNDS = 50
 _JOLTS = 24
+_LEAST_GAIN = {"season": 1e-9, "seller": 2e-5}  # of the objective: what the judge can vouch for
 
 # Work is counted in products × scenarios priced, so that the plan does not depend on the machine's speed.
 _WORK = 20_000_000
+_COMPILED_SPEED = 10  # work that the engine does counts this much less
 _WORK_OF_A_BATCH = 600_000
 _WORK_OF_A_ROUND = 150_000  # besides its pricing
 _RELAXATION_ERROR = 0.002  # of the stake: how far below its optimum a plan from the race may be
@@ -39,8 +42,7 @@ class PackSearch:
 
     def best(self, field: Candidates) -> Packed:
         """Round each plan whose unrounded value could still win, then jolt those plans while work remains."""
-        season = self._engine.season
-        bounds = np.array([objective_of(season, *plan) for plan in zip(field.stocked, field.orders, strict=True)])
+        bounds = objectives(self._engine, field.stocked, field.orders)
         stakes = (
             field.stocked * self._engine.fluid.spread(field.stocked, field.orders)
         ) @ self._engine.fluid.unit_stake
@@ -75,15 +77,16 @@ class PackSearch:
 
     def _descend(self, relaxed: Candidates, orders: np.ndarray) -> Packed:
         engine, feasible, stocked = self._engine, self._feasible, relaxed.stocked[0]
-        shelf, floors = Shelf(engine.season, stocked), feasible.floors(relaxed.stocked)[0]
-        cells = stocked.sum() * len(engine.season.scenarios) * (1 + stocked.sum() / 50)
+        judge, floors = judge_of(engine, relaxed), feasible.floors(relaxed.stocked)[0]
+        exactly = stocked.sum() * len(engine.season.scenarios) * (1 + stocked.sum() / 50)
+        cells = exactly if engine.kind == "season" else engine.cells(APPRAISE) / _COMPILED_SPEED
         batch = int(np.clip(_WORK_OF_A_BATCH // (cells + 1), 4, 400))
         orders, value = feasible.repaired(stocked, orders[None], floors, keep_packs=False)[0], -np.inf
         spread, stride = engine.fluid.spread(stocked, orders), _FIRST_STRIDE
         for _ in range(_MOST_ROUNDS):
             engine.clock.report("Rounding to packs", 0, 1)
             trials = (
-                self._proposals(shelf, orders, floors, stride * spread, relaxed.prices[0], batch)
+                self._proposals(judge, orders, floors, stride * spread, relaxed.prices[0], batch)
                 if stocked.any()
                 else orders[None]
             )
@@ -91,8 +94,8 @@ class PackSearch:
                 trials = np.vstack([trials, np.maximum(feasible.rounded_down(orders), floors), floors])
             trials = self._completed(relaxed, trials, floors)
             self._work_left -= _WORK_OF_A_ROUND + cells * (len(trials) + len(_PACK_STEPS))
-            values = shelf.objective(trials[:, stocked])
-            if not len(trials) or (value > -np.inf and values.max() <= value + 1e-9 * abs(value)):
+            values = judge.objective(trials[:, stocked])
+            if not len(trials) or (value > -np.inf and values.max() <= value + _LEAST_GAIN[engine.kind] * abs(value)):
                 if (
                     stride < _LAST_STRIDE
                     or not (stocked & (feasible.packs > 0) & (2 * feasible.packs <= stride * spread)).any()
@@ -108,17 +111,17 @@ class PackSearch:
         return Packed(value, orders, relaxed, False)
 
     def _proposals(
-        self, shelf: Shelf, orders: np.ndarray, floors: np.ndarray, strides: np.ndarray, prices: np.ndarray, most: int
+        self, judge: Judge, orders: np.ndarray, floors: np.ndarray, strides: np.ndarray, prices: np.ndarray, most: int
     ) -> np.ndarray:
         """The best changes to many orders at once, then single moves and exchanges, by their estimated gains."""
-        feasible, stocked = self._feasible, shelf.stocked
+        feasible, stocked = self._feasible, judge.stocked
         packs, spread = feasible.packs[stocked, None], self._engine.fluid.spread(stocked, orders)[stocked, None]
         own, low, high = orders[stocked, None], floors[stocked, None], feasible.ceilings[stocked, None]
         step = np.maximum(feasible.rounded_down(strides), feasible.packs)
         on_packs = feasible.in_packs(feasible.in_packs(orders) + _PACK_STEPS[:, None] * step).T[stocked]
         levels = np.where(packs > 0, on_packs, np.clip(own + _LOOSE_STEPS * spread, low, high))
         gains = np.where(
-            (levels >= low) & (levels <= high), shelf.gains_alone(own[:, 0], np.maximum(levels, 0)), -np.inf
+            (levels >= low) & (levels <= high), judge.gains_alone(own[:, 0], np.maximum(levels, 0)), -np.inf
         )
         uses = (levels - own)[:, :, None] * feasible.usage.T[stocked, None]
         room = feasible.caps * (1 + 1e-12) - feasible.usage @ orders

@@ -12,7 +12,8 @@ from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.substitution import Customers
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.pricing import full_season, priced
-from jaxnv.reference.season import Season, expected_profit
+from jaxnv.reference.season import Season
+from jaxnv.reference.shelves import expected_profit
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.clock import Clock, Progress
@@ -73,6 +74,10 @@ def check_optimizer(optimizer: object, problem: Problem) -> None:
         )
     if optimizer is not None and problem.solver.method == "random-walk":
         raise InputError('the random walk takes no optimizer; use method = "gradient"', place="optimizer")
+    if optimizer is not None and problem.customers.seller:
+        raise InputError(
+            'directed_by = "seller" has a primal-dual iteration of its own; leave it out', place="optimizer"
+        )
 
 
 class Planner:
@@ -115,7 +120,7 @@ class Planner:
         if policy == "independent":
             return replace(season, customers=Customers.who_never_substitute(len(season.products)))
         if policy == "assorted":
-            return replace(season, customers=replace(season.customers, after_stock_out=False))
+            return replace(season, customers=replace(season.customers.choosing_for_themselves(), after_stock_out=False))
         return season
 
     def _find(self, policy: str, clock: Clock) -> Found:

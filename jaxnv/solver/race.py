@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.solver.ascent import Schedule
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.engine import Engine
+from jaxnv.solver.task import Schedule
 
 
 class Rung(NamedTuple):
@@ -23,6 +23,8 @@ FINE = Rung(Schedule(16, 4, 0.1, 0.01, 0.04, 0.015, chunks_priced=32), slack=0.0
 # The reference prices what these two reach.
 POLISH = Schedule(10, 32, 0.012, 0.001, 0.008, 0.002, chunks_priced=1)
 POLISH_COLD = Schedule(32, 32, 0.01, 0.0002, 0.003, 0.0002, chunks_priced=1)
+
+APPRAISE = Schedule(0, 32, 1.0, 1.0, 1.0, 1.0, chunks_priced=32)  # prices the orders as they are
 
 _SAME_ORDERS = 0.15  # in spreads
 

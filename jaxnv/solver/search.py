@@ -22,10 +22,11 @@ from jaxnv.solver.engine import Engine
 from jaxnv.solver.finish import Found, finish
 from jaxnv.solver.local import LocalSearch
 from jaxnv.solver.moves import flippable
-from jaxnv.solver.race import FAIR, FINE, GLANCE, ROUGH, Rung, race
+from jaxnv.solver.race import FAIR, FINE, GLANCE, POLISH, ROUGH, Rung, race
 from jaxnv.solver.shake import one_for_each_assortment, shake
 
-_AUTO_EXHAUSTIVE = 14  # products to decide on; past this the local search is as good, and far quicker
+# Products to decide on; past this the local search is as good, and far quicker.
+_AUTO_EXHAUSTIVE = {"season": 14, "seller": 7}
 _BLOCK_CELLS = 2**17  # assortments × products held at once
 _LEADERS, _LEADERS_FOR_PACKS, _LEADERS_IN_A_BATCH = 4, 48, 3
 # Alone, a search carries some laggards along in batches that would be half empty. Among many, they cost in full.
@@ -59,27 +60,33 @@ def search(
     if settings.search == "exhaustive":
         _check_enumerable(choices, limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
     engine = Engine(season, feasible, optimizer, where, clock)
+    every_choice, choices = choices, choices.where_concave(feasible) if engine.kind == "seller" else choices
+    if engine.kind == "seller" and not choices.free.any():
+        field = engine.fluid.starts(choices.pinned[None], choices.pinned[None])
+        field = engine.run(field, POLISH, "Polishing") if feasible.has_packs else field
+        return finish(engine, every_choice, field, rng, settings.effort)._replace(search="concave")
     local = LocalSearch(engine, choices, rng, settings.effort)
     varied = flippable(choices, engine.fluid)
     if settings.search == "exhaustive" and varied.sum() > limits.EXHAUSTIVE_PRODUCTS:
         varied = choices.free
-    if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE):
+    if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE[engine.kind]):
         if engine.in_batch and settings.effort == 1 and not engine.coarse and not feasible.has_packs:
             field = _race_every_assortment(engine, choices, varied, _THRIFTY, _LEADERS_IN_A_BATCH)
             field = local.refine(field) if local.might_improve(field) else field
-            return finish(engine, choices, field, rng, 1)._replace(search="exhaustive")
+            return finish(engine, every_choice, field, rng, 1)._replace(search="exhaustive")
         kept = _LEADERS_FOR_PACKS if feasible.has_packs else _LEADERS
-        rungs = (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
+        rungs: Sequence[Rung] = (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
+        rungs = rungs if engine.kind == "season" else (*_THRIFTY[:-1], FINE._replace(least=min(kept, 8)))
         raced = [_race_every_assortment(engine, choices, varied, rungs, kept)]
-        name, field = "exhaustive", local.refine(raced[0])
+        name, field = "exhaustive", raced[0] if engine.kind == "seller" else local.refine(raced[0])
     else:
         name, field, raced = "local", local.search(), []
-    if engine.coarse:
+    if engine.coarse and engine.kind == "season":
         field = shake(engine, field, rng)
     if feasible.has_packs:
         # Rounding costs some assortments more than others, so the best of them unrounded may not win.
         field = one_for_each_assortment(Candidates.joined(field, *raced, *local.runners_up[::-1]))
-    return finish(engine, choices, field, rng, settings.effort)._replace(search=name)
+    return finish(engine, every_choice, field, rng, settings.effort)._replace(search=name)
 
 
 def _race_every_assortment(

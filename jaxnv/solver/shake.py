@@ -6,9 +6,9 @@ into a curve. With dozens, the smoothed optimum can lie a few kinks away from th
 
 import numpy as np
 
-from jaxnv.solver.ascent import Schedule
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.engine import Engine
+from jaxnv.solver.task import Schedule
 
 SETTLE = Schedule(30, 4, 0.1, 0.003, 0.03, 0.002, chunks_priced=32)
 _CELLS_PER_ROUND = 40_000_000

@@ -14,7 +14,7 @@ import optax
 from jaxnv.errors import InfeasibleError, warnings_held
 from jaxnv.problem.problem import Problem
 from jaxnv.reference.pricing import full_season
-from jaxnv.reference.season import expected_profit, objective_of
+from jaxnv.reference.shelves import expected_profit, objective_of
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.clock import Clock
 from jaxnv.solver.devices import cores, find_devices, one_blas_thread
@@ -57,6 +57,7 @@ class Study:
         products, scenarios = self.problem.scenarios.demand.shape
         if self.problem.solver.time_limit is not None or self.problem.solver.method != "gradient":
             return 1
+        products *= products if self.problem.customers.seller else 1
         return max(min(_MOST_SEATS, _CELLS // (products * scenarios), _WORK // products**2), 1)
 
     def solve_block(self, block: Block, stop: threading.Event | None = None) -> Answers:

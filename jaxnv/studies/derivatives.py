@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike
 from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes
 from jaxnv.smooth.flow import Grid, PerProduct
 from jaxnv.smooth.limits import order_bounds, resources
+from jaxnv.smooth.model import SmoothModel
 from jaxnv.smooth.objective import objective_slopes, objective_terms
-from jaxnv.smooth.season import SmoothModel
 from jaxnv.solver.implicit import optimum
 
 Changes = dict[str, Array]

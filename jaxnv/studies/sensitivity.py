@@ -14,7 +14,7 @@ from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.reference.feasible import RESOURCES, Feasible
 from jaxnv.reference.pricing import full_season
-from jaxnv.smooth.season import smooth_model
+from jaxnv.smooth.model import smooth_model
 from jaxnv.solver.clock import Clock, Progress
 from jaxnv.solver.devices import find_device
 from jaxnv.solver.policies import solve

@@ -1,0 +1,93 @@
+"""The seller's orders. The problem is concave, so they ascend in step with the allocation and not around it."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxnv.smooth import seller
+from jaxnv.smooth.flow import PerProduct, PerScenario, dot
+from jaxnv.smooth.model import SmoothModel
+from jaxnv.smooth.objective import money_width, terms_of, unit_stakes
+from jaxnv.solver.projection import Prices, Region
+from jaxnv.solver.task import Schedule, Starts, Task, blank_scenarios, chunk_of
+
+_MEMORY = 10  # the mean of the iterates forgets all but about the last tenth of them
+_SETTLING = 5  # the last part of the steps holds the orders at that mean, so that the allocation is theirs
+
+
+def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, Prices, PerScenario]:
+    """The orders, the resources' prices and the objective's terms, all on the first `chunks_priced` chunks."""
+    count, stocked, model = schedule.chunks_priced, start.stocked, task.model
+    region = None if task.resources is None else Region(start.lower, start.upper, *task.resources)
+    moving = schedule.steps - schedule.steps // _SETTLING
+
+    def mean_reach(at: Array, total: PerProduct) -> PerProduct:
+        chunk = chunk_of(task, at)
+        return total + dot(seller.reach(chunk), chunk.weights) / count
+
+    ease = 0.5 * stocked * jax.lax.fori_loop(0, count, mean_reach, jnp.zeros_like(stocked)) / seller.price_step(model)
+    if model.risk is not None:
+        # The tail's weights move with the orders, which the iteration's own step sizes do not allow for.
+        ease = jnp.minimum(ease, 0.5 * model.risk.tail * start.spread / unit_stakes(model))
+
+    def weights_of(
+        chunk: SmoothModel, allocation: seller.Allocation, orders: PerProduct, width: PerProduct
+    ) -> PerScenario:
+        if chunk.risk is None:
+            return chunk.weights
+        profits = seller.lagrangian(chunk, allocation, orders, stocked)
+        return chunk.risk.weights(profits, chunk.weights, money_width(chunk, stocked, width))
+
+    def step(number: Array, state: tuple) -> tuple:
+        orders, prices, slopes, means, allocations = state
+        progress = jnp.asarray(number, orders.dtype) / jnp.maximum(moving - 1, 1)
+        cooling = (schedule.last_temperature / schedule.first_temperature) ** jnp.minimum(1.25 * progress, 1)
+        width = schedule.first_temperature * cooling * start.spread
+        scale = ease * (1 if model.risk is None else jnp.maximum(1 - progress, 0.02) ** 2)
+        change = scale * slopes
+        if region is not None:
+            change, prices = region.around(orders).project(change, scale, prices, rounds=2)
+        new = jnp.clip(orders + change, start.lower, start.upper)
+        weight = jnp.where(number < moving, _MEMORY / (number + _MEMORY), 0).astype(orders.dtype)
+        means = jax.tree.map(lambda mean, now: mean + weight * (now - mean), means, (new, prices))
+        ahead, width = jnp.where(number < moving, 2 * new - orders, means[0]), width * (number < moving)
+
+        def sweep(at: Array, totals: tuple[PerProduct, seller.Allocation]) -> tuple[PerProduct, seller.Allocation]:
+            (worth, allocations), chunk = totals, chunk_of(task, at)
+            # A loop of one turn keeps XLA from fusing the reads with the writes, which would copy every chunk.
+            allocation = jax.lax.fori_loop(
+                0, jnp.minimum(count, 1), lambda _, old: seller.swept(chunk, old, ahead, width), _entry(allocations, at)
+            )
+            worth += dot(allocation.stock, weights_of(chunk, allocation, new, width)) / count
+            return worth, _with_entry(allocations, at, allocation)
+
+        worth, allocations = jax.lax.fori_loop(0, count, sweep, (jnp.zeros_like(orders), allocations))
+        return new, prices, worth - model.cost + model.salvage, means, allocations
+
+    orders = jnp.clip(start.orders, start.lower, start.upper)
+    shapes = jax.eval_shape(seller.first_guess, chunk_of(task, 0), orders)
+    allocations = jax.lax.fori_loop(
+        0,
+        count,
+        lambda at, every: _with_entry(every, at, seller.first_guess(chunk_of(task, at), orders)),
+        jax.tree.map(lambda leaf: jnp.zeros((task.chunks.weights.shape[-2], *leaf.shape), leaf.dtype), shapes),
+    )
+    # The first slope is the resources' charge, so that nothing moves before the allocation has had a step.
+    slopes = jnp.zeros_like(orders) if region is None else region.charge(start.prices)
+    state = (orders, start.prices, slopes, (orders, start.prices), allocations)
+    *_, (orders, prices), allocations = jax.lax.fori_loop(jnp.zeros_like(schedule.steps), schedule.steps, step, state)
+    orders = jnp.clip(orders if region is None else region.pulled_in(orders), start.lower, start.upper)
+
+    def price(at: Array, total: PerScenario) -> PerScenario:
+        chunk = chunk_of(task, at)
+        return total + terms_of(chunk, seller.lagrangian(chunk, _entry(allocations, at), orders, stocked), None)
+
+    return orders, prices, jax.lax.fori_loop(0, count, price, blank_scenarios(task))
+
+
+def _entry(every: seller.Allocation, at: Array) -> seller.Allocation:
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, at, keepdims=False), every)
+
+
+def _with_entry(every: seller.Allocation, at: Array, new: seller.Allocation) -> seller.Allocation:
+    return jax.tree.map(lambda leaf, entry: jax.lax.dynamic_update_index_in_dim(leaf, entry, at, 0), every, new)

@@ -1,0 +1,121 @@
+"""What it costs to plan under the wrong model."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxnv.demand.distribution import Distribution, State
+from jaxnv.errors import InputError, blaming, listing
+from jaxnv.problem.plan import FORMAT, Plan
+from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.reference.pricing import evaluate
+from jaxnv.solver.clock import Progress
+from jaxnv.solver.policies import solve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelError:
+    """A plan made under one problem, and priced under another that is taken as true.
+
+    Attributes:
+        believed: the plan, priced under the problem that it was made for.
+        actual: the same orders, priced under the true problem. Its `violations` are the true limits that it breaks.
+        best: the true problem's own plan.
+    """
+
+    believed: Plan
+    actual: Plan
+    best: Plan
+
+    @property
+    def expected(self) -> float:
+        return self.believed.assumed_profit
+
+    @property
+    def earned(self) -> float:
+        return self.actual.expected_profit
+
+    @property
+    def forgone(self) -> float:
+        """It is negative only if the plan breaks a true limit, or the true plan gives up profit to avoid risk."""
+        return self.best.expected_profit - self.earned
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each product: the order placed, and the best one."""
+        return pd.DataFrame({"name": self.best.names, "order": self.actual.orders, "best_order": self.best.orders})
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        figures = {name: getattr(self, name) for name in ("expected", "earned", "forgone")}
+        return {"format": FORMAT, **figures, **{name: plan.to_dict() for name, plan in vars(self).items()}}
+
+    def __repr__(self) -> str:
+        return f"<ModelError: expected {self.expected:.6g}, earned {self.earned:.6g}, forgone {self.forgone:.6g}>"
+
+
+def model_error(truth: Problem, assumed: Problem, *, progress: Progress | None = None) -> ModelError:
+    """Plan under `assumed`, and price that plan under `truth`. Products are matched by name.
+
+    >>> bread = {"name": "bread", "price": 3, "cost": 1}
+    >>> model_error(Problem(bread, demand=[[10], [20]]), Problem(bread, demand=[[15]]))
+    <ModelError: expected 30, earned 22.5, forgone 2.5>
+    """
+    check_problem(truth)
+    check_problem(assumed)
+    if unknown := [name for name in assumed.names if name not in truth.names]:
+        raise InputError(f"the true problem has no {listing(unknown)}; use its products' names", assumed.source)
+    believed, best = solve(assumed, progress=progress), solve(truth, progress=progress)
+    actual = evaluate(truth, believed)
+    if not actual.violations and actual.objective > best.objective:  # by a rounding error, when the two agree
+        best = dataclasses.replace(actual, policy=best.policy, status=best.status, search=best.search)
+    return ModelError(believed, actual, best)
+
+
+def simplified(
+    problem: Problem, *, average_substitution: bool = False, one_mode: bool = False, correlation: float | None = None
+) -> Problem:
+    """The problem under Vaagen, Wallace and Kaut's simplifications, for `model_error`.
+
+    Args:
+        problem: the true problem.
+        average_substitution: one fraction for every pair, the mean of the matrix's.
+        one_mode: lognormal demand with the same means, spreads and correlations.
+        correlation: this one for every pair. With states and without `one_mode`, it holds within each state.
+    """
+    check_problem(problem)
+    changes: dict[str, Any] = {}
+    with blaming(problem.source):
+        if average_substitution:
+            if problem.customers.matrix is None:
+                raise InputError(
+                    'there is no matrix to average; it needs rule = "matrix"', place="average_substitution"
+                )
+            count = len(problem.names)
+            changes["substitution.matrix"] = problem.customers.matrix.sum() / max(count * (count - 1), 1)
+        if one_mode:
+            changes["demand"] = _one_mode(problem, correlation)
+        elif correlation is not None:
+            if not isinstance(problem.demand, Distribution):
+                raise InputError("a history's cannot be changed; ask for one mode as well", place="correlation")
+            states = [dataclasses.replace(state, correlation=None) for state in problem.demand.states]
+            changes["demand"] = dataclasses.replace(problem.demand, correlation=correlation, states=states)
+        return problem.changed(changes)
+
+
+def _one_mode(problem: Problem, correlation: float | None) -> Distribution:
+    scenarios = problem.scenarios
+    varies = scenarios.std > 1e-9 * scenarios.mean
+    scores = (scenarios.demand - scenarios.mean[:, None]) / np.where(varies, scenarios.std, np.inf)[:, None]
+    own = np.clip((scores * scenarios.weights) @ scores.T, -1, 1)
+    np.fill_diagonal(own, 1)
+    sampling: dict[str, Any] = {key: getattr(problem.demand, key) for key in ("scenarios", "seed") if problem.sampler}
+    return Distribution(
+        "lognormal",
+        correlation=own if correlation is None else correlation,
+        states=[State(1.0, "one mode", mean=scenarios.mean, std=scenarios.std * varies)],
+        nearest_correlation=correlation is None,  # lognormals cannot be as opposed as two states can
+        **sampling,
+    )
