@@ -23,18 +23,17 @@ TRIMMED = 20  # units; the paper leaves smaller orders out of its table
 
 
 def apparel() -> jaxnv.Problem:
-    """Three styles in five colours, at one price. Of eight fashion items, half are hits in each state.
+    """Five styles in three colours, at one price. Four dark items are hits in one state, four bright in the other.
 
-    Within a state, items of one style move together. Customers accept the same style in another colour most
-    readily, then the same colour in another style. The mean fraction is 0.15, as in the paper.
+    Within a state, items of one colour or style move together. Customers accept another style of their colour far
+    more readily than another colour. The mean fraction is 0.15, as in the paper.
     """
-    rng, style, colour = np.random.default_rng(2011), np.repeat(np.arange(3), 5), np.tile(np.arange(5), 3)
-    side = np.array([1, -1, 0, 0, 1, -1, 1, 0, 0, -1, 1, -1, 0, 0, 0])  # the state in which it is a hit
+    rng, colour, style = np.random.default_rng(2011), np.repeat(np.arange(3), 5), np.tile(np.arange(5), 3)
+    side = np.array([1, -1, 0])[colour] * (style < 4)  # the state in which it is a hit
     hit, steady = rng.uniform(280, 380, 15), rng.uniform(110, 170, 15)
     same_style, same_colour = style[:, None] == style, colour[:, None] == colour
-    correlation = np.where(np.eye(15), 1, 0.4 * same_style + 0.2 * same_colour)
-    liking = (0.45 * same_style + 0.2 * same_colour + 0.01) * rng.uniform(0.3, 1.7, (15, 15)) * (1 - np.eye(15))
-    liking *= np.where(np.outer(side, side) < 0, 0.3, 1)  # those who follow a trend do not want its opposite
+    correlation = np.where(np.eye(15), 1, 0.4 * same_colour + 0.2 * same_style)
+    liking = (same_colour + 0.05 * same_style) * rng.uniform(0.3, 1.7, (15, 15)) * (1 - np.eye(15))
     means = [np.where(side == 0, steady, np.where(side == sign, hit, 0.1 * hit)) for sign in (1, -1)]
     states = [jaxnv.State(chance, mean=mean, std=0.35 * mean) for chance, mean in zip((0.5, None), means, strict=True)]
     return jaxnv.Problem(
@@ -93,10 +92,12 @@ def distribution_error() -> pd.DataFrame:
     )
 
 
-def trimming() -> pd.DataFrame:
-    table = jaxnv.sweep(apparel(), {"substitution.matrix": np.arange(11) / 20}).set_index("substitution.matrix")
-    orders = table.filter(like="order_").set_axis(apparel().names, axis="columns")
-    return pd.concat([pd.DataFrame([jaxnv.solve(apparel()).orders], ["mix"], orders.columns), orders])
+def trimming(price_step: float) -> pd.DataFrame:
+    """The orders by substitution fraction, when each style sells for `price_step` more than the one before."""
+    problem = apparel().changed({f"products.{at + 1}.price": 100 + price_step * (at % 5 - 2) for at in range(15)})
+    table = jaxnv.sweep(problem, {"substitution.matrix": np.arange(11) / 20}).set_index("substitution.matrix")
+    orders = table.filter(like="order_").set_axis(problem.names, axis="columns")
+    return pd.concat([pd.DataFrame([jaxnv.solve(problem).orders], ["mix"], orders.columns), orders])
 
 
 def profit_of_seven() -> pd.Series:
@@ -156,7 +157,9 @@ def draw(substitution: pd.DataFrame, forgone: pd.Series, seven: pd.Series) -> Fi
     return figure
 
 
-def claims(substitution: pd.DataFrame, forgone: pd.Series, orders: pd.DataFrame, seven: pd.Series) -> Iterator[Claim]:
+def claims(
+    substitution: pd.DataFrame, forgone: pd.Series, orders: pd.DataFrame, priced_apart: pd.DataFrame, seven: pd.Series
+) -> Iterator[Claim]:
     def span(values: pd.Series) -> str:
         return f"{values.min():.1f}% to {values.max():.1f}%"
 
@@ -174,7 +177,9 @@ def claims(substitution: pd.DataFrame, forgone: pd.Series, orders: pd.DataFrame,
         f"{fewer['Bimodal']:.0f} units for {units['Bimodal']:.0f}",
     )
     yield Claim(
-        "That shortfall is least with correlation 0.5", short.idxmin() == "LogN-c=0.5", f"{short['LogN-c=0.5']:.1f}%"
+        "That shortfall is least with correlation 0.5",
+        short.abs().idxmin() == "LogN-c=0.5",
+        f"{short['LogN-c=0.5']:.1f}%",
     )
     even = forgone.xs(0.5, level="belief").unstack("model")
     text = f"{span(even.iloc[0])} forgone with none, {span(even.iloc[-1])} at 0.5"
@@ -191,12 +196,14 @@ def claims(substitution: pd.DataFrame, forgone: pd.Series, orders: pd.DataFrame,
         alone.iloc[-1] > alone.iloc[:-1].max(),
         "without substitution: " + ", ".join(f"{each:.1f}%" for each in alone),
     )
-    kept = (orders >= TRIMMED).sum(axis=1)
-    yield Claim(
-        "Substitution trims the line",
-        kept[0.5] < kept[0.0],
-        f"{kept[0.0]} items with none, {kept[0.15]} at 0.15, {kept[0.5]} at 0.5",
-    )
+    for text, table in (
+        ("Substitution trims the line", orders),
+        ("The same, with prices from 96 to 104", priced_apart),
+    ):
+        kept = (table >= TRIMMED).sum(axis=1)
+        yield Claim(
+            text, kept[0.5] < kept[0.0], f"{kept[0.0]} items with none, {kept[0.15]} at 0.15, {kept[0.5]} at 0.5"
+        )
     moved = 100 * (orders.loc["mix"] - orders.loc[0.15]).abs().sum() / orders.loc["mix"].sum()
     yield Claim(
         "The mean fraction gives a quite different plan",
@@ -222,16 +229,12 @@ def claims(substitution: pd.DataFrame, forgone: pd.Series, orders: pd.DataFrame,
 if __name__ == "__main__":
     folder = plot_folder(__doc__)
     warnings.simplefilter("ignore", jaxnv.InputWarning)  # lognormals cannot reach some of the mixture's correlations
-    substitution, forgone, orders, seven = (
-        substitution_error(),
-        distribution_error()["forgone"],
-        trimming(),
-        profit_of_seven(),
-    )
+    substitution, forgone, seven = substitution_error(), distribution_error()["forgone"], profit_of_seven()
+    orders, priced_apart = trimming(0), trimming(2)
     save(draw(substitution, forgone, seven), folder / "vaagen2011.png")
     cells = [
         (label, *(f"{each:.0f}" if each >= TRIMMED else "–" for each in row), f"{row.sum():.0f}")
-        for label, row in orders.iterrows()
+        for label, row in priced_apart.iterrows()
     ]
     print_table(("fraction", *orders.columns, "total"), cells)
-    print_claims(claims(substitution, forgone, orders, seven))
+    print_claims(claims(substitution, forgone, orders, priced_apart, seven))

@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from jaxnv.problem.constraints import Constraints, Risk
     from jaxnv.problem.plan import Plan
     from jaxnv.problem.problem import Problem
+    from jaxnv.problem.review import Review
     from jaxnv.problem.settings import Settings
     from jaxnv.problem.substitution import Substitution
+    from jaxnv.reference.approximations import approximate
     from jaxnv.reference.fuzzy import fuzzy_pair
     from jaxnv.reference.pricing import evaluate
     from jaxnv.smooth.model import smooth_model
@@ -33,11 +35,13 @@ __all__ = [
     "ModelError",
     "Plan",
     "Problem",
+    "Review",
     "Risk",
     "Sensitivity",
     "Settings",
     "State",
     "Substitution",
+    "approximate",
     "compare",
     "evaluate",
     "fuzzy_pair",
@@ -62,11 +66,13 @@ _HOMES = {
     "ModelError": "studies.model_error",
     "Plan": "problem.plan",
     "Problem": "problem.problem",
+    "Review": "problem.review",
     "Risk": "problem.constraints",
     "Sensitivity": "studies.sensitivity",
     "Settings": "problem.settings",
     "State": "demand.distribution",
     "Substitution": "problem.substitution",
+    "approximate": "reference.approximations",
     "compare": "solver.policies",
     "evaluate": "reference.pricing",
     "fuzzy_pair": "reference.fuzzy",

@@ -95,6 +95,20 @@ class Sampler:
         return Scenarios(demand, weights, balanced and weights.min() == weights.max(), continuous)
 
 
+@functools.lru_cache(maxsize=4)
+def review_normals(products: int) -> np.ndarray:
+    """The random numbers of the simulated periods that periodic review is optimised on."""
+    count = 2048 if products <= 12 else 1024
+    middles = (np.floor(sobol_levels(products, count, 0) * count) + 0.5) / count
+    return special.ndtri(middles)
+
+
+def rough_demand(mean: np.ndarray) -> Scenarios:
+    """A period's Poisson demand by the normal approximation. It only guides where a search starts."""
+    demand = np.maximum(mean[:, None] + np.sqrt(mean)[:, None] * review_normals(len(mean)), 0)
+    return Scenarios.equally_likely(demand, balanced=True, continuous=True)
+
+
 def sobol_levels(products: int, count: int, seed: int, stream: int = 0) -> np.ndarray:
     """Evenly spread probabilities, products × scenarios. They may be shared, and must not be changed."""
     return (_remembered if count * products <= _REMEMBERED_CELLS else _drawn)(products, count, seed, stream)

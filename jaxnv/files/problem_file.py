@@ -19,12 +19,13 @@ from jaxnv.options import check_keys
 from jaxnv.problem.constraints import Constraints, Risk
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.products import COLUMNS
+from jaxnv.problem.review import Review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution
 from jaxnv.table import Table
 
 FORMAT = 1
-_TABLES = ("defaults", "demand", "substitution", "constraints", "risk", "solver")
+_TABLES = ("defaults", "demand", "substitution", "constraints", "risk", "review", "solver")
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -34,20 +35,26 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         path: the TOML file. The paths inside it are relative to it.
         overrides: values in place of the file's, by dotted key as for `--set`: `{"demand.std": 25}`.
     """
-    reader, overrides = _Reader(Path(path)), overrides or {}
+    reader, overrides = _Reader(Path(path)), dict(overrides or {})
+    entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
     with blaming(str(path)):
         document = reader.document(overrides)
-        defaults, demand, substitution, constraints, risk, solver = (dict(document.get(name, {})) for name in _TABLES)
+        defaults, demand, substitution, constraints, risk, review, solver = (
+            dict(document.get(name, {})) for name in _TABLES
+        )
         options: dict[str, Any] = {
             "constraints": Constraints(**constraints),
             "risk": Risk(**risk) if "risk" in document else None,
+            "review": Review(**review) if "review" in document else None,
             "solver": Settings(**solver),
         }
         products = override_products(reader.products(document.get("products")), overrides)
         if isinstance(substitution.get("matrix"), str):
             substitution["matrix"] = reader.table(substitution["matrix"], text=[0])
         rule = Substitution(**substitution)
-        problem = Problem(products, reader.demand(demand), rule, defaults=defaults, **options)
+        demanded = None if "review" in document and not demand else reader.demand(demand)
+        problem = Problem(products, demanded, rule, defaults=defaults, **options)
+        problem = problem.changed(entries) if entries else problem
     for key in overrides:
         problem.products.warn_if_idle(key)
     problem.files = tuple(reader.files)

@@ -25,7 +25,11 @@ class Comparison(NamedTuple):
     plans: Mapping[str, Plan]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, "plans": [plan.to_dict() for plan in self.plans.values()]}
+        plans = {policy: plan.to_dict() for policy, plan in self.plans.items()}
+        if baseline := plans.pop("baseline", None):
+            gain = plans["global"]["expected_profit"] - baseline["expected_profit"]
+            return {"format": FORMAT, "plans": list(plans.values()), "baseline": baseline, "gain_over_baseline": gain}
+        return {"format": FORMAT, "plans": list(plans.values())}
 
     def to_frame(self) -> pd.DataFrame:
         return pd.concat(

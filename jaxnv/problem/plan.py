@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 FORMAT = 1
+CONFIDENCE = 0.95
 _MATRIX_IN_JSON = 200  # products
 PRODUCT_FIELDS = ("direct_sales", "substitute_sales", "leftovers", "lost_demand", "fill_rate", "profit")
 
@@ -61,6 +62,9 @@ class Plan:
         substitute_sales: expected sales to customers who tried it second.
         lost_demand: expected customers who tried it first, or wanted it though left out, and bought nothing.
         fill_rate: the part of the customers who tried it first that it served; 1 if there are none.
+        priced_by: "scenarios", "linear-programs" for the seller, or "markov-chain" or "simulation" for periodic review.
+        profit_interval: of `expected_profit`, if a simulation priced it.
+        mean_stock: over a period of periodic review, where `orders` are the order-up-to levels.
         sales_matrix: expected sales to the customers who wanted the row's product, of the column's.
     """
 
@@ -87,6 +91,9 @@ class Plan:
     fill_rate: np.ndarray
     profit: np.ndarray
     sales_matrix: np.ndarray
+    priced_by: str = "scenarios"
+    profit_interval: Estimate | None = None
+    mean_stock: np.ndarray | None = None
     upper_bound: float | None = None
     bound_method: str | None = None
 
@@ -114,7 +121,10 @@ class Plan:
     def to_frame(self) -> pd.DataFrame:
         """A row for each product."""
         columns = {"name": self.names, "stocked": self.stocked, "order": self.orders}
-        return pd.DataFrame(columns | {field: getattr(self, field) for field in PRODUCT_FIELDS})
+        fields = (*PRODUCT_FIELDS, "mean_stock")
+        return pd.DataFrame(
+            columns | {field: getattr(self, field) for field in fields if getattr(self, field) is not None}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -126,6 +136,8 @@ class Plan:
             "format": FORMAT,
             **{field: getattr(self, field) for field in summary},
             "fresh_profit": dataclasses.asdict(self.fresh_profit) if self.fresh_profit else None,
+            "priced_by": self.priced_by,
+            "profit_interval": dataclasses.asdict(self.profit_interval) if self.profit_interval else None,
             "profit_quantiles": {f"{level:g}": profit for level, profit in self.profit_quantiles.items()},
             "binding": [dataclasses.asdict(limit) for limit in self.binding],
             "violations": [dataclasses.asdict(limit) for limit in self.violations],

@@ -1,6 +1,7 @@
 """A whole problem, checked."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -11,12 +12,13 @@ import pandas as pd
 from jaxnv import limits
 from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution
 from jaxnv.demand.history import History, read_history
-from jaxnv.demand.sampler import Sampler
+from jaxnv.demand.sampler import Sampler, rough_demand
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError
+from jaxnv.errors import InputError, listing
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
 from jaxnv.problem.products import read_products
+from jaxnv.problem.review import Review, baseline_levels, check_review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution, read_customers
 
@@ -25,6 +27,7 @@ _OPTIONS = {
     "substitution": Substitution,
     "constraints": Constraints,
     "risk": Risk,
+    "review": Review,
     "solver": Settings,
 }
 
@@ -35,11 +38,12 @@ class Problem:
     Args:
         products: a DataFrame, a dict of columns or a list of dicts, with the problem file's product columns.
         demand: a `Distribution`, a `History`, or a wide history: a DataFrame with a column for each product,
-            or a periods × products array.
+            or a periods × products array. Periodic review has none.
         substitution: the rule; market-share unless given.
         defaults: values for product columns that some or all products lack.
         constraints: limits on the whole plan.
         risk: the weight of bad seasons; without it, the objective is expected profit.
+        review: makes it a problem of periodic review.
         solver: how to solve.
 
     >>> products = {"name": ["navy", "red"], "price": [9, 10], "cost": 6, "walk_away": 0.5}
@@ -50,35 +54,76 @@ class Problem:
     def __init__(
         self,
         products: Any,
-        demand: Any,
+        demand: Any = None,
         substitution: Substitution | None = None,
         *,
         defaults: Mapping[str, Any] | None = None,
         constraints: Constraints | None = None,
         risk: Risk | None = None,
+        review: Review | None = None,
         solver: Settings | None = None,
     ) -> None:
         self.substitution = _or_default(substitution, Substitution, "substitution")
         self.solver = _or_default(solver, Settings, "solver")
         self.products = read_products(products, defaults or {})
-        self.constraints = _or_default(constraints, Constraints, "constraints")
+        self.constraints = self._asked = _or_default(constraints, Constraints, "constraints")
+        self.review: Review | None = None if review is None else _or_default(review, Review, "review")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
-        check_constraints(self.constraints, self.products)
-        self.demand = demand if isinstance(demand, Distribution | History) else History(demand)
+        self.demand = demand if isinstance(demand, Distribution | History | None) else History(demand)
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
+        self._read_limits()
         self._read_demand()
         self._read_customers()
         self._check_together()
 
+    def _read_limits(self) -> None:
+        check_constraints(self.constraints, self.products)
+        check_review(self.review, self.products)
+        if self.review is None:
+            return
+        budget, rate = self.constraints.budget, self.review.service_level
+        if rate is not None:
+            if budget is not None:
+                raise InputError(
+                    "sets the budget, and [constraints] gives one too; keep one", place="[review] service_level"
+                )
+            levels = baseline_levels(self.products["rate"] * self.review.period, rate)
+            budget = float(self.products["cost"] @ levels * (1 + 1e-13))  # however that sum is rounded
+        self.constraints = dataclasses.replace(self.constraints, budget=budget, integer=True)
+
     def _read_demand(self) -> None:
+        if (self.demand is None) == (self.review is None):
+            cause = (
+                "periodic review takes each product's rate instead; remove it"
+                if self.review
+                else "is missing; give a history or a distribution"
+            )
+            raise InputError(cause, place="[demand]")
         self.sampler = Sampler(self.demand, self.products) if isinstance(self.demand, Distribution) else None
-        self._history = read_history(self.demand, self.names) if isinstance(self.demand, History) else None
+        self._scenarios = read_history(self.demand, self.names) if isinstance(self.demand, History) else None
+        if self.review is not None:
+            self._scenarios = rough_demand(self.products["rate"] * self.review.period)
 
     def _read_customers(self) -> None:
-        self.customers = read_customers(self.substitution, self.products, lambda: self.scenarios.mean)
+        self.customers = read_customers(
+            self.substitution, self.products, lambda: self.products["rate"] if self.review else self.scenarios.mean
+        )
 
     def _check_together(self) -> None:
         """Refuse parts that are each valid, but make no sense with one another."""
+        if self.review is not None:
+            for given, place, cause in (
+                (self.customers.seller, "[substitution] directed_by", "each customer chooses on arrival; remove it"),
+                (self.customers.scaled, "[substitution] transfer", "customers move one by one; remove it"),
+                (self.risk is not None, "[risk]", "periods repeat, so the objective is the long-run mean; remove it"),
+                (
+                    self.solver.method == "random-walk",
+                    "[solver] method",
+                    'the random walk does not apply; use "gradient"',
+                ),
+            ):
+                if given:
+                    raise InputError(f"under periodic review {cause}", place=place)
         if self.customers.seller:
             cause = (
                 'min_fill_rate has no meaning with directed_by = "seller", who may withhold a product; use min_order'
@@ -93,10 +138,12 @@ class Problem:
 
     @property
     def scenarios(self) -> Scenarios:
-        return self.sampler.scenarios if self.sampler else cast(Scenarios, self._history)
+        return self.sampler.scenarios if self.sampler else cast(Scenarios, self._scenarios)
 
     def scenario_frame(self) -> pd.DataFrame:
         """A row for each scenario: its weight, its state if there are any, and each product's demand."""
+        if self.review is not None:
+            raise InputError("periodic review has streams of customers, not scenarios", self.source)
         frame, labels = pd.DataFrame(self.scenarios.demand.T, columns=self.names), {"weight": self.scenarios.weights}
         if self.sampler and self.sampler.distribution.states:
             labels["state"] = np.resize([regime.name for regime in self.sampler.regimes], len(frame))
@@ -121,22 +168,46 @@ class Problem:
             check_keys([table], ("products", "defaults", *_OPTIONS), None)
             by_table.setdefault(table, {})[rest if table in _OPTIONS else key] = value
         new = copy.copy(self)
+        new.constraints = self._asked
         columns = by_table.get("defaults", {}) | by_table.get("products", {})
         if columns:
             new.products = self.products.changed(columns)
         for table in _OPTIONS.keys() & by_table.keys():
-            keys = by_table[table]
-            whole = keys.pop("", getattr(self, table) or _OPTIONS[table])
+            keys = self._with_entries(by_table[table]) if table == "substitution" else by_table[table]
+            whole = keys.pop("", getattr(new, table) or _OPTIONS[table])
             if not isinstance(whole, type | _OPTIONS[table]) and not (table == "demand" and isinstance(whole, History)):
                 raise InputError(f"is a table of keys; name one of them, as in {table}.KEY", place=table)
             setattr(new, table, with_values(whole, keys, table))
-        check_constraints(new.constraints, new.products)
-        if "demand" in by_table or (self.sampler and any(map(moves_demand, columns))):
+        new._asked = new.constraints
+        new._read_limits()
+        if by_table.keys() & {"demand", "review"} or (
+            not isinstance(self.demand, History) and any(map(moves_demand, columns))
+        ):
             new._read_demand()
         if "substitution" in by_table or self.customers.matrix is None:
             new._read_customers()
         new._check_together()
         return new
+
+    def _with_entries(self, keys: dict[str, Any]) -> dict[str, Any]:
+        """With the keys of single entries, such as `matrix.navy.red`, made into one new matrix."""
+        entries = {key: value for key, value in keys.items() if key.startswith("matrix.")}
+        if not entries:
+            return keys
+        if self.customers.matrix is None or "matrix" in keys:
+            cause = 'needs rule = "matrix", and a matrix that is not itself being changed'
+            raise InputError(cause, place=f"substitution.{next(iter(entries))}")
+        matrix = self.customers.matrix.astype(object)
+        for key, value in entries.items():
+            pair = key.removeprefix("matrix.")
+            places = [(pair[:at], pair[at + 1 :]) for at, sign in enumerate(pair) if sign == "."]
+            known = [tuple(map(self.names.index, place)) for place in places if set(place) <= set(self.names)]
+            if not known:
+                cause = f"should name the product wanted and the one tried, among {listing(self.names)}"
+                raise InputError(cause, place=f"substitution.{key}")
+            matrix[known[0]] = value
+        matrix = matrix.astype(float) if all(isinstance(value, int | float) for value in entries.values()) else matrix
+        return {key: value for key, value in keys.items() if key not in entries} | {"matrix": matrix}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -144,8 +215,8 @@ class Problem:
 
     @property
     def kind(self) -> str:
-        """Which model it is: "season", or "seller" if the seller allocates the stock."""
-        return "seller" if self.customers.seller else "season"
+        """Which model it is: "season", "seller" if the seller allocates the stock, or "review"."""
+        return "review" if self.review else "seller" if self.customers.seller else "season"
 
     @property
     def source(self) -> str | None:
@@ -153,12 +224,14 @@ class Problem:
         return str(self.files[0]) if self.files else None
 
     def __repr__(self) -> str:
-        size = f"{len(self.products)} products, {len(self.scenarios)} scenarios"
+        size = f"{len(self.products)} products, " + (
+            "periodic review" if self.review else f"{len(self.scenarios)} scenarios"
+        )
         return f"<Problem: {size}, {self.substitution.rule} rule>"
 
 
 def moves_demand(key: str) -> bool:
-    return key.startswith("demand.") or key.rpartition(".")[2] in DEMAND_COLUMNS
+    return key.startswith("demand.") or key.rpartition(".")[2] in (*DEMAND_COLUMNS, "rate")
 
 
 def check_problem(given: object) -> None:

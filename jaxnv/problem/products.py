@@ -32,6 +32,9 @@ _WHEN_ABSENT = {
     "max_order": np.inf,
     "min_fill_rate": 0.0,
     "space": np.nan,
+    "rate": np.nan,
+    "holding_cost": 0.0,
+    "substitution_cost": 0.0,
     "required": 0.0,
 }
 _FRACTIONS = ("walk_away", "min_fill_rate")
@@ -98,6 +101,10 @@ class Products:
                 given[column] = np.where(rows, _checked(column, value, key), given[column])
             columns[column] = _filled(column, given[column], defaults)
         return replace(self, _given=given, _defaults=defaults, _columns=columns).checked()
+
+    def with_columns(self, **columns: np.ndarray) -> "Products":
+        """Unchecked, for a model that stands in for another."""
+        return replace(self, _columns={**self._columns, **columns})
 
     def warn_if_idle(self, key: str) -> None:
         """Say so if `key` is a default that no product takes."""

@@ -95,6 +95,10 @@ def _matrix(given: Any, products: Products, highest_sum: float) -> np.ndarray:
                 place=place,
             )
         return fraction * (1 - np.eye(len(names)))
+    if isinstance(given, np.ndarray) and given.dtype == float and given.shape == (len(names), len(names)):
+        within = (given >= 0).all() and given.max() <= 1 and given.sum(axis=1).max() <= highest_sum
+        if within and not given.diagonal().any():  # a sweep asks at every point, and a table is slow to make
+            return given.copy()
     matrix, table = product_square(given, names, place)
     # In a file a blank is a natural way to write zero; in an array, NaN is the trace of a mistake.
     for row, column in np.argwhere(np.isnan(matrix) & ~np.eye(len(names), dtype=bool) & (table.source is None)):

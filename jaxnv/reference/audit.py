@@ -15,7 +15,12 @@ _PACK_ROUNDING = 1e-14  # 0.3 is three packs of 0.1, though not in binary
 
 
 def violations(
-    feasible: Feasible, stocked: np.ndarray, orders: np.ndarray, fill_rate: np.ndarray, absent: np.ndarray
+    feasible: Feasible,
+    stocked: np.ndarray,
+    orders: np.ndarray,
+    fill_rate: np.ndarray,
+    fill_error: np.ndarray | float,
+    absent: np.ndarray,
 ) -> tuple[Limit, ...]:
     """`absent` marks the products that the plan neither orders nor says are stocked."""
     products, packs = feasible.season.products, feasible.packs
@@ -31,7 +36,7 @@ def violations(
         *_each(
             feasible,
             "min_fill_rate",
-            stocked & (fill_rate < products["min_fill_rate"] - _FILL_ROUNDING),
+            stocked & (fill_rate < products["min_fill_rate"] - _FILL_ROUNDING - fill_error),
             products["min_fill_rate"],
             fill_rate,
         ),
@@ -57,6 +62,13 @@ def binding(
     )
     one_pack = (orders == feasible.packs) & ~products["required"]
     at_fill = at_floor & ~at_least & ~one_pack & (products["min_fill_rate"] > 0)
+    if feasible.season.review is not None:  # there, a unit less would lower the fill rate by about this much
+        unit = fill_rate / np.maximum(orders, 1) * feasible.packs
+        at_fill = (
+            stocked
+            & (products["min_fill_rate"] > 0)
+            & (fill_rate - 1.5 * unit * (1 - fill_rate**8) < products["min_fill_rate"])
+        )
     return (
         *totals,
         *_each(feasible, "min_order", at_least, products["min_order"], orders),

@@ -5,6 +5,7 @@ from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from jaxnv.problem.constraints import Constraints
 from jaxnv.reference.season import Season
@@ -42,8 +43,12 @@ class Feasible:
         self._least = self.rounded_up(np.maximum(products["min_order"], smallest))
         self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
         self.floors_vary = bool(len(self._filled)) and customers.matrix is None and not customers.never_substitute
-        if len(self._filled):
-            rates = products["min_fill_rate"][self._filled]
+        rates = products["min_fill_rate"][self._filled]
+        if season.review is not None:
+            # Its own customers alone need this much. What the others take from it is for the search to allow for.
+            self.floors_vary = False
+            self._fill_alone = _poisson_floors(products["rate"][self._filled] * season.review.period, rates)
+        elif len(self._filled):
             self._fill_alone = _fill_floors(season.scenarios.demand[self._filled], season.scenarios.weights, rates)
         self.least_floors = self.floors(np.ones((1, len(products)), bool))[0]  # nothing is transferred then
         self.has_resources = bool(np.isfinite(self.caps).any())
@@ -159,3 +164,16 @@ def _fill_floors(first: np.ndarray, weights: np.ndarray, rates: np.ndarray) -> n
     demand_above = np.cumsum((first * weights)[..., ::-1], axis=-1)
     spare = (1 - rates[:, None]) * demand_above[..., -1:]
     return np.maximum((demand_above - spare) / np.where(mass_above > 0, mass_above, np.inf), 0).max(axis=-1)
+
+
+def _poisson_floors(mean: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The least whole Q with E[min(Q, N)] ≥ rate × mean, by bisection."""
+    low, high = np.ceil(rates * mean) - 1, np.ceil(mean + 9 * np.sqrt(mean) + 30)
+    while (high - low > 1).any():
+        level = np.ceil((low + high) / 2)
+        served = mean * special.gammaincc(np.maximum(level - 1, 0), mean + 1e-300) + level * special.gammainc(
+            np.maximum(level, 1), mean
+        )
+        enough = served >= rates * mean
+        low, high = np.where(enough, low, level), np.where(enough, level, high)
+    return high

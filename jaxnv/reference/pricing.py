@@ -11,8 +11,8 @@ from scipy import special
 
 from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import quantiles
-from jaxnv.errors import InputError, listing, suggestion, warn
-from jaxnv.problem.plan import PRODUCT_FIELDS, Estimate, Plan
+from jaxnv.errors import InputError, blaming, listing, suggestion, warn
+from jaxnv.problem.plan import CONFIDENCE, PRODUCT_FIELDS, Estimate, Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.reference import audit
 from jaxnv.reference.feasible import Feasible
@@ -23,14 +23,15 @@ from jaxnv.reference.shelves import expected_profit, shelf_of
 from jaxnv.table import Table, is_unlabelled
 
 _FRESH, _FRESH_FOR_SELLER = 1024, 64  # scenarios in each set; for the seller each is a linear program
-_CONFIDENCE = 0.95
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BLUR = 1e-3  # of each order: a kink this near counts as met, in the residual that a plan reports
 
 
 def full_season(problem: Problem) -> Season:
     averse = problem.risk is not None and problem.risk.weight > 0 and problem.risk.tail < 1
-    return Season(problem.products, problem.customers, problem.scenarios, problem.risk if averse else None)
+    return Season(
+        problem.products, problem.customers, problem.scenarios, problem.risk if averse else None, problem.review
+    )
 
 
 def evaluate(problem: Problem, orders: Any) -> Plan:
@@ -46,7 +47,9 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
     22.5
     """
     check_problem(problem)
-    return priced(problem, *read_orders(orders, problem.names))
+    quantities, claimed = read_orders(orders, problem.names, whole=problem.review is not None)
+    with blaming(problem.source):
+        return priced(problem, quantities, claimed)
 
 
 def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np.ndarray | None = None) -> Plan:
@@ -54,15 +57,18 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
     season, stocked = full_season(problem), (orders > 0) | problem.products["required"]
     for array in (orders, stocked):
         array.setflags(write=False)  # the plan's figures are of exactly these
-    shelf, ordered, weights = shelf_of(season, stocked), orders[stocked], problem.scenarios.weights
+    shelf, ordered = shelf_of(season, stocked), orders[stocked]
     outcome, profits = shelf.outcome(ordered), shelf.scenario_profits(ordered)
+    weights = np.full(len(profits), 1 / len(profits)) if problem.review else problem.scenarios.weights
     profit = objective = float(outcome.profit.sum())
     cvar = None
     if problem.risk is not None:
         cvar = float(profits @ tail_weights(profits, weights, problem.risk.tail))
         objective = (1 - problem.risk.weight) * profit + problem.risk.weight * cvar
     feasible = Feasible(season, problem.constraints)
-    broken = audit.violations(feasible, stocked, orders, outcome.fill_rate, absent=(orders == 0) & ~claimed)
+    broken = audit.violations(
+        feasible, stocked, orders, outcome.fill_rate, outcome.fill_error, absent=(orders == 0) & ~claimed
+    )
     named = {(limit.constraint, limit.product) for limit in broken}
     reached = audit.binding(feasible, stocked, orders, outcome.fill_rate, prices)
     return Plan(
@@ -84,6 +90,9 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
         names=problem.names,
         stocked=stocked,
         orders=orders,
+        priced_by=outcome.priced_by,
+        profit_interval=outcome.interval,
+        mean_stock=outcome.mean_stock,
         sales_matrix=outcome.sales_matrix,
         **{field: getattr(outcome, field) for field in PRODUCT_FIELDS},
     )
@@ -96,11 +105,11 @@ def _on_fresh_scenarios(sampler: Sampler, season: Season, stocked: np.ndarray, o
         profits.append(expected_profit(replace(season, scenarios=scenarios), stocked, orders))
         count += len(scenarios)
     mean, error = float(np.mean(profits)), np.std(profits, ddof=1) / np.sqrt(len(profits))
-    reach = float(special.stdtrit(len(profits) - 1, (1 + _CONFIDENCE) / 2) * error)
-    return Estimate(mean, mean - reach, mean + reach, _CONFIDENCE, count)
+    reach = float(special.stdtrit(len(profits) - 1, (1 + CONFIDENCE) / 2) * error)
+    return Estimate(mean, mean - reach, mean + reach, CONFIDENCE, count)
 
 
-def read_orders(orders: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def read_orders(orders: Any, names: tuple[str, ...], whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The orders, and which products a `stocked` column says are stocked."""
     if isinstance(orders, Plan):
         orders = orders.to_frame()
@@ -118,6 +127,8 @@ def read_orders(orders: Any, names: tuple[str, ...]) -> tuple[np.ndarray, np.nda
     positions = pd.Index(names).get_indexer(listed)
     for row in np.flatnonzero(positions < 0):
         table.fail(f"{listed[row]!r} is not a product; {suggestion(listed[row], names)}", int(row), "name")
+    for row in np.flatnonzero(whole & (given % 1 > 0)):
+        table.fail(f"{given[row]:g} is not whole, as a level of periodic review must be; round it", int(row), "order")
     if len(listed) < len(names):
         absent = [name for name in names if name not in listed]
         warn(f"{table.source or table.title}: no order is given for {listing(absent)}, so none is placed")

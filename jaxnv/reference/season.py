@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.problem.constraints import Risk
+from jaxnv.problem.plan import Estimate
 from jaxnv.problem.products import Products
+from jaxnv.problem.review import Review
 from jaxnv.problem.substitution import Customers
 from jaxnv.reference.risk import objective, objective_weights
 
@@ -24,6 +26,21 @@ class Season:
     customers: Customers
     scenarios: Scenarios
     risk: Risk | None = None
+    review: Review | None = None  # then the scenarios only roughly describe a period's demand
+
+    @property
+    def kind(self) -> str:
+        return "review" if self.review else "seller" if self.customers.seller else "season"
+
+    def as_one_season(self) -> "Season":
+        """The nearest problem in which customers choose for themselves in a single season."""
+        products, review = self.products, self.review
+        if review is not None:
+            # A unit that is sold has been held for half of the period, and one that is left over for all of it.
+            salvage = products["salvage" if review.leftovers == "salvaged" else "cost"] - products["holding_cost"]
+            salvage = np.minimum(salvage, products["cost"] - 1e-6 * (products["price"] + products["cost"]))
+            products = products.with_columns(price=products["price"] - products["holding_cost"] / 2, salvage=salvage)
+        return Season(products, self.customers.choosing_for_themselves(), self.scenarios, self.risk)
 
     @property
     def is_coarse(self) -> bool:
@@ -53,6 +70,10 @@ class Outcome:
     fill_rate: np.ndarray
     profit: np.ndarray
     sales_matrix: np.ndarray  # row = wanted, column = bought
+    priced_by: str = "scenarios"
+    mean_stock: np.ndarray | None = None
+    interval: Estimate | None = None
+    fill_error: np.ndarray | float = 0.0
 
 
 class Shelf:

@@ -56,6 +56,7 @@ class SellerShelf:
             fill_rate=np.divide(direct, mean, out=np.ones(len(mean)), where=mean > 0).clip(max=1),
             profit=self._profits(orders) @ scenarios.weights,
             sales_matrix=matrix,
+            priced_by="linear-programs",
         )
 
     def _every(self, orders: np.ndarray) -> np.ndarray:

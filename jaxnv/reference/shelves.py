@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxnv.reference.review import ReviewShelf
 from jaxnv.reference.season import Outcome, Season, Shelf
 
 
@@ -20,6 +21,8 @@ class Evaluator(Protocol):
 
 
 def shelf_of(season: Season, stocked: np.ndarray) -> Evaluator:
+    if season.review is not None:
+        return ReviewShelf(season, stocked)
     if season.customers.seller:
         from jaxnv.reference.seller import SellerShelf  # HiGHS is slow to import
 

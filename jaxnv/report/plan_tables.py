@@ -19,15 +19,24 @@ _STATUS = {
 
 
 def print_plan(plan: Plan, with_flows: bool = False) -> None:
-    quantities = (plan.orders, plan.direct_sales, plan.substitute_sales, plan.leftovers, plan.lost_demand)
+    quantities: tuple[np.ndarray, ...] = (
+        plan.orders,
+        plan.direct_sales,
+        plan.substitute_sales,
+        plan.leftovers,
+        plan.lost_demand,
+    )
+    stock = [] if plan.mean_stock is None else [plan.mean_stock]
+    quantities += tuple(stock)
     units, money = formatter([*plan.orders, *plan.lost_demand], 1), formatter(plan.profit, 2)
     headers = (
         "product",
-        "order",
+        "level" if stock else "order",
         "direct\nsales",
         "substitute\nsales",
         "left\nover",
         "lost\ndemand",
+        *["mean\nstock"] * len(stock),
         "fill\nrate",
         "profit",
     )
@@ -37,7 +46,7 @@ def print_plan(plan: Plan, with_flows: bool = False) -> None:
     for at, name in enumerate(plan.names):
         cells = [*(units(column[at]) for column in quantities), f"{plan.fill_rate[at]:.0%}"]
         if not plan.stocked[at]:
-            cells = ["left out", "", "", "", cells[4], ""]
+            cells = ["left out", "", "", "", cells[4], *[""] * (1 + len(stock))]
         table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
     print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products.", "bold")
     print_table(table)
@@ -59,6 +68,11 @@ def _print_flows(plan: Plan, units: Callable[[float], str]) -> None:
 
 def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
     yield "Expected profit", money(plan.expected_profit)
+    if within := plan.profit_interval:
+        interval = f"{within.confidence:.0%} interval {money(within.low)} to {money(within.high)}"
+        yield "Priced by", f"simulating {within.scenarios:,} periods ({interval})"
+    elif plan.priced_by == "markov-chain":
+        yield "Priced by", "the Markov chain, exactly"
     if plan.policy in ("independent", "assorted"):
         yield "Assumed profit", f"{money(plan.assumed_profit)} (by the {plan.policy} policy)"
     if fresh := plan.fresh_profit:
@@ -111,6 +125,10 @@ def print_comparison(plans: Mapping[str, Plan]) -> None:
         summary.add_row(policy, str(plan.assortment_size), units(plan.total_order), *map(money, profits), plan.status)
     print_table(summary)
     print_text("Assumed profit is what the policy believes. Expected profit is what it would earn.\n")
+    if baseline := plans.get("baseline"):
+        gain = best.expected_profit - baseline.expected_profit
+        part = f" ({gain / baseline.expected_profit:.2%})" if baseline.expected_profit > 0 else ""
+        print_text(f"At the same budget, the global policy earns {money(gain)}{part} more than the baseline.\n")
     orders = new_table(("orders", *plans))
     for at, name in enumerate(best.names):
         orders.add_row(

@@ -13,7 +13,7 @@ _NEWTON_STEPS = 24  # each at least halves the shortfall or the slope
 
 def order_bounds(model: SmoothModel, stocked: PerProduct) -> tuple[PerProduct, PerProduct]:
     lower = jnp.zeros_like(model.price) if model.min_order is None else model.min_order
-    if model.min_fill_rate is not None:
+    if model.min_fill_rate is not None and model.kind != "review":
         needed = _fill_floors(model, stocked, model.min_fill_rate)
         lower = jnp.where(needed > lower, needed, lower)
     upper = jnp.full_like(lower, jnp.inf) if model.max_order is None else model.max_order

@@ -1,20 +1,27 @@
 """A problem's numbers as a JAX pytree."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.problem.constraints import Risk
+from jaxnv.demand.sampler import review_normals
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.problem.products import Products
-from jaxnv.problem.substitution import Customers
+from jaxnv.problem.review import REVIEW_COLUMNS
+from jaxnv.reference.season import Season
 from jaxnv.smooth.flow import Grid, PerProduct, PerScenario, Scalar
 from jaxnv.smooth.risk import SmoothRisk
+
+
+class SmoothReview(NamedTuple):
+    rate: PerProduct
+    holding_cost: PerProduct
+    substitution_cost: PerProduct
+    period: Scalar
+    salvaged: Scalar  # 1 if leftovers are salvaged, 0 if they are kept
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +45,8 @@ class SmoothModel:
     demand: Grid
     weights: PerScenario
     spread: PerProduct  # the unit of each product's temperature
-    kind: str = dataclasses.field(default="season", metadata={"static": True})  # or "seller"
+    kind: str = dataclasses.field(default="season", metadata={"static": True})  # or "seller" or "review"
+    review: SmoothReview | None = None
     # The rest matter only to the best orders, not to the profit of given ones.
     risk: SmoothRisk | None = None
     min_order: PerProduct | None = None
@@ -61,11 +69,20 @@ def smooth_model(problem: Problem) -> SmoothModel:
         "space": constraints.space,
         "unit_space": None if constraints.space is None else products["space"],
     }
-    model = dataclasses.replace(numpy_model(products, problem.customers, problem.scenarios, problem.risk), **limits)
+    model = dataclasses.replace(
+        numpy_model(Season(products, problem.customers, problem.scenarios, problem.risk, problem.review)), **limits
+    )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), model)
 
 
-def numpy_model(products: Products, customers: Customers, scenarios: Scenarios, risk: Risk | None) -> SmoothModel:
+def numpy_model(season: Season) -> SmoothModel:
+    products, customers, scenarios, risk, review = (
+        season.products,
+        season.customers,
+        season.scenarios,
+        season.risk,
+        season.review,
+    )
     spread = np.maximum(scenarios.std, 0.01 * scenarios.mean)
     fields: dict[str, Any] = {
         **{name: products[name] for name in ("price", "cost", "salvage", "fixed_cost", "shortage_cost")},
@@ -77,9 +94,14 @@ def numpy_model(products: Products, customers: Customers, scenarios: Scenarios, 
         "demand": scenarios.demand,
         "weights": scenarios.weights,
         "spread": np.where(spread > 0, spread, spread.mean() or 1.0),
-        "kind": "seller" if customers.seller else "season",
+        "kind": season.kind,
         "risk": risk and SmoothRisk._make((risk.tail, risk.weight)),
     }
+    if review is not None:
+        columns = (products[name] for name in REVIEW_COLUMNS)
+        fields["review"] = SmoothReview._make((*columns, review.period, float(review.leftovers == "salvaged")))
+        fields["demand"], fields["spread"] = review_normals(len(products)), np.maximum(scenarios.std, 0.3)
+        fields["min_fill_rate"] = products["min_fill_rate"]
     return SmoothModel(**fields)
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxnv.problem.problem import Problem
-from jaxnv.smooth import season, seller
+from jaxnv.smooth import review, season, seller
 from jaxnv.smooth.flow import PerProduct, PerScenario, Scalar, dot
 from jaxnv.smooth.model import SmoothModel, per_product, smooth_model
 
-_PROFITS = {"season": season.scenario_profit, "seller": seller.scenario_profit}
+_PROFITS = {"season": season.scenario_profit, "seller": seller.scenario_profit, "review": review.scenario_profit}
 _CURVATURE_REACH = 3.0  # in widths
 
 
@@ -45,7 +45,10 @@ def smooth_profit(
 
 def unit_stakes(model: SmoothModel) -> PerProduct:
     """The most that one unit more or less of a product can change its own profit by."""
-    return jnp.maximum(model.price, model.cost) + model.shortage_cost - model.salvage
+    stakes = jnp.maximum(model.price, model.cost) + model.shortage_cost - model.salvage
+    if model.review is None:
+        return stakes
+    return stakes - (1 - 1e-3) * (1 - model.review.salvaged) * (model.cost - model.salvage) + model.review.holding_cost
 
 
 def money_width(model: SmoothModel, stocked: PerProduct, width: PerProduct) -> Array:
@@ -60,8 +63,19 @@ def objective_terms(
     model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct | None
 ) -> PerScenario:
     """Terms that sum to the objective, smoothed over `width` units of each product unless that is None."""
+    if model.kind == "review" and model.min_fill_rate is not None and width is not None:
+        stake = jax.lax.stop_gradient(unit_stakes(model).max())
+        return model.weights * review.penalised_profit(model, orders, stocked, width, stake)
     money = None if width is None else money_width(model, stocked, width)
     return terms_of(model, _PROFITS[model.kind](model, orders, stocked, width), money)
+
+
+def unsmoothed(model: SmoothModel, orders: PerProduct, stocked: PerProduct) -> tuple[PerScenario, PerProduct]:
+    """The objective's terms, and the shortfall of any fill rates that are not floors on the orders."""
+    if model.kind != "review":
+        return objective_terms(model, orders, stocked, None), jnp.zeros_like(orders)
+    profits, available = review.period(model, orders, stocked)
+    return model.weights * profits, review.shortfall(model, stocked, available)
 
 
 def objective_slopes(model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct) -> PerProduct:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxnv.smooth.flow import PerProduct
 from jaxnv.smooth.model import SmoothModel
-from jaxnv.smooth.objective import objective_slopes, objective_terms, unit_stakes
+from jaxnv.smooth.objective import objective_slopes, objective_terms, unit_stakes, unsmoothed
 from jaxnv.solver.primal_dual import allocate_and_climb
 from jaxnv.solver.projection import Prices, Region
 from jaxnv.solver.task import LANES, Ends, Schedule, Starts, Task, blank_scenarios, chunk_of
@@ -32,13 +32,14 @@ def ascend(
 
     def one_candidate(start: Starts) -> Ends:
         task = tasks if start.problem is None else _one_of(tasks, start.problem)
+        values, short = blank_scenarios(task), jnp.zeros_like(start.orders)
         if task.model.kind == "seller":
             orders, prices, values = allocate_and_climb(task, start, schedule)
         else:
             orders, prices = climb(task, start, schedule, optimizer)
-            priced = functools.partial(objective_terms, orders=orders, stocked=start.stocked, width=None)
-            values = _sum_chunks(priced, task, 0, schedule.chunks_priced, blank_scenarios(task))
-        return Ends(orders, prices, values.reshape(-1, LANES).sum(axis=0))
+            priced = functools.partial(unsmoothed, orders=orders, stocked=start.stocked)
+            values, short = _sum_chunks(priced, task, 0, schedule.chunks_priced, (values, short))
+        return Ends(orders, prices, values.reshape(-1, LANES).sum(axis=0), short / schedule.chunks_priced)
 
     # Under vmap, a line search's branches would copy every scenario for every candidate.
     in_turn = _searches_lines(optimizer) or starts.orders.shape[1] == 1
@@ -49,7 +50,9 @@ def ascend(
         return jax.tree.map(lambda every, new: every.at[at].set(new), ends, batch)
 
     lanes = jnp.zeros((*starts.orders.shape[:2], LANES), starts.orders.dtype)
-    return jax.lax.fori_loop(0, batches, one_batch, Ends(starts.orders, starts.prices, lanes))
+    return jax.lax.fori_loop(
+        0, batches, one_batch, Ends(starts.orders, starts.prices, lanes, jnp.zeros_like(starts.orders))
+    )
 
 
 def _one_of(tasks: Task, problem: Array) -> Task:
@@ -71,11 +74,11 @@ def _searches_lines(optimizer: optax.GradientTransformation | None) -> bool:
     return bool(calls)
 
 
-def _sum_chunks(term: Callable[[SmoothModel], Array], task: Task, first: Any, count: Any, like: Array) -> Array:
-    def add(offset: Array, total: Array) -> Array:
-        return total + term(chunk_of(task, jax.lax.rem(first + offset, task.chunks.used)))
+def _sum_chunks(term: Callable[[SmoothModel], Any], task: Task, first: Any, count: Any, like: Any) -> Any:
+    def add(offset: Array, total: Any) -> Any:
+        return jax.tree.map(jnp.add, total, term(chunk_of(task, jax.lax.rem(first + offset, task.chunks.used))))
 
-    return jax.lax.fori_loop(jnp.zeros_like(count), count, add, jnp.zeros_like(like))
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, add, jax.tree.map(jnp.zeros_like, like))
 
 
 def climb(

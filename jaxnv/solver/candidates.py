@@ -10,7 +10,7 @@ _STANDARD_ERRORS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """One row for each plan. The last three fields come from an ascent, and compare only within that ascent."""
+    """One row for each plan. The last four fields come from an ascent, and compare only within that ascent."""
 
     stocked: np.ndarray
     orders: np.ndarray
@@ -18,6 +18,7 @@ class Candidates:
     profit: np.ndarray  # the objective, unsmoothed, on the scenarios priced; -inf if there was no time for it
     deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
     stake: np.ndarray  # the profit that rides on a move of one spread in every order
+    shortfall: np.ndarray  # of each fill rate under periodic review, in customers; `profit` has paid for it
 
     @classmethod
     def unpriced(cls, stocked: np.ndarray, orders: np.ndarray, prices: np.ndarray | float = 0.0) -> "Candidates":
@@ -29,6 +30,7 @@ class Candidates:
             np.full(count, -np.inf),
             np.zeros((count, 0)),
             np.zeros(count),
+            np.zeros(orders.shape),
         )
 
     @classmethod

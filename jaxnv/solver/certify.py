@@ -65,6 +65,8 @@ class _Prover:
     def bound(self) -> Bound:
         feasible, season, clock = self._feasible, self._feasible.season, self._clock
         products, required, customers = season.products, season.products["required"], season.customers
+        if season.review is not None:
+            return with_foresight(season)
         cells, free = len(products) * len(season.scenarios), int((~required).sum())
         if customers.never_substitute and not feasible.constrains and season.risk is None:
             alone = newsvendors(season)
@@ -135,6 +137,7 @@ def _is_badly_scaled(network: Network) -> bool:
 def with_foresight(season: Season) -> Bound:
     """Nothing is left over, and each customer who would substitute may be sold the best margin within reach."""
     products, customers, mean = season.products, season.customers, season.scenarios.mean
+    mean = mean if season.review is None else products["rate"] * season.review.period
     margin = np.maximum(products["price"] - products["cost"], 0)
     if customers.matrix is not None:
         elsewhere = customers.matrix @ margin

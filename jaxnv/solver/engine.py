@@ -9,7 +9,9 @@ import jax
 import numpy as np
 import optax
 
+from jaxnv.demand.sampler import review_normals
 from jaxnv.reference.feasible import Feasible
+from jaxnv.reference.review import fill_margin
 from jaxnv.reference.season import Season
 from jaxnv.smooth.model import numpy_model
 from jaxnv.solver.batch import Batch
@@ -26,6 +28,8 @@ _SHORTEST_TIMING = 0.02  # seconds; a shorter call is mostly overhead
 _SMALLEST_SHARE = 1e-6  # of the largest: float32 cannot tell a smaller rival from none
 _CHUNKS_OF_A_LAST_RUN = 32
 _LIGHT_STEP = 16_384  # cells; smaller problems have sharper kinks, and can afford more steps
+_NEAR_A_FILL_RATE = 0.3  # in spreads
+_FAR_SHORT = 20.0  # the further stakes that a customer beyond that costs
 _BOUNDLESS = 1e15  # in typical quantities
 
 
@@ -44,16 +48,19 @@ class Engine:
         self.in_batch = self._batch is not None
         self.fluid, self.coarse = Fluid(season, feasible), season.is_coarse
         products, has_matrix = len(season.products), season.customers.matrix is not None
-        self.kind = "seller" if season.customers.seller else "season"
+        self.kind = season.kind
         depth = 1 if self.kind == "season" else products  # the others work on pairs of products
         self.layout = layout_for(
             self._device, products, len(season.scenarios), has_matrix, season.risk is not None, depth
         )
         # Working in the problem's own typical quantity and price makes float32 see the same numbers in any units.
         self._quantity, self._price = self.fluid.alone.spread.mean() or 1.0, self.fluid.unit_stake.mean()
+        scenarios = season.scenarios
+        if self.kind == "review":  # a customer is a unit, so its quantities have no free scale
+            self._quantity, scenarios = 1.0, dataclasses.replace(scenarios, demand=review_normals(products))
         self._resource = np.where(feasible.usage.any(axis=1), feasible.usage.mean(axis=1), 1)
         self.typical_prices = self._price / self._resource
-        demand, weights, self.chunks = deal(season.scenarios, self.layout.width, self._quantity)
+        demand, weights, self.chunks = deal(scenarios, self.layout.width, self._quantity)
         self._lane_weights = weights.reshape(len(weights), -1, LANES).sum(axis=1, dtype=float).cumsum(axis=0)
         self._task = self._in_own_units()._replace(chunks=Chunks._make((demand, weights, np.int32(self.chunks), None)))
         self._cells_per_pass = self.layout.width * products * depth
@@ -68,7 +75,7 @@ class Engine:
 
     def _in_own_units(self) -> Task:
         season, feasible = self.season, self.feasible
-        model: Any = numpy_model(season.products, season.customers, season.scenarios, season.risk)
+        model: Any = numpy_model(season)
         model = dataclasses.replace(
             model,
             price=(model.price - model.salvage) / self._price,
@@ -81,6 +88,10 @@ class Engine:
             weights=None,
             spread=None,
         )
+        if model.review is not None:
+            costs = {name: getattr(model.review, name) / self._price for name in ("holding_cost", "substitution_cost")}
+            aimed = model.min_fill_rate + fill_margin(season)
+            model = dataclasses.replace(model, review=model.review._replace(**costs), min_fill_rate=aimed)
         caps = np.minimum(feasible.caps / self._resource / self._quantity, _BOUNDLESS)
         resources = (feasible.usage / self._resource[:, None], caps) if feasible.has_resources else None
         return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), Task._make((model, None, resources)))
@@ -130,13 +141,13 @@ class Engine:
         spread = self.fluid.spread(candidates.stocked, candidates.orders)
         starts = self._starts(candidates, spread, held)
         orders, prices, lanes = candidates.orders.copy(), candidates.prices.copy(), np.zeros((count, LANES))
-        done = np.zeros(count, bool)
+        done, shortfall = np.zeros(count, bool), np.zeros(orders.shape)
 
         if self._batch is None:
             ascended = list(self._ascend_alone(starts, schedule, stage, finishing))
         else:
             ascended = [(slice(None), self._batch.ascend(self._task, self.layout, starts, schedule))]
-        for rows, (reached, priced, lanes[rows]) in ascended:
+        for rows, (reached, priced, lanes[rows], shortfall[rows]) in ascended:
             orders[rows], prices[rows], done[rows] = reached * self._quantity, priced * self.typical_prices, True
 
         lane_weights = self._lane_weights[schedule.chunks_priced - 1]
@@ -150,7 +161,12 @@ class Engine:
         if held is not None:
             orders[:, held] = candidates.orders[:, held]  # to the last digit
         stake = (candidates.stocked * spread) @ self.fluid.unit_stake
-        return Candidates(candidates.stocked, orders, prices, np.where(done, profit, -np.inf), lanes, stake)
+        if self.kind == "review":
+            # An ascent ends near a fill rate, on either side. One that ends far short probably cannot meet it.
+            shortfall = np.maximum(shortfall, 0)
+            far = np.maximum(shortfall - _NEAR_A_FILL_RATE * spread, 0)
+            profit -= self.fluid.unit_stake.max() * (shortfall + _FAR_SHORT * far).sum(axis=1)
+        return Candidates(candidates.stocked, orders, prices, np.where(done, profit, -np.inf), lanes, stake, shortfall)
 
     def _starts(self, candidates: Candidates, spread: np.ndarray, held: np.ndarray | None) -> list[np.ndarray]:
         """The fields of `Starts`, in the engine's units."""

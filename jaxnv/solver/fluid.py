@@ -19,7 +19,8 @@ class Fluid:
     """Methods take `served`, candidates × products: whether each product's own customers are catered for."""
 
     def __init__(self, season: Season, feasible: Feasible) -> None:
-        products, customers = season.products, season.customers.choosing_for_themselves()
+        concave, season = season.kind == "seller", season.as_one_season()
+        products, customers = season.products, season.customers
         self._season, self._feasible, self.alone = season, feasible, newsvendors(season)
         self.rationing = Rationing(season, feasible) if feasible.bounds_orders else None
         # The most that one unit more or less of a product can change its own profit by.
@@ -49,7 +50,7 @@ class Fluid:
         if feasible.has_resources or season.risk is not None:
             own = 0 * own  # the price of resources, or of risk, may take all of the margin
         self.starvable = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
-        self.starvable &= not season.customers.seller  # that profit is concave, and has no second optimum to look for
+        self.starvable &= not concave  # then there is no second optimum to look for
 
     def at(self, prices: np.ndarray) -> "Fluid":
         """The model with each order within its own bounds, and charged these prices for budget and space."""

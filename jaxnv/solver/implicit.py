@@ -1,5 +1,6 @@
 """The best orders of one assortment as a pure function, differentiated through its optimality conditions."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -130,11 +131,16 @@ def optimum(
 
 def _newsvendor_orders(model: SmoothModel, stocked: PerProduct) -> tuple[PerProduct, PerProduct]:
     """By the normal approximation, for the customers who come whatever is ordered; and the unit of their steps."""
+    overage = model.cost - model.salvage
+    if model.review is not None:
+        wanted = (model.review.rate * model.review.period)[:, None]
+        overage = model.review.salvaged * overage + model.review.holding_cost
+        model = dataclasses.replace(model, demand=wanted + jnp.sqrt(wanted) * model.demand)
     first, flow = first_choices(model, stocked)
     certain = first + flow.send(first * (1 - stocked)[:, None])
     mean = dot(certain, model.weights)
     std = jnp.sqrt(dot((certain - mean[:, None]) ** 2, model.weights))
-    ratio = 1 - (model.cost - model.salvage) / unit_stakes(model)
+    ratio = 1 - overage / unit_stakes(model)
     orders = stocked * (ratio > 0) * jnp.maximum(mean + std * ndtri(jnp.clip(ratio, 0.01, 0.999)), 0)
     return orders, jnp.maximum(jnp.maximum(std, model.spread), 0.05 * mean)
 

@@ -14,17 +14,30 @@ from jaxnv.solver.shake import SETTLE
 _PACK_STEPS = np.array([0, -1, 1, -2, 2])
 _LOOSE_STEPS = np.array([0, -0.3, 0.3, -1, 1])  # in spreads, for products in the same plan that have no pack
 _FIRST_STRIDE, _LAST_STRIDE = 0.03, 1e-5  # in spreads: packs finer than this move several at a time
+_ONWARD = np.array([[1], [3]])
 _PAIRED_MOVES = 48
 _MOST_ROUNDS = 50
 _JOLTS = 24
-_LEAST_GAIN = {"season": 1e-9, "seller": 2e-5}  # of the objective: what the judge can vouch for
 
 # Work is counted in products × scenarios priced, so that the plan does not depend on the machine's speed.
 _WORK = 20_000_000
-_COMPILED_SPEED = 10  # work that the engine does counts this much less
 _WORK_OF_A_BATCH = 600_000
 _WORK_OF_A_ROUND = 150_000  # besides its pricing
 _RELAXATION_ERROR = 0.002  # of the stake: how far below its optimum a plan from the race may be
+
+
+class _Manner(NamedTuple):
+    least_gain: float  # of the objective: what the judge can vouch for
+    worth_a_jolt: float  # of the objective, lost in rounding
+    work_per_cell: float
+    options: int = len(_PACK_STEPS)  # for each order, in a round
+
+
+_MANNERS = {
+    "season": _Manner(1e-9, 1e-4, 1),
+    "seller": _Manner(2e-5, 1e-4, 0.1),
+    "review": _Manner(1e-5, 2e-3, 0.7, options=3),
+}
 
 
 class Packed(NamedTuple):
@@ -37,7 +50,8 @@ class Packed(NamedTuple):
 class PackSearch:
     def __init__(self, engine: Engine, rng: np.random.Generator, effort: int) -> None:
         self._engine, self._feasible, self._rng = engine, engine.feasible, rng
-        self._work_left, self._jolts = effort * _WORK, effort * _JOLTS
+        self._work_left, self._jolts = float(effort * _WORK), effort * _JOLTS
+        self._manner = _MANNERS[engine.kind]
         self._visited: set[bytes] = set()
 
     def best(self, field: Candidates) -> Packed:
@@ -55,7 +69,11 @@ class PackSearch:
                 best = max(best, reached[-1][0], key=lambda packed: packed.value)
         for _ in range(self._jolts):
             # Where rounding lost next to nothing there is nothing to win back.
-            open_rows = [at for at, (_, bound) in enumerate(reached) if bound > best.value + 1e-4 * abs(best.value)]
+            open_rows = [
+                at
+                for at, (_, bound) in enumerate(reached)
+                if bound > best.value + self._manner.worth_a_jolt * abs(best.value)
+            ]
             if not open_rows or not self._may_go_on():
                 break
             open_rows.sort(key=lambda at: -reached[at][0].value)
@@ -78,11 +96,12 @@ class PackSearch:
     def _descend(self, relaxed: Candidates, orders: np.ndarray) -> Packed:
         engine, feasible, stocked = self._engine, self._feasible, relaxed.stocked[0]
         judge, floors = judge_of(engine, relaxed), feasible.floors(relaxed.stocked)[0]
-        exactly = stocked.sum() * len(engine.season.scenarios) * (1 + stocked.sum() / 50)
-        cells = exactly if engine.kind == "season" else engine.cells(APPRAISE) / _COMPILED_SPEED
+        cells = float(stocked.sum() * len(engine.season.scenarios) * (1 + stocked.sum() / 50))
+        cells = cells if engine.kind == "season" else engine.cells(APPRAISE) * self._manner.work_per_cell
         batch = int(np.clip(_WORK_OF_A_BATCH // (cells + 1), 4, 400))
         orders, value = feasible.repaired(stocked, orders[None], floors, keep_packs=False)[0], -np.inf
         spread, stride = engine.fluid.spread(stocked, orders), _FIRST_STRIDE
+        path: list[np.ndarray] = []
         for _ in range(_MOST_ROUNDS):
             engine.clock.report("Rounding to packs", 0, 1)
             trials = (
@@ -92,10 +111,13 @@ class PackSearch:
             )
             if value == -np.inf:
                 trials = np.vstack([trials, np.maximum(feasible.rounded_down(orders), floors), floors])
+            elif len(path) > 2:  # on a ridge, what has paid twice may pay many times over
+                onward = feasible.in_packs(orders + _ONWARD * (orders - path[-3]))
+                trials = np.vstack([trials, onward[((onward >= floors) & (onward <= feasible.ceilings)).all(axis=1)]])
             trials = self._completed(relaxed, trials, floors)
             self._work_left -= _WORK_OF_A_ROUND + cells * (len(trials) + len(_PACK_STEPS))
             values = judge.objective(trials[:, stocked])
-            if not len(trials) or (value > -np.inf and values.max() <= value + _LEAST_GAIN[engine.kind] * abs(value)):
+            if not len(trials) or (value > -np.inf and values.max() <= value + self._manner.least_gain * abs(value)):
                 if (
                     stride < _LAST_STRIDE
                     or not (stocked & (feasible.packs > 0) & (2 * feasible.packs <= stride * spread)).any()
@@ -104,6 +126,7 @@ class PackSearch:
                 stride /= 5
                 continue
             orders, value = trials[values.argmax()], float(values.max())
+            path.append(orders)
             key = stocked.tobytes() + (orders * (feasible.packs > 0)).tobytes()
             if key in self._visited or engine.clock.expired():
                 return Packed(value, orders, relaxed, key in self._visited)
@@ -118,8 +141,10 @@ class PackSearch:
         packs, spread = feasible.packs[stocked, None], self._engine.fluid.spread(stocked, orders)[stocked, None]
         own, low, high = orders[stocked, None], floors[stocked, None], feasible.ceilings[stocked, None]
         step = np.maximum(feasible.rounded_down(strides), feasible.packs)
-        on_packs = feasible.in_packs(feasible.in_packs(orders) + _PACK_STEPS[:, None] * step).T[stocked]
-        levels = np.where(packs > 0, on_packs, np.clip(own + _LOOSE_STEPS * spread, low, high))
+        on_packs = feasible.in_packs(feasible.in_packs(orders) + _PACK_STEPS[: self._manner.options, None] * step).T[
+            stocked
+        ]
+        levels = np.where(packs > 0, on_packs, np.clip(own + _LOOSE_STEPS[: self._manner.options] * spread, low, high))
         gains = np.where(
             (levels >= low) & (levels <= high), judge.gains_alone(own[:, 0], np.maximum(levels, 0)), -np.inf
         )

@@ -10,6 +10,7 @@ from jaxnv.errors import InputError, blaming, suggestion
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.substitution import Customers
+from jaxnv.reference.baseline import baseline
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.pricing import full_season, priced
 from jaxnv.reference.season import Season
@@ -53,13 +54,20 @@ def solve(
 def compare(
     problem: Problem, *, optimizer: optax.GradientTransformation | None = None, progress: Progress | None = None
 ) -> dict[str, Plan]:
-    """Each policy's plan, in the paper's order: independent, assorted, substituted, sequential, global."""
+    """Each policy's plan, in the paper's order: independent, assorted, substituted, sequential, global.
+
+    Periodic review adds "baseline": the levels that ignore substitution and give every product one fill rate.
+    """
     planner = Planner(problem, optimizer, progress)
     plans = {policy: planner.plan(policy) for policy in POLICIES}
     # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
-    best = max(reversed(plans.values()), key=lambda plan: plan.objective)
+    best = max(
+        (plan for plan in reversed(plans.values()) if plan.policy == "global" or not plan.violations),
+        key=lambda plan: plan.objective,
+    )
     kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
-    return plans | {"global": replace(best, assumed_profit=best.expected_profit, **kept)}
+    plans["global"] = replace(best, assumed_profit=best.expected_profit, **kept)
+    return plans if problem.review is None else plans | {"baseline": baseline(problem, plans["global"])}
 
 
 def check_policy(policy: object) -> None:

@@ -24,12 +24,15 @@ from jaxnv.solver.local import LocalSearch
 from jaxnv.solver.moves import flippable
 from jaxnv.solver.race import FAIR, FINE, GLANCE, POLISH, ROUGH, Rung, race
 from jaxnv.solver.shake import one_for_each_assortment, shake
+from jaxnv.solver.task import Schedule
 
 # Products to decide on; past this the local search is as good, and far quicker.
-_AUTO_EXHAUSTIVE = {"season": 14, "seller": 7}
+_AUTO_EXHAUSTIVE = {"season": 14, "seller": 7, "review": 8}
 _BLOCK_CELLS = 2**17  # assortments × products held at once
 _LEADERS, _LEADERS_FOR_PACKS, _LEADERS_IN_A_BATCH = 4, 48, 3
 # Alone, a search carries some laggards along in batches that would be half empty. Among many, they cost in full.
+# Under periodic review the best levels can lie far along a ridge from where the race leaves them.
+_SETTLED, _SETTLE = 1, Schedule(48, 4, 0.5, 0.005, 0.2, 0.02, chunks_priced=1, delay=1.5)
 _THRIFTY = (
     Rung(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=6),
     Rung(FAIR.schedule._replace(steps=10, chunks_priced=16), FAIR.slack / 2, least=2),
@@ -78,11 +81,18 @@ def search(
         rungs: Sequence[Rung] = (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
         rungs = rungs if engine.kind == "season" else (*_THRIFTY[:-1], FINE._replace(least=min(kept, 8)))
         raced = [_race_every_assortment(engine, choices, varied, rungs, kept)]
-        name, field = "exhaustive", raced[0] if engine.kind == "seller" else local.refine(raced[0])
+        name, field = (
+            "exhaustive",
+            raced[0]
+            if engine.kind == "seller" or (engine.kind == "review" and engine.in_batch)
+            else local.refine(raced[0]),
+        )
     else:
         name, field, raced = "local", local.search(), []
     if engine.coarse and engine.kind == "season":
         field = shake(engine, field, rng)
+    if engine.kind == "review":  # each of its whole-numbered trials is dear, so start them from the very top
+        field = Candidates.joined(engine.run(field[:_SETTLED], _SETTLE, "Polishing"), field)
     if feasible.has_packs:
         # Rounding costs some assortments more than others, so the best of them unrounded may not win.
         field = one_for_each_assortment(Candidates.joined(field, *raced, *local.runners_up[::-1]))

@@ -66,6 +66,7 @@ class Ends(NamedTuple):
     orders: Float[Array, "*batch products"]
     prices: Float[Array, "*batch 2"]
     lanes: Float[Array, "*batch lanes"]  # the weighted objective on the priced chunks, in interleaved groups
+    shortfall: Float[Array, "*batch products"]  # of periodic review's fill rates there, in customers
 
 
 def chunk_of(task: Task, at: Any) -> SmoothModel:

@@ -19,7 +19,7 @@ from jaxnv.solver.implicit import optimum
 Changes = dict[str, Array]
 
 # At a kink an order follows the demand that it sits on. Only an optimum that is smoothed a little knows that.
-_COLD = 1e-3
+_COLD = {"season": 1e-3, "seller": 3e-3, "review": 0.03}
 
 
 class Setting(NamedTuple):
@@ -44,8 +44,9 @@ def order_slopes(setting: Setting, parameters: Changes, temperature: float) -> d
 
 @jax.jit
 def _profit_slopes(setting: Setting, nothing: Changes, hold_orders: Any) -> Changes:
-    model, stocked, width = setting.model, setting.stocked, _COLD * setting.model.spread
-    best, prices = optimum(model, stocked, _COLD, setting.orders)
+    model, stocked, cold = setting.model, setting.stocked, _COLD[setting.model.kind]
+    width = cold * model.spread
+    best, prices = optimum(model, stocked, cold, setting.orders)
     slopes = objective_slopes(model, best, stocked, width) - prices @ resources(model)[0]
     on_floors = jnp.where(best <= order_bounds(model, stocked)[0] + 1e-3 * width, jnp.maximum(-slopes, 0), 0)
     orders = jnp.where(hold_orders, setting.orders, best)
@@ -89,7 +90,15 @@ def _order_slopes(setting: Setting, nothing: Changes, temperature: Any) -> Chang
 def _moved(setting: Setting, changes: Changes) -> SmoothModel:
     """The model after these changes to its numbers, to first order."""
     model, slopes = setting.model, setting.slopes
-    fields = {name: getattr(model, name) + change for name, change in changes.items() if hasattr(model, name)}
+    fields: dict[str, Any] = {
+        name: getattr(model, name) + change for name, change in changes.items() if hasattr(model, name)
+    }
+    if model.review is not None:
+        own = {name: value + changes[name] for name, value in model.review._asdict().items() if name in changes}
+        fields["review"] = review = model.review._replace(**own)
+        return dataclasses.replace(
+            model, **fields, share=jnp.where(setting.share_follows_demand, review.rate, model.share)
+        )
     demand = model.demand + sum(changes[name][:, None] * slope for name, slope in slopes.own.items())
     if slopes.copula is not None:
         demand += _through_copula(slopes.copula, changes)

@@ -16,7 +16,15 @@ from jaxnv.table import Table
 def fingerprint(problem: Problem, *others: Any) -> str:
     """It covers what the problem was built from, since a point may bring any part of that into play."""
     solver = dataclasses.replace(problem.solver, device="auto")
-    parts = (problem.products, problem.demand, problem.substitution, problem.constraints, problem.risk, solver)
+    parts = (
+        problem.products,
+        problem.demand,
+        problem.substitution,
+        problem.constraints,
+        problem.risk,
+        problem.review,
+        solver,
+    )
     digest = hashlib.sha256()
     for piece in _pieces((jaxnv.__version__, parts, others)):
         digest.update(len(piece).to_bytes(8) + piece)

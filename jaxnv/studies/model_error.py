@@ -86,6 +86,8 @@ def simplified(
         correlation: this one for every pair. With states and without `one_mode`, it holds within each state.
     """
     check_problem(problem)
+    if problem.review is not None and (one_mode or correlation is not None):
+        raise InputError("periodic review has no distribution of demand to simplify", problem.source)
     changes: dict[str, Any] = {}
     with blaming(problem.source):
         if average_substitution:

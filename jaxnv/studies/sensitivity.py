@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxnv.demand.slopes import shift_and_stretch
+from jaxnv.demand.slopes import DemandSlopes, shift_and_stretch
 from jaxnv.errors import blaming
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
+from jaxnv.problem.review import REVIEW_COLUMNS
 from jaxnv.reference.feasible import RESOURCES, Feasible
 from jaxnv.reference.pricing import full_season
 from jaxnv.smooth.model import smooth_model
@@ -134,7 +135,7 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     notes = {
         "The assortment is held fixed: the derivatives hold until a rival assortment overtakes it.": True,
         "Profit here is the objective, which blends the mean with the CVaR.": season.risk is not None,
-        "Orders are in whole packs, and move in jumps. Their derivatives are those of any amounts.": packs,
+        "Orders are in whole units or packs, and move in jumps. Their derivatives are those of any amounts.": packs,
         "Demand takes few values, so the best orders move in jumps. Their derivatives are the trend.": coarse
         and not packs,
     }
@@ -148,6 +149,9 @@ def _setting(problem: Problem, plan: Plan) -> tuple[Setting, dict[str, Any]]:
     names = [*_MONEY, *{"market-share": ["walk_away"], "matrix": ["matrix"]}.get(rule, [])]
     names += [name for name in RESOURCES if getattr(model, name) is not None]
     parameters = {name: np.zeros(getattr(model, name).shape) for name in names}
+    if model.review is not None:
+        slopes = DemandSlopes({})
+        parameters |= {name: np.zeros(getattr(model.review, name).shape) for name in (*REVIEW_COLUMNS, "period")}
     parameters |= {name: np.zeros(len(plan.names)) for name in slopes.own}
     follows = rule == "market-share" and not problem.products.has("share")
     return Setting._make((model, slopes, plan.stocked.astype(float), plan.orders, follows)), parameters
@@ -156,6 +160,7 @@ def _setting(problem: Problem, plan: Plan) -> tuple[Setting, dict[str, Any]]:
 def _by_key(problem: Problem, slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """With the keys of the whole problem last, under their names in the file."""
     shared = {f"constraints.{name}": slopes.pop(name) for name in RESOURCES if name in slopes}
+    shared |= {"review.period": slopes.pop("period")} if "period" in slopes else {}
     for name in ("mean", "std"):
         if name in slopes and getattr(problem.demand, name, None) is not None:
             shared[f"demand.{name}"] = slopes[name] @ problem.products["share"] / problem.products["share"].sum()

@@ -1,0 +1,65 @@
+"""Periodic review: customers arrive one by one, and stock is raised to a level at each review."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import pydantic
+from scipy import special
+
+from jaxnv import limits
+from jaxnv.errors import InputError, listing, warn
+from jaxnv.options import Positive, Seed, options
+from jaxnv.problem.products import Products
+
+REVIEW_COLUMNS = ("rate", "holding_cost", "substitution_cost")
+
+
+@options("review")
+class Review:
+    """Makes a problem one of periodic review. Each product needs a `rate` of customers in a unit of time.
+
+    Attributes:
+        period: the time between reviews.
+        leftovers: "kept" for the next period, or "salvaged" at each review.
+        service_level: sets the budget to what the baseline spends on giving every product this fill rate.
+        pricing: "markov-chain" is exact, and "simulation" suits any size. "auto" takes the chain if it is small.
+        periods: how many to simulate. By default, as many as hold about four million customers.
+        seed: for the simulated customers.
+    """
+
+    period: Positive
+    leftovers: Literal["kept", "salvaged"] = "kept"
+    service_level: Annotated[float, pydantic.Field(gt=0, lt=1)] | None = None
+    pricing: Literal["auto", "markov-chain", "simulation"] = "auto"
+    periods: Annotated[int, pydantic.Field(ge=2, le=limits.SIMULATED_PERIODS)] | None = None
+    seed: Seed = 0
+
+
+def check_review(review: Review | None, products: Products) -> None:
+    if review is None:
+        if unused := [column for column in REVIEW_COLUMNS if (products[column] > 0).any()]:
+            warn(f"{listing(unused)} apply only to periodic review, and there is no [review] table")
+        return
+    customers = (
+        products.need("rate", "periodic review needs each product's customers in a unit of time").sum() * review.period
+    )
+    if customers > limits.CUSTOMERS:
+        cause = f"{customers:,.0f} customers in a period is past the limit of {limits.CUSTOMERS:,}; count in cases"
+        raise InputError(cause, place="[review] period")
+    cause = "no level meets a min_fill_rate of 1, as any number of customers may come; use 0.999 or less"
+    products.forbid((products["min_fill_rate"] == 1) & (products["rate"] > 0), "min_fill_rate", cause)
+    products.forbid(products["pack"] % 1 > 0, "pack", "a pack of {pack:g} is not whole, but customers buy whole units")
+
+
+def baseline_levels(mean: np.ndarray, service_level: float) -> np.ndarray:
+    """Helvacıoğlu's Appendix E: each product's level for a fill rate, with normal demand and no substitution."""
+    std = np.sqrt(mean)
+    loss = (1 - service_level) / service_level * std
+    factor = -loss  # Newton's method, from below on the convex normal loss function
+    for _ in range(60):
+        tail = special.ndtr(-factor)
+        step = (np.exp(-(factor**2) / 2) / np.sqrt(2 * np.pi) - factor * tail - loss) / np.maximum(tail, 1e-300)
+        factor += step * (mean > 0)
+        if np.abs(step * std).max() < 1e-10:
+            break
+    return np.maximum(np.ceil(mean + factor * std - 1e-9), 0) + 0.0

@@ -1,0 +1,58 @@
+"""The best whole levels of periodic review, where the Markov chain can price all of them at once."""
+
+import numpy as np
+
+from jaxnv.reference import chain
+from jaxnv.reference.streams import Streams
+from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.engine import Engine
+from jaxnv.solver.judge import objectives
+
+_WORK = 1e8  # operations on a state, for one assortment
+_ALL_WORK = 4e8
+_ERROR = 0.01  # of the stake: how far below its optimum an unrounded plan from the race may be
+
+
+def best_by_chain(engine: Engine, field: Candidates) -> tuple[Candidates, np.ndarray] | None:
+    """The unrounded plan whose assortment has the best levels, and those levels. None if that is too much work."""
+    season, feasible = engine.season, engine.feasible
+    stakes = (field.stocked * engine.fluid.spread(field.stocked, field.orders)) @ engine.fluid.unit_stake
+    best, value, spent, hopes = None, -np.inf, 0.0, None
+    for turn in range(len(field)):
+        row = 0 if hopes is None else int(np.argsort(-hopes[1:], kind="stable")[turn - 1]) + 1
+        if hopes is not None and (hopes[row] <= value or engine.clock.expired()):
+            break
+        streams, floors = Streams(season, field.stocked[row]), feasible.floors(field.stocked[[row]])[0]
+        most = streams.first + streams.first @ streams.alpha
+        top = np.ceil(
+            np.maximum(most + 3.5 * np.sqrt(most), np.maximum(field.orders[row], floors)) + 2 * feasible.packs
+        )
+        top = streams.stocked * np.minimum(top, feasible.ceilings)
+        filled = np.flatnonzero(streams.stocked & (streams.first > 0) & (season.products["min_fill_rate"] > 0))
+        work = np.exp(np.log1p(top).sum().clip(max=99)) * chain.work_of_each_state(streams, top) * (1 + len(filled))
+        if work > _WORK or (spent := spent + work) > _ALL_WORK:
+            return None
+        profit, levels = _best_up_to(engine, streams, floors, top, filled)
+        if profit > value:
+            best, value = (field[[row]], levels), profit
+        if hopes is None:
+            hopes = objectives(engine, field.stocked, field.orders) + _ERROR * stakes
+    return best
+
+
+def _best_up_to(
+    engine: Engine, streams: Streams, floors: np.ndarray, top: np.ndarray, filled: np.ndarray
+) -> tuple[float, np.ndarray]:
+    feasible, states = engine.feasible, chain.Chain(streams, top)
+    profits = states.profits()
+    for product in filled:
+        profits = np.where(states.fill_rates(product) >= streams.products["min_fill_rate"][product], profits, -np.inf)
+    levels = np.zeros((profits.size, len(top)))
+    for product, stock in zip(np.flatnonzero(top), states.stock, strict=True):
+        levels[:, product] = np.broadcast_to(stock, profits.shape).ravel()
+    allowed = ((levels >= floors) & (levels % feasible.packs == 0)).all(axis=1) & feasible.fits(levels)
+    profits = np.where(allowed, profits.ravel(), -np.inf)
+    # If stock costs nothing to hold, there is no best level. Take the least that all but reaches the limit.
+    near = np.flatnonzero(profits >= profits.max() - 1e-9 * abs(profits.max())) if profits.max() > -np.inf else [0]
+    best = near[levels[near].sum(axis=1).argmin()]
+    return float(profits[best]), levels[best]
