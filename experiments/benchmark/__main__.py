@@ -9,7 +9,7 @@ import jax
 import scipy
 from matplotlib.figure import Figure
 
-from experiments.benchmark import kernel, large, seller, small, sweeps
+from experiments.benchmark import kernel, large, review, seller, small, sweeps
 from experiments.benchmark.measure import Fact, Race
 from jaxnv.solver.devices import find_device
 
@@ -27,6 +27,7 @@ SECTIONS = {
         large.start_up,
         sweeps.sweep,
         seller.seller,
+        review.review,
     )
 }
 

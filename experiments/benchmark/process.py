@@ -11,6 +11,7 @@ import jax
 import jaxnv
 from experiments.benchmark.measure import timed
 from experiments.cases import ma_example, ma_grid, random_problem, seller_problem
+from experiments.review_cases import review_problem
 
 
 def peak_bytes() -> int:
@@ -33,11 +34,16 @@ def seller(row_sum: str, device: str) -> list[float]:
     return [timed(solve, seller_problem(0, 15, 500, float(row_sum), device=device))[1]]
 
 
+def review(products: str, rule: str, device: str) -> list[float]:
+    solve = jaxnv.solve
+    return [timed(solve, review_problem(0, int(products), rule, 40, device=device))[1]]
+
+
 def sweep(spreads: str, device: str) -> list[float]:
     return [timed(jaxnv.sweep, ma_example(25, device=device), ma_grid(int(spreads)))[1]]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    seconds = {"solves": solves, "seller": seller, "sweep": sweep}[sys.argv[1]](*sys.argv[2:])
+    seconds = {"solves": solves, "seller": seller, "review": review, "sweep": sweep}[sys.argv[1]](*sys.argv[2:])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

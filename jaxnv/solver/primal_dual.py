@@ -12,14 +12,17 @@ from jaxnv.solver.projection import Prices, Region
 from jaxnv.solver.task import Schedule, Starts, Task, blank_scenarios, chunk_of
 
 _MEMORY = 10  # the mean of the iterates forgets all but about the last tenth of them
-_SETTLING = 5  # the last part of the steps holds the orders at that mean, so that the allocation is theirs
+_STRETCHES = 5
+_STILL = 3e-5  # of the total order, in a step
+_PATIENCE = 20  # times the steps asked for
 
 
 def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, Prices, PerScenario]:
     """The orders, the resources' prices and the objective's terms, all on the first `chunks_priced` chunks."""
     count, stocked, model = schedule.chunks_priced, start.stocked, task.model
     region = None if task.resources is None else Region(start.lower, start.upper, *task.resources)
-    moving = schedule.steps - schedule.steps // _SETTLING
+    length = jnp.asarray(schedule.steps // _STRETCHES)
+    moving = (_STRETCHES - 1) * length
 
     def mean_reach(at: Array, total: PerProduct) -> PerProduct:
         chunk = chunk_of(task, at)
@@ -38,7 +41,7 @@ def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[P
         profits = seller.lagrangian(chunk, allocation, orders, stocked)
         return chunk.risk.weights(profits, chunk.weights, money_width(chunk, stocked, width))
 
-    def step(number: Array, state: tuple) -> tuple:
+    def step(number: Array, state: tuple, ascending: Array) -> tuple:
         orders, prices, slopes, means, allocations = state
         progress = jnp.asarray(number, orders.dtype) / jnp.maximum(moving - 1, 1)
         cooling = (schedule.last_temperature / schedule.first_temperature) ** jnp.minimum(1.25 * progress, 1)
@@ -48,9 +51,9 @@ def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[P
         if region is not None:
             change, prices = region.around(orders).project(change, scale, prices, rounds=2)
         new = jnp.clip(orders + change, start.lower, start.upper)
-        weight = jnp.where(number < moving, _MEMORY / (number + _MEMORY), 0).astype(orders.dtype)
+        weight = jnp.where(ascending, _MEMORY / (jnp.minimum(number, moving) + _MEMORY), 0).astype(orders.dtype)
         means = jax.tree.map(lambda mean, now: mean + weight * (now - mean), means, (new, prices))
-        ahead, width = jnp.where(number < moving, 2 * new - orders, means[0]), width * (number < moving)
+        ahead, width = jnp.where(ascending, 2 * new - orders, means[0]), width * ascending
 
         def sweep(at: Array, totals: tuple[PerProduct, seller.Allocation]) -> tuple[PerProduct, seller.Allocation]:
             (worth, allocations), chunk = totals, chunk_of(task, at)
@@ -75,7 +78,18 @@ def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[P
     # The first slope is the resources' charge, so that nothing moves before the allocation has had a step.
     slopes = jnp.zeros_like(orders) if region is None else region.charge(start.prices)
     state = (orders, start.prices, slopes, (orders, start.prices), allocations)
-    *_, (orders, prices), allocations = jax.lax.fori_loop(jnp.zeros_like(schedule.steps), schedule.steps, step, state)
+
+    def stretch(progress: tuple) -> tuple:
+        """So many more steps. The last stretch holds the orders at their mean, so that the allocation is theirs."""
+        done, ascending, _, state = progress
+        before, state = state[3][0], jax.lax.fori_loop(done, done + length, lambda *at: step(*at, ascending), state)
+        # Close substitutes at close prices make a long, gentle slope, which the orders are still sliding down.
+        sliding = jnp.abs(state[3][0] - before).sum() > _STILL * length * before.sum()
+        more = ascending & ((done + length < moving) | (sliding & (done < _PATIENCE * moving)))
+        return done + length, more, ascending, state
+
+    progress = (jnp.zeros_like(length), length > 0, length > 0, state)
+    *_, (orders, prices), allocations = jax.lax.while_loop(lambda progress: progress[2], stretch, progress)[3]
     orders = jnp.clip(orders if region is None else region.pulled_in(orders), start.lower, start.upper)
 
     def price(at: Array, total: PerScenario) -> PerScenario:
