@@ -17,16 +17,20 @@ if TYPE_CHECKING:
     from jaxnv.reference.approximations import approximate
     from jaxnv.reference.fuzzy import fuzzy_pair
     from jaxnv.reference.pricing import evaluate
+    from jaxnv.report.page import html_report
     from jaxnv.smooth.model import smooth_model
     from jaxnv.smooth.objective import smooth_profit
     from jaxnv.solver.implicit import optimal_orders
     from jaxnv.solver.policies import compare, solve
+    from jaxnv.studies.backtest import Backtest, backtest
     from jaxnv.studies.model_error import ModelError, model_error, simplified
     from jaxnv.studies.sensitivity import Sensitivity, sensitivity
+    from jaxnv.studies.stores import solve_each
     from jaxnv.studies.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
+    "Backtest",
     "Constraints",
     "Distribution",
     "History",
@@ -42,9 +46,11 @@ __all__ = [
     "State",
     "Substitution",
     "approximate",
+    "backtest",
     "compare",
     "evaluate",
     "fuzzy_pair",
+    "html_report",
     "load",
     "model_error",
     "optimal_orders",
@@ -53,11 +59,13 @@ __all__ = [
     "smooth_model",
     "smooth_profit",
     "solve",
+    "solve_each",
     "sweep",
 ]
 
 # Each name is imported when first used, so that `jaxnv --help` and `jaxnv evaluate` never wait for JAX.
 _HOMES = {
+    "Backtest": "studies.backtest",
     "Constraints": "problem.constraints",
     "Distribution": "demand.distribution",
     "History": "demand.history",
@@ -73,9 +81,11 @@ _HOMES = {
     "State": "demand.distribution",
     "Substitution": "problem.substitution",
     "approximate": "reference.approximations",
+    "backtest": "studies.backtest",
     "compare": "solver.policies",
     "evaluate": "reference.pricing",
     "fuzzy_pair": "reference.fuzzy",
+    "html_report": "report.page",
     "load": "files.problem_file",
     "model_error": "studies.model_error",
     "optimal_orders": "solver.implicit",
@@ -84,6 +94,7 @@ _HOMES = {
     "smooth_model": "smooth.model",
     "smooth_profit": "smooth.objective",
     "solve": "solver.policies",
+    "solve_each": "studies.stores",
     "sweep": "studies.sweep",
 }
 

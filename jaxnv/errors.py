@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import SupportsInt
 
 _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
@@ -75,6 +76,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def listing(words: Iterable[str], most: int = 8) -> str:
     quoted = [repr(word) for word in words]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+
+def counted(count: SupportsInt, thing: str, things: str | None = None) -> str:
+    return f"1 {thing}" if int(count) == 1 else f"{int(count):,} {things or thing + 's'}"
 
 
 def printable(text: str) -> str:

@@ -10,6 +10,9 @@ CUSTOMERS = 1_000_000  # in a review period
 SIMULATED_PERIODS = 1_000_000
 CHAIN_STATES = 20_000_000
 CHAIN_WORK = 3e10  # states × products × customers: a few minutes
+FILE_BYTES = 2_000_000_000
+FILE_CELLS = 200_000_000
+WORKBOOK_BYTES = 1_000_000_000
 POINTS = 1_000_000
 EXHAUSTIVE_PRODUCTS = 22
 RANDOM_WALK_PRODUCTS = 16
@@ -24,6 +27,11 @@ def check_size(products: int, scenarios: int = 1, place: str | None = None) -> N
     ):
         if count > limit:
             raise InputError(f"{count:,} {what} is past the limit of {limit:,}; use fewer", place=place)
+
+
+def check_file(count: int, limit: int, what: str, source: str) -> None:
+    if count > limit:
+        raise InputError(f"has more than the limit of {limit:,} {what}; split it, or sum it by period first", source)
 
 
 def check_seller_size(products: int, scenarios: int) -> None:

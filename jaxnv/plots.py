@@ -1,5 +1,6 @@
 """Plots, as Matplotlib figures. Users' names stay text in them, and no global setting changes."""
 
+from jaxnv.report.plan_plots import orders, profit_spread, profits, substitution
 from jaxnv.report.sweep_plots import sweep_heat_map, sweep_lines
 
-__all__ = ["sweep_heat_map", "sweep_lines"]
+__all__ = ["orders", "profit_spread", "profits", "substitution", "sweep_heat_map", "sweep_lines"]

@@ -1,20 +1,61 @@
 """A user's table, from a file or from Python, that can say where each of its cells came from."""
 
+import datetime
+import numbers
 import os
-from collections.abc import Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.errors import InputError, listing, nearest, suggestion
+from jaxnv.errors import InputError, listing, nearest, suggestion, warn
+from jaxnv.spelling import Spelt
+
+TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|sum|summe|gesamt)\b.*|.* totals?:?"
+
+_RISKY = "'*[=+@-]"
+_ROWS_FOR_EVIDENCE = 2000
 
 
 def folded(header: object) -> str:
     """A header without the letter case and spacing that people vary."""
-    return "_".join(str(header).casefold().split())
+    return "_".join(unicodedata.normalize("NFC", str(header)).casefold().split())
+
+
+def as_text(cell: Any) -> str:
+    """A cell as it was typed. Spreadsheets and pandas store ids such as 101 as floats, and days as midnights."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime.datetime) else str(cell).strip()
+
+
+def escaped(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula; a leading apostrophe keeps it text."""
+    return f"'{text}" if re.match(_RISKY, text) else text
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if re.match(f"'{_RISKY}", text) else text
+
+
+def _is_written(cells: pd.Index) -> np.ndarray:
+    """Which are not stored as numbers."""
+    if isinstance(cells.dtype, pd.StringDtype):
+        return np.ones(len(cells), bool)
+    return np.array(
+        [isinstance(cell, bool | np.bool_) or not isinstance(cell, numbers.Real | Decimal) for cell in cells], bool
+    )
+
+
+def _spelt(cells: pd.Index) -> Spelt:
+    return Spelt.of(pd.Series(cells.astype(str), dtype="str").str.strip())
 
 
 def is_unlabelled(index: pd.Index) -> bool:
@@ -27,7 +68,9 @@ class Table:
     frame: pd.DataFrame
     source: str | None = None  # the file, whose line numbers are then the frame's index
     title: str | None = None  # what to call a table that is not a file of its own
-    points_may_group: bool = False  # the file may come from a country that writes 1500 as 1.500
+    separator: str | None = None  # of a text file
+    decimal: str | None = None  # the mark of numbers that could be read in two ways
+    unit: str = "line"  # what the file's index counts
 
     @classmethod
     def of(cls, data: Any, title: str) -> "Table":
@@ -51,15 +94,19 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    @property
+    @cached_property
     def headers(self) -> list[str]:
-        return [str(header).strip() for header in self.frame.columns]
+        return [as_text(header) for header in self.frame.columns]
 
-    def rows(self, kept: np.ndarray) -> "Table":
-        return replace(self, frame=self.frame[kept])
+    @cached_property
+    def _folded_headers(self) -> list[str]:
+        return [folded(header) for header in self.headers]
+
+    def rows(self, kept: np.ndarray | slice) -> "Table":
+        return replace(self, frame=self.frame.iloc[kept])
 
     def row_label(self, row: int) -> str:
-        return f"{'line' if self.source else 'row'} {self.frame.index[row]}"
+        return f"{self.unit if self.source else 'row'} {self.frame.index[row]}"
 
     def place(self, row: int | None, column: str | None) -> str:
         parts = (
@@ -74,45 +121,76 @@ class Table:
 
     def find(self, column: str) -> int | None:
         """A column's position: by its exact header if there is one, else whatever its case and spacing."""
-        headers = self.headers
-        found = [at for at, header in enumerate(headers) if header == column]
-        found = found or [at for at, header in enumerate(headers) if folded(header) == folded(column)]
+        found, loosely = [at for at, header in enumerate(self.headers) if header == column], folded(column)
+        found = found or [at for at, header in enumerate(self._folded_headers) if header == loosely]
         if len(found) > 1:
             self.fail("appears more than once; keep one", column=column)
         return found[0] if found else None
 
-    def cells(self, column: str | int) -> pd.Series:
-        """A column, by header or by position."""
+    def position(self, column: str | int) -> int:
         position = column if isinstance(column, int) else self.find(column)
         if position is None:
             match = nearest(str(column), self.headers)
             found = f"is {match!r} meant to be it?" if match else f"the columns are {listing(self.headers, 20)}"
             self.fail(f"the column {column!r} is missing; {found}")
-        return self.frame.iloc[:, position]
+        return position
+
+    def cells(self, column: str | int) -> pd.Series:
+        """A column, by header or by position."""
+        return self.frame.iloc[:, self.position(column)]
+
+    def renamed(self, columns: Mapping[str, str]) -> "Table":
+        """With each of these columns under the name that jaxnv knows it by."""
+        headers = list(self.headers)
+        for known, own in columns.items():
+            if self.find(known) not in (None, *map(self.find, columns.values())):
+                headers[self.position(known)] += " (unused)"
+            headers[self.position(own)] = known
+        return replace(self, frame=self.frame.set_axis(headers, axis="columns"))
+
+    def without_total(self, column: str, sums: str) -> "Table":
+        """Without a last row that is named like a total, and whose `sums` column is blank or adds up the rest."""
+        if len(self) < 2 or not re.fullmatch(TOTAL, self.texts(column).iloc[-1], re.IGNORECASE):
+            return self
+        values = self.numbers(sums, blanks=True, signed=True) if self.find(sums) is not None else np.full(1, np.nan)
+        if not (np.isnan(values[-1]) or np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-3)):
+            return self
+        warn(f"{self.source or self.title}: {self.row_label(len(self) - 1)} was left out as a row of totals")
+        return self.rows(slice(0, -1))
+
+    def distinct(
+        self, column: str | int, needed: str | None = None, by_day: bool = False
+    ) -> tuple[np.ndarray, pd.Series]:
+        """Each row's place among the column's trimmed texts, and those texts. A `needed` one may not be blank."""
+        cells = self.cells(column)
+        codes, values = pd.factorize(cells.dt.floor("D") if by_day and cells.dtype.kind == "M" else cells)
+        is_text = isinstance(values.dtype, pd.StringDtype)
+        texts = (
+            pd.Series(values).str.strip() if is_text else pd.Series([as_text(value) for value in values], dtype="str")
+        )
+        if self.separator and texts.str.startswith("'").any():
+            texts = texts.map(unescaped)
+        same, texts = pd.factorize(pd.concat([texts, pd.Series([""] * int((codes < 0).any()), dtype="str")]))
+        codes, texts = same[codes], pd.Series(texts, dtype="str")
+        if needed and (texts == "").any():
+            self.fail(
+                f"the {needed} is missing; fill it in", int((codes == (texts == "").argmax()).argmax()), str(cells.name)
+            )
+        return codes, texts
 
     def texts(self, column: str | int) -> pd.Series:
         """A column as trimmed text, with '' for a blank."""
-        cells = self.cells(column)
-        texts = cells.astype(str).str.strip().where(cells.notna(), "")
-        # pandas turns whole-numbered ids into floats at the first blank or merge.
-        return texts.str.removesuffix(".0") if cells.dtype.kind == "f" else texts
+        codes, texts = self.distinct(column)
+        return texts.iloc[codes].set_axis(self.frame.index)
 
     def numbers(self, column: str | int, blanks: bool = False, signed: bool = False) -> np.ndarray:
         """A column as float64. Where `blanks` are allowed they are NaN."""
         cells = self.cells(column)
-        header = str(cells.name)
         if cells.dtype.kind in "iuf":
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
             blank = np.isnan(values)
         else:
-            texts = self.texts(column)
-            blank = (texts == "").to_numpy()
-            values = np.full(len(cells), np.nan)
-            if self.points_may_group:
-                self._refuse_ambiguous_points(texts, header)
-            readable = pd.to_numeric(texts, errors="coerce").notna().to_numpy()
-            # Python's own conversion, unlike to_numeric's, gives back every digit that was saved.
-            values[readable] = texts[readable].to_numpy(dtype=object).astype(float)
+            values, blank = self._spelt_numbers(cells)
         for wrong, cause in (
             (~blank & ~np.isfinite(values), "{!r} is not a number; write it like 1234.5"),
             (blank & (not blanks), "the value is missing; fill it in, with 0 if that is what is meant"),
@@ -121,17 +199,70 @@ class Table:
         ):
             if wrong.any():
                 row = int(wrong.argmax())
-                self.fail(cause.format(str(cells.iloc[row]).strip()), row, header)
+                self.fail(cause.format(as_text(cells.iloc[row])), row, str(cells.name))
         return values
 
-    def _refuse_ambiguous_points(self, texts: pd.Series, header: str) -> None:
-        grouped = texts.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}").to_numpy(bool)
-        if grouped.any() and grouped.sum() == texts.str.contains(".", regex=False).sum():
-            text = texts.iloc[grouped.argmax()]
-            cause = (
-                f"in a file with semicolons {text!r} could mean {text.replace('.', '')}; write that, or else {text}0"
+    def _spelt_numbers(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        codes, distinct = pd.factorize(cells)
+        values, blank = np.full(len(distinct) + 1, np.nan), np.arange(len(distinct) + 1) == len(distinct)
+        written = np.flatnonzero(_is_written(distinct))
+        stored = np.setdiff1d(np.arange(len(distinct)), written)
+        values[stored] = distinct[stored].astype(float)
+        if len(written):
+            spelt = _spelt(distinct[written])
+            marks, unclear = spelt.decimal_marks(), spelt.ambiguous()
+
+            def fail(which: np.ndarray, cause: str) -> NoReturn:
+                row = int(np.isin(codes, written[which]).argmax())
+                self.fail(f"{as_text(cells.iloc[row])!r} {cause}", row, str(cells.name))
+
+            if len(marks) > 1 and unclear.any() and not self.decimal:
+                fail(unclear, "could be read in two ways, as its column has both decimal marks; set [files] decimal")
+            mark = (
+                min(marks)
+                if len(marks) == 1
+                else self._decimal_mark(spelt, unclear, fail, str(cells.name))
+                if unclear.any()
+                else "."
             )
-            self.fail(cause, int(grouped.argmax()), header)
+            values[written], blank[written] = spelt.values(mark), spelt.blank()
+            if len(marks) > 1:  # each of the rest can be read in only one way
+                values[written] = np.where(unclear, values[written], np.fmax(spelt.values("."), spelt.values(",")))
+        return values[codes], blank[codes]
+
+    def _decimal_mark(
+        self, spelt: Spelt, unclear: np.ndarray, fail: Callable[[np.ndarray, str], NoReturn], header: str
+    ) -> str:
+        """Of a column whose only marks are like that in 1.500."""
+        signs = set(spelt.digits[unclear].str.replace("[^.,]", "", regex=True))
+        if self.decimal or len(self._decimal_marks) == 1:
+            return min(self._decimal_marks) if len(self._decimal_marks) == 1 else str(self.decimal)
+        if len(signs) == 1 and spelt.digits.str.fullmatch(r"-?\d{4,}").any():  # so thousands are not grouped
+            return min(signs)
+        if signs == {"."} and not self._decimal_marks and (self.separator == "," or self.source is None):
+            return "."
+        if signs == {","} and not self._decimal_marks and self.separator == ",":
+            text = spelt.digits[unclear].iloc[0]
+            warn(
+                f"{self.source}: column {header!r}: {text} was read as {text.replace(',', '')}; "
+                'if that is wrong, set [files] decimal = ","'
+            )
+            return "."
+        text = spelt.digits[unclear].iloc[0]
+        larger, smaller = re.sub("[.,]", "", text), float(text.replace(",", "."))
+        fail(unclear, f'could mean {larger} or {smaller:g}; set [files] decimal to "." or ","')
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """What the table's other numbers show."""
+        marks: set[str] = set()
+        for at in range(self.frame.shape[1]):
+            cells = pd.Index(self.frame.iloc[:_ROWS_FOR_EVIDENCE, at].dropna().unique())
+            if (written := _is_written(cells)).any():
+                spelt = _spelt(cells[written])
+                numeric = (spelt.readable(".") | spelt.readable(",") | spelt.blank()).all()
+                marks |= spelt.decimal_marks() if numeric else set()
+        return marks
 
     def names(self, column: str | int) -> list[str]:
         """A column of product names, each present and different from the rest."""

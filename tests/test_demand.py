@@ -84,6 +84,7 @@ def test_pandas_labels_and_types_are_taken_as_meant():
     assert jaxnv.evaluate(problem, pd.Series({2: 4, 1: 3})).orders.tolist() == [3, 4]
 
 
+@pytest.mark.filterwarnings("ignore:.*other products were ignored")
 def test_wide_long_and_array_histories_agree():
     wide = pd.DataFrame({"day": ["x", "y"], "c": [5, 6], "b": [3, 4], "a": [1, 2.5], "w": [1, 3]})
     long = wide.melt(["day", "w"], var_name="sku", value_name="sold").assign(store=2)

@@ -105,4 +105,6 @@ def test_derivatives_agree_with_solving_the_linear_program_again():
         low, high = solved(column, -step / 10), solved(column, step / 10)
         assert result.profit_gradient[column][0] == pytest.approx((high.profit - low.profit) / (step / 5), rel=0.01)
         low, high = solved(column, -step), solved(column, step)
-        assert result.order_gradient[column][0, 0] == pytest.approx((high.orders - low.orders)[0] / (2 * step), rel=0.05)
+        assert result.order_gradient[column][0, 0] == pytest.approx(
+            (high.orders - low.orders)[0] / (2 * step), rel=0.05
+        )

@@ -9,7 +9,7 @@ import jax
 import scipy
 from matplotlib.figure import Figure
 
-from experiments.benchmark import kernel, large, review, seller, small, sweeps
+from experiments.benchmark import files, kernel, large, review, seller, small, sweeps
 from experiments.benchmark.measure import Fact, Race
 from jaxnv.solver.devices import find_device
 
@@ -28,6 +28,7 @@ SECTIONS = {
         sweeps.sweep,
         seller.seller,
         review.review,
+        files.long_history,
     )
 }
 

@@ -4,6 +4,7 @@ import json
 import re
 import resource
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -39,11 +40,19 @@ def review(products: str, rule: str, device: str) -> list[float]:
     return [timed(solve, review_problem(0, int(products), rule, 40, device=device))[1]]
 
 
+def load(path: str) -> list[float]:
+    read = jaxnv.load
+    with warnings.catch_warnings(action="ignore"):
+        return [timed(read, path)[1]]
+
+
 def sweep(spreads: str, device: str) -> list[float]:
     return [timed(jaxnv.sweep, ma_example(25, device=device), ma_grid(int(spreads)))[1]]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    seconds = {"solves": solves, "seller": seller, "review": review, "sweep": sweep}[sys.argv[1]](*sys.argv[2:])
+    seconds = {"load": load, "solves": solves, "seller": seller, "review": review, "sweep": sweep}[sys.argv[1]](
+        *sys.argv[2:]
+    )
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

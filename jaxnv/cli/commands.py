@@ -4,7 +4,7 @@ import json
 import shlex
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,10 +12,12 @@ import jaxnv
 from jaxnv.cli import studies
 from jaxnv.cli.messages import warnings_afterwards
 from jaxnv.cli.shared import Assignments, Device, File, Json, Out, TimeLimit, deliver, load, solving
-from jaxnv.errors import blaming
+from jaxnv.errors import InputError, blaming, warn, warnings_held
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(studies.app)
+
+Report = Annotated[Path | None, typer.Option(metavar="PATH", help="Also write a page for a buyer to read, as .html.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -38,40 +40,82 @@ def solve(
         str, typer.Option(metavar="NAME", help="independent, assorted, substituted, sequential or global.")
     ] = "global",
     certify: Annotated[bool, typer.Option("--certify", help="Also prove an upper bound on any plan's profit.")] = False,
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Solve each store that this column of the history names.")
+    ] = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
+    report: Report = None,
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
     """Choose the assortment and the orders."""
-    from jaxnv.report.plan_tables import print_plan
-
+    if by is not None:
+        if certify or report:
+            raise InputError(
+                "--certify and --report are for one plan; choose a store with --set demand.where.COLUMN=VALUE"
+            )
+        return _solve_each(file, by, policy, out, as_json, assignments, time_limit=time_limit, device=device)
     with warnings_afterwards():
-        problem = load(file, assignments, out, time_limit=time_limit, device=device)
+        problem = load(file, assignments, out, report=report, time_limit=time_limit, device=device)
     with solving() as progress:
         plan = jaxnv.solve(problem, policy, certify=certify, progress=progress)
+    _deliver_plan(problem, plan, out, report, as_json)
+
+
+def _solve_each(
+    file: Path, by: str, policy: str, out: Path | None, as_json: bool, assignments: list[str] | None, **solver: Any
+) -> None:
+    from jaxnv.files.results import Stores
+    from jaxnv.report.study_tables import print_stores
+
+    with warnings_afterwards():
+        with warnings_held() as held:
+            problem = load(file, assignments, out, **solver)
+        # What was done to all the stores' rows together is beside the point.
+        for message in held:
+            if problem.periods is None or message not in problem.periods.messages():
+                warn(message)
+        with solving() as progress:
+            plans = jaxnv.solve_each(problem, by, policy, progress=progress)
+    deliver(Stores(by, plans), out, as_json, lambda _: print_stores(by, plans))
+
+
+def _deliver_plan(
+    problem: "jaxnv.Problem", plan: "jaxnv.Plan", out: Path | None, report: Path | None, as_json: bool
+) -> None:
+    from jaxnv.files.output import write_whole
+    from jaxnv.report.plan_tables import print_plan
+
     deliver(plan, out, as_json, partial(print_plan, with_flows=problem.kind != "season"))
+    if report is not None:
+        with solving() as progress:
+            page = jaxnv.html_report(problem, plan, progress=progress)
+        write_whole(report, page)
 
 
 @app.command()
 def evaluate(
     file: File,
-    plan: Annotated[Path, typer.Option(metavar="PATH", help="A CSV with the columns name and order, or a saved plan.")],
+    plan: Annotated[
+        Path, typer.Option(metavar="PATH", help="A table with the columns name and order, or a saved plan.")
+    ],
     out: Out = None,
+    report: Report = None,
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
     """Price any plan exactly."""
     from jaxnv.files.plans import read_plan
-    from jaxnv.report.plan_tables import print_plan
+    from jaxnv.files.tables import split_sheet
 
     with warnings_afterwards():
-        orders = read_plan(plan)
-        problem = load(file, assignments, out, plan)
+        problem = load(file, assignments, out, split_sheet(plan)[0], report=report)
+        orders = read_plan(plan, problem)
         with blaming(str(plan)):
             priced = jaxnv.evaluate(problem, orders)
-    deliver(priced, out, as_json, partial(print_plan, with_flows=problem.kind != "season"))
+    _deliver_plan(problem, priced, out, report, as_json)
 
 
 @app.command()
@@ -96,17 +140,21 @@ def compare(
 
 @app.command()
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write it.")],
+    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to write it.")] = Path(),
+    sales: Annotated[
+        Path | None, typer.Option("--from", metavar="PATH", help="Your own sales history, in place of made-up sales.")
+    ] = None,
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
-    """Write a commented example to edit."""
+    """Write a commented problem file and its tables, to edit."""
     from jaxnv.files.overrides import parse_overrides
     from jaxnv.files.starter import write_starter
 
     with warnings_afterwards():
-        paths = [str(path) for path in write_starter(folder, parse_overrides(assignments or []))]
+        paths = [str(path) for path in write_starter(folder, parse_overrides(assignments or []), sales)]
     if as_json:
         print(json.dumps({"files": paths}))
     else:
-        print(f"Wrote {', '.join(paths)}.\nNext: jaxnv solve {shlex.quote(paths[0])}")
+        fill_in = f"fill in the prices and costs in {paths[1]}, then " * (sales is not None)
+        print(f"Wrote {', '.join(paths)}.\nNext: {fill_in}jaxnv solve {shlex.quote(paths[0])}")

@@ -22,7 +22,7 @@ Assignments = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
-Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Also save the result, as .csv or .json.")]
+Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Also save the result, as .csv, .xlsx or .json.")]
 TimeLimit = Annotated[
     float | None, typer.Option(metavar="SECONDS", help="Return the best plan so far after this long.")
 ]
@@ -34,10 +34,11 @@ def load(
     assignments: list[str] | None,
     out: Path | None,
     *inputs: Path,
+    report: Path | None = None,
     also: Mapping[str, Any] | None = None,
     **solver: Any,
 ) -> "jaxnv.Problem":
-    """The problem, once it is known that `out` can be written."""
+    """The problem, once it is known that `out` and `report` can be written."""
     from jaxnv.files.overrides import parse_overrides
     from jaxnv.files.results import check_result_path
 
@@ -45,6 +46,8 @@ def load(
     problem = jaxnv.load(file, parse_overrides(assignments or []) | flags | dict(also or {}))
     if out is not None:
         check_result_path(out, [*problem.files, *inputs])
+    if report is not None:
+        check_result_path(report, [*problem.files, *inputs], (".html", ".htm"))
     return problem
 
 

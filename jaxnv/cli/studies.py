@@ -61,6 +61,7 @@ def sweep(
     from jaxnv.files.tables import read_table
     from jaxnv.report.study_tables import print_rows
     from jaxnv.studies import sweep as sweeps
+    from jaxnv.studies.blocks import Study
     from jaxnv.studies.points import Points
 
     inputs = [table] if table else []
@@ -74,7 +75,7 @@ def sweep(
         except InputError:  # the file may leave out a value that every point gives
             first = next(iter(points))
             problem = load(file, assignments, out, *inputs, also=first, time_limit=time_limit, device=device)
-        study = sweeps.checked_study(problem, policy and [name.strip() for name in ",".join(policy).split(",")])
+        study = Study.of(problem, _names(policy))
         points.check(problem)
         if plot is not None:
             from jaxnv.report.figures import PICTURES, rendered
@@ -140,3 +141,29 @@ def scenarios(file: File, out: Out = None, as_json: Json = False, assignments: A
     with warnings_afterwards():
         problem = load(file, assignments, out)
     deliver(Rows(problem.scenario_frame()), out, as_json, lambda _: print_moments(problem))
+
+
+@app.command()
+def backtest(
+    file: File,
+    window: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan on so many earlier periods.")] = None,
+    every: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan again after so many.")] = None,
+    policy: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="Policies. The default is all.")] = None,
+    time_limit: TimeLimit = None,
+    device: Device = None,
+    out: Out = None,
+    as_json: Json = False,
+    assignments: Assignments = None,
+) -> None:
+    """Plan on earlier periods, score on later ones, and compare with ordering the mean."""
+    from jaxnv.report.study_tables import print_backtest
+
+    with warnings_afterwards():
+        problem = load(file, assignments, out, time_limit=time_limit, device=device)
+        with solving() as progress:
+            result = jaxnv.backtest(problem, _names(policy) or "all", window=window, every=every, progress=progress)
+    deliver(result, out, as_json, print_backtest)
+
+
+def _names(given: list[str] | None) -> list[str] | None:
+    return given and [name.strip() for name in ",".join(given).split(",")]

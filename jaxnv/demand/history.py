@@ -1,159 +1,282 @@
-"""A sales history as scenarios: one for each period, used as it is."""
+"""A sales history as periods, each of which is one scenario."""
 
 import numbers
-import re
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, blaming, listing, nearest, warn
+from jaxnv.demand import periods as repairs
+from jaxnv.demand.dates import read_dates, without_time
+from jaxnv.demand.periods import Periods
+from jaxnv.errors import InputError, blaming, counted, listing, nearest, suggestion
 from jaxnv.options import check_keys, options
-from jaxnv.table import Table, is_unlabelled
+from jaxnv.table import TOTAL, Table, folded, is_unlabelled
 
 LONG_COLUMNS = {"period": "date", "product": "product", "quantity": "demand"}
+PERIOD_HEADERS = ("date", "day", "period", "week", "month", "datetime", "timestamp", "time", "datum", "fecha", "jour")
 
 
 @options("demand")
 class History:
-    """Demand as it was in past periods.
+    """Demand as it was in past periods. Whatever is done to it is said in a warning.
 
     Attributes:
         history: a DataFrame, wide (a column for each product) or long; or a periods × products array.
-        columns: which columns of a long history hold the "period", "product" and "quantity".
+        columns: which columns hold the "period" and, in a long history, the "product" and the "quantity".
         where: keeps the rows in which each named column has the given value.
         weight: the column that holds each period's weight. Without it, periods are equally likely.
+        names: what the history calls each product, where that is not its name.
+        group: sum the periods by "day", "week" or "month". A long history's times of day are ignored unless "none".
+        dates: "day-first" or "month-first", where the dates themselves do not show it.
+        closed: "drop" or "keep" the periods in which nothing sold. They are kept unless it is given.
+        late_launch: "trim" the periods before a new product's first sale, or count them as "zero" demand.
+        returns: "net" negative quantities against their period's sales, as a long history does, or "ignore" them.
+        blanks: "zero" reads a blank quantity as no sales.
     """
 
     history: Any
     columns: dict[str, str] | None = None
     where: dict[str, Any] | None = None
     weight: str | None = None
+    names: dict[str, str] | None = None
+    group: Literal["day", "week", "month", "none"] | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+    closed: Literal["keep", "drop"] | None = None
+    late_launch: Literal["trim", "zero"] | None = None
+    returns: Literal["net", "ignore"] | None = None
+    blanks: Literal["zero"] | None = None
 
     def __post_init__(self) -> None:
         check_keys(self.columns or {}, LONG_COLUMNS, "[demand] columns")
 
 
-def read_history(history: History, names: Sequence[str]) -> Scenarios:
-    table = _as_table(history.history, names)
+def read_history(history: History, names: Sequence[str], complete: bool = True) -> Periods:
+    """Unless it must be `complete`, a product that a long history never mentions has no demand."""
+    for name in history.names or {}:
+        if name not in names:
+            raise InputError(f"{name!r} is not a product; {suggestion(name, names)}", place="[demand] names")
+    labels = [(history.names or {}).get(name, name) for name in names]
+    table, columns = selected_rows(history, names), history.columns or {}
+    if columns.keys() - {"period"} or _looks_long(table, labels, LONG_COLUMNS | columns):
+        periods, blank = _read_long(table, labels, LONG_COLUMNS | columns, history, complete), None
+    else:
+        periods, blank = _read_wide(table, labels, columns.get("period"), history)
+    with blaming(table.source):
+        # Bare numbers from Python are scenarios in no order, which have neither closed days nor launches.
+        told = table.source is not None or periods.labels.dtype.kind != "i"
+        periods = repairs.without_closed(periods, drop=history.closed == "drop", say=told and history.closed is None)
+        if told or history.late_launch:
+            periods = repairs.since_launches(periods, names, history.late_launch)
+        if unrecorded := int(np.isnan(periods.demand).sum()):
+            if blank is not None and history.blanks is None and history.late_launch != "zero":
+                product, period = np.argwhere(np.isnan(periods.demand))[0]
+                row = int(np.flatnonzero(blank == periods.labels[period])[0])
+                cause = 'the value is missing; fill it in, or set [demand] blanks = "zero" if a blank means no sales'
+                table.fail(cause, row, labels[product])
+            what = f"{counted(unrecorded, 'time')} a product had no {'row' if blank is None else 'value'} in a period"
+            periods = replace(periods, demand=np.nan_to_num(periods.demand)).noting(f"{what}, which was counted as 0")
+        if history.group in ("day", "week", "month"):
+            periods = repairs.grouped(periods, history.group)
+    if periods.weights is not None and not periods.weights.any():
+        table.fail("every weight is 0; at least one period must count", column=history.weight)
+    return replace(periods, source=": ".join(filter(None, (table.source, table.title))))
+
+
+def selected_rows(history: History, names: Sequence[str]) -> Table:
+    table = Table.of(history.history, "history")
+    if not isinstance(history.history, Table) and is_unlabelled(table.frame.columns):
+        rows, columns = table.frame.shape
+        if columns != len(names):
+            table.fail(
+                f"is {rows} × {columns}; it needs a row for each period and a column for each of {len(names)} products"
+            )
+        table = replace(table, frame=table.frame.set_axis(list(names), axis="columns"))
+    elif isinstance(getattr(history.history, "index", None), pd.DatetimeIndex) and history.history.index.name is None:
+        table = Table.of(history.history.rename_axis("date"), "history")
     if len(table) == 0:
         table.fail("the history has no rows; give at least one period")
     for column, value in (history.where or {}).items():
         table = _matching(table, column, value)
-    if history.columns is not None or _looks_long(table, names):
-        demand, weights = _read_long(table, names, LONG_COLUMNS | (history.columns or {}), history.weight)
-    else:
-        demand, weights = _read_wide(table, names, history.weight)
-    _check_for_totals(table, demand)
-    if weights is None:
-        return Scenarios.equally_likely(demand)
-    if not weights.any():
-        table.fail("every weight is 0; at least one period must count", column=history.weight)
-    return Scenarios(demand, weights / weights.sum())
+    return table
 
 
-def _check_for_totals(table: Table, demand: np.ndarray) -> None:
-    """A spreadsheet's last row may be the sum of the rest, which would pass for one enormous period."""
-    last = table.frame.iloc[-1]
-    if demand.shape[1] < 3 or not demand[:, -1].any() or not np.allclose(2 * demand[:, -1], demand.sum(axis=1), atol=0):
-        return
-    if any(re.search(r"total|sum", str(cell), re.IGNORECASE) for cell in last):
-        table.fail("this is a row of totals, not a period; remove it", len(table) - 1)
-    if demand.shape[1] > 5:
-        warn(f"{table.source or table.title}: the last period is the sum of the others; if it is a total, remove it")
+def period_column(table: Table, others: Sequence[int]) -> int | None:
+    """Among the columns that are not products: one that is called like a period, or else one that holds dates."""
+    by_header = {folded(table.headers[at]): at for at in reversed(others)}
+    dated = (
+        at
+        for at in others
+        if table.cells(at).dtype.kind not in "iufb" and _holds_dates(table.rows(slice(0, 5)).texts(at))
+    )
+    named = [by_header[header] for header in PERIOD_HEADERS if header in by_header]
+    return named[0] if "date" in by_header else next(dated, named[0] if named else None)
 
 
-def _as_table(data: Any, names: Sequence[str]) -> Table:
-    table = Table.of(data, "history")
-    if isinstance(data, Table) or not is_unlabelled(table.frame.columns):
-        return table
-    if table.frame.shape[1] != len(names):
-        rows, columns = table.frame.shape
-        table.fail(
-            f"is {rows} × {columns}; it needs a row for each period and a column for each of {len(names)} products"
-        )
-    return Table(table.frame.set_axis(list(names), axis="columns"), title=table.title)
+def _holds_dates(texts: pd.Series) -> bool:
+    return (
+        not np.isnat(read_dates(list(texts), None).days).any() and not texts.str.fullmatch(r"[\d.]{1,7}|\d+\.\d+").any()
+    )
 
 
-def _looks_long(table: Table, names: Sequence[str]) -> bool:
-    return table.find(names[0]) is None and all(table.find(column) is not None for column in LONG_COLUMNS.values())
+def _looks_long(table: Table, labels: Sequence[str], columns: dict[str, str]) -> bool:
+    return table.find(labels[0]) is None and all(table.find(column) is not None for column in columns.values())
 
 
 def _matching(table: Table, column: str, value: Any) -> Table:
     if isinstance(value, list | dict):
         raise InputError(f"should be one value, not {value!r}", place=f"[demand] where.{column}")
-    texts = table.texts(column)
+    codes, texts = table.distinct(column)
     if isinstance(value, numbers.Real):
         kept = pd.to_numeric(texts.str.casefold().replace({"true": "1", "false": "0"}), errors="coerce") == value
     else:
         kept = texts == str(value).strip()
     if not kept.any():
-        table.fail(
-            f"no row has the value {value!r} that `where` asks for; it has {listing(texts.unique())}", column=column
-        )
-    return table.rows(kept.to_numpy())
+        table.fail(f"no row has the value {value!r} that `where` asks for; it has {listing(texts)}", column=column)
+    return table.rows(kept.to_numpy(bool)[codes])
 
 
-def _read_wide(table: Table, names: Sequence[str], weight: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+def _without_totals(table: Table, columns: Sequence[int | str], known: Sequence[str]) -> tuple[Table, list[str]]:
+    totals = np.zeros(len(table), bool)
+    for column in columns:
+        if table.cells(column).dtype.kind not in "iufbM":
+            codes, texts = table.distinct(column)
+            totals |= (texts.str.fullmatch(TOTAL, case=False) & ~texts.isin(known)).to_numpy(bool)[codes]
+    if not totals.any():
+        return table, []
+    if totals.all():
+        table.fail("every row is one of totals; give the periods")
+    return table.rows(~totals), [
+        f"{counted(totals.sum(), 'row')} of totals left out, from {table.row_label(int(totals.argmax()))}"
+    ]
+
+
+def _read_wide(table: Table, labels: Sequence[str], period: str | None, history: History) -> tuple[Periods, np.ndarray]:
+    """And the label of each of the table's rows, to say where a blank was."""
     with blaming(table.source):
-        limits.check_size(len(names), len(table), table.title)
-    headers, products = table.headers, set(names)
-    demand = np.empty((len(names), len(table)))
-    for row, name in zip(demand, names, strict=True):
-        position = table.find(name)
+        limits.check_size(len(labels), len(table), table.title)
+    positions, products, whole = [], set(labels), table
+    for label in labels:
+        position = table.find(label)
         # A header that differs only in case serves, unless it is another product's own.
-        if position is None or (headers[position] != name and headers[position] in products):
-            match = nearest(name, [header for header in headers if header not in products])
-            remedy = f"is {match!r} meant to be it?" if match else "add one, or set [demand] columns if it is long"
-            table.fail(f"the product {name!r} has no column in the history; {remedy}")
-        row[:] = table.numbers(position)
-    return demand, None if weight is None else table.numbers(weight)
+        if position is None or (table.headers[position] != label and table.headers[position] in products):
+            match = nearest(label, [header for header in table.headers if header not in products])
+            remedy = (
+                f"is {match!r} meant to be it? Then rename it, or set [demand] names"
+                if match
+                else "add one, or set [demand] columns if it is long"
+            )
+            table.fail(f"the product {label!r} has no column in the history; {remedy}")
+        positions.append(position)
+    others = sorted(set(range(len(table.headers))) - set(positions))
+    table, notes = _without_totals(table, others, ())
+    demand = np.array([table.numbers(position, blanks=True, signed=True) for position in positions])
+    column = table.position(period) if period else period_column(table, others)
+    last = np.nan_to_num(demand[:, -1])
+    if len(table) > 2 and last.any() and np.allclose(2 * last, np.nansum(demand, axis=1), atol=0):
+        if column is not None and not table.texts(column).iloc[-1]:
+            notes.append(f"{table.row_label(len(table) - 1)} is the sum of the others, and was left out as a total")
+            table, demand = table.rows(slice(0, -1)), demand[:, :-1]
+        elif len(table) > 5:
+            notes.append("the last period is the sum of the others; if it is a total, remove it")
+    if (demand < 0).any():
+        if history.returns is None:
+            product, row = np.argwhere(demand < 0)[0]
+            cause = (
+                f'{demand[product, row]:g} is negative; correct it, or set [demand] returns = "net" to count it as 0'
+            )
+            table.fail(cause, int(row), table.headers[positions[product]])
+        notes.append(f"{counted((demand < 0).sum(), 'negative value')}, where returns passed sales, counted as 0")
+    weights = None if history.weight is None else table.numbers(history.weight)
+    stamps = table.frame.index if column is None else table.texts(column)
+    periods = _in_order(
+        Periods(np.maximum(demand, 0), np.asarray(stamps), weights, notes=tuple(notes)), column is not None, history
+    )
+    return periods, np.asarray(whole.frame.index if column is None else whole.texts(column))
 
 
 def _read_long(
-    table: Table, names: Sequence[str], columns: dict[str, str], weight: str | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    labels = table.texts(columns["product"])
-    if (labels == "").any():
-        table.fail("the product is missing; fill it in", int((labels == "").argmax()), columns["product"])
-    product = pd.Index(names).get_indexer(labels)
-    for absent in np.setdiff1d(np.arange(len(names)), product):
-        others = labels[product < 0].unique()
-        match = nearest(names[absent], others)
-        remedy = f"is {match!r} meant to be it?" if match else f"it has {listing(labels.unique())}"
-        table.fail(f"the product {names[absent]!r} has no row in the history; {remedy}", column=columns["product"])
-    table, product = table.rows(product >= 0), product[product >= 0]
-
-    stamps = table.texts(columns["period"])
-    if (stamps == "").any():
-        table.fail("the period is missing; fill it in", int((stamps == "").argmax()), columns["period"])
-    period, periods = pd.factorize(stamps)
+    table: Table, labels: Sequence[str], columns: dict[str, str], history: History, complete: bool
+) -> Periods:
+    table, notes = _without_totals(table, (columns["period"], columns["product"]), labels)
+    codes, found = table.distinct(columns["product"], needed="product")
+    by_folded, exact = (
+        {folded(label): at for at, label in enumerate(labels)},
+        {label: at for at, label in enumerate(labels)},
+    )
+    meant = np.array([exact.get(text, by_folded.get(folded(text), -1)) for text in found])
+    for absent in np.setdiff1d(np.arange(len(labels)), meant)[: int(complete)]:
+        match = nearest(labels[absent], found[meant < 0][:5000])
+        remedy = (
+            f"is {match!r} meant to be it? Then rename it, or set [demand] names"
+            if match
+            else f"it has {listing(found)}"
+        )
+        table.fail(f"the product {labels[absent]!r} has no row in the history; {remedy}", column=columns["product"])
+    if (meant < 0).any():
+        notes.append(f"the rows of other products were ignored: {listing(found[meant < 0], most=4)}")
+    period, stamps = _number_periods(table, columns["period"], history)
     with blaming(table.source):
-        limits.check_size(len(names), len(periods), table.title)
-    repeated = pd.Index(period * len(names) + product).duplicated()
-    if repeated.any():
-        row = int(repeated.argmax())
-        table.fail(
-            f"a second row for {names[product[row]]!r} in the period {periods[period[row]]!r}; add the rows up, "
-            "or keep one store's with [demand] where, as in where = { store = 2 }",
-            row,
-        )
-    demand = np.full((len(names), len(periods)), np.nan)
-    demand[product, period] = table.numbers(columns["quantity"])
-    if np.isnan(demand).any():
-        absent, when = np.argwhere(np.isnan(demand))[0]
-        table.fail(
-            f"demand for {names[absent]!r} is missing in the period {periods[when]!r}; add a row, with 0 if none sold"
-        )
-    if weight is None:
-        return demand, None
+        limits.check_size(len(labels), len(stamps), table.title)
+    weights = None if history.weight is None else _weights(table, history.weight, period, stamps)
 
-    given = table.numbers(weight)
+    ours = meant[codes] >= 0
+    table, cell = table.rows(ours), (meant[codes] * len(stamps) + period)[ours]
+    quantity = np.nan_to_num(table.numbers(columns["quantity"], blanks=history.blanks == "zero", signed=True))
+    lines = np.bincount(cell, minlength=len(labels) * len(stamps))
+    if lines.max() > 1:
+        notes.append(f"{len(cell):,} lines were summed by product and period{_branches(table, cell, columns)}")
+    demand = np.bincount(cell, np.maximum(quantity, 0) if history.returns == "ignore" else quantity, len(lines))
+    if returned := int((quantity < 0).sum()):
+        done = "ignored" if history.returns == "ignore" else "taken off their period's sales, down to no less than 0"
+        notes.append(f"{counted(returned, 'negative quantity', 'negative quantities')} taken for returns, and {done}")
+    demand = np.where(lines > 0, np.maximum(demand, 0), np.nan).reshape(len(labels), -1)
+    return _in_order(Periods(demand, stamps, weights, notes=tuple(notes)), True, history)
+
+
+def _number_periods(table: Table, column: str, history: History) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's period, and their labels. One day is one period, however it is spelt."""
+    codes, stamps = table.distinct(column, needed="period", by_day=history.group != "none")
+    if history.group != "none":
+        same, labels = pd.factorize(without_time(stamps))
+        codes, stamps, dates = same[codes], pd.Series(labels), read_dates(list(labels), history.dates)
+        if not np.isnat(dates.days).any() and not dates.ambiguous:
+            _, first, same = np.unique(dates.days, return_index=True, return_inverse=True)
+            codes, stamps = same[codes], stamps.iloc[first]
+    return codes, stamps.to_numpy(object)
+
+
+def _in_order(periods: Periods, labelled: bool, history: History) -> Periods:
+    """Oldest first, if the labels are dates or numbers that count the periods."""
+    if not labelled:
+        return periods
+    dates = read_dates(list(periods.labels), history.dates)
+    if np.isnat(dates.days).any():
+        counts = pd.to_numeric(pd.Series(periods.labels), errors="coerce")
+        return periods[np.argsort(counts.to_numpy())] if counts.notna().all() and counts.is_unique else periods
+    if dates.ambiguous:
+        return replace(periods, ambiguous=dates.ambiguous)
+    return replace(periods, days=dates.days)[np.argsort(dates.days, kind="stable")]
+
+
+def _weights(table: Table, column: str, period: np.ndarray, stamps: np.ndarray) -> np.ndarray:
+    given = table.numbers(column)
     weights = given[np.unique(period, return_index=True)[1]]
     if (given != weights[period]).any():
         row = int((given != weights[period]).argmax())
-        table.fail(f"the period {periods[period[row]]!r} has two different weights; give it one", row, weight)
-    return demand, weights
+        table.fail(f"the period {stamps[period[row]]!r} has two different weights; give it one", row, column)
+    return weights
+
+
+def _branches(table: Table, cell: np.ndarray, columns: dict[str, str]) -> str:
+    """If a column of few values tells the summed lines apart, they are probably different stores'."""
+    sample, used = np.flatnonzero(np.isin(cell, cell[:50])), {table.position(column) for column in columns.values()}
+    for at, header in enumerate(table.headers):
+        values = table.rows(sample).texts(at).to_numpy(object)
+        named = any(word in folded(header) for word in ("store", "shop", "branch", "site", "location", "outlet"))
+        if at not in used and named and len(set(values)) > 1:
+            return f", across every {header!r}; to keep those apart, use [demand] where, or solve --by {header}"
+    return ""

@@ -1,26 +1,21 @@
 """Read a saved plan back in."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 from jaxnv.errors import InputError
-from jaxnv.files.results import RISKY_START
 from jaxnv.files.tables import read_table
 from jaxnv.files.text import opened
 from jaxnv.problem.plan import FORMAT
+from jaxnv.problem.problem import Problem
 from jaxnv.table import Table
 
 
-def read_plan(path: Path) -> Table:
+def read_plan(path: Path, problem: Problem) -> Table:
     """A saved plan's table of names and orders."""
     if path.suffix.lower() == ".json":
         return _read_json(path)
-    table = read_table(path)
-    frame = table.frame.copy()
-    names = table.texts("name").str.replace(f"^'{RISKY_START}", "", regex=True)
-    frame.isetitem(table.find("name"), names)
-    return replace(table, frame=frame)
+    return read_table(path, ["name", "order", *problem.names], conventions=problem.conventions)
 
 
 def _read_json(path: Path) -> Table:

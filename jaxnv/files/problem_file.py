@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from jaxnv.demand.distribution import Distribution, State
-from jaxnv.demand.history import LONG_COLUMNS, History
+from jaxnv.demand.history import LONG_COLUMNS, PERIOD_HEADERS, History
 from jaxnv.errors import InputError, blaming
 from jaxnv.files.overrides import override_document, override_products
-from jaxnv.files.tables import read_table
-from jaxnv.files.text import opened
+from jaxnv.files.tables import Conventions, read_table, split_sheet
+from jaxnv.files.toml import read_toml
 from jaxnv.options import check_keys
 from jaxnv.problem.constraints import Constraints, Risk
 from jaxnv.problem.problem import Problem
@@ -25,7 +24,7 @@ from jaxnv.problem.substitution import Substitution
 from jaxnv.table import Table
 
 FORMAT = 1
-_TABLES = ("defaults", "demand", "substitution", "constraints", "risk", "review", "solver")
+_TABLES = ("defaults", "demand", "substitution", "constraints", "risk", "review", "solver", "files", "columns")
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -39,7 +38,7 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
     entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
     with blaming(str(path)):
         document = reader.document(overrides)
-        defaults, demand, substitution, constraints, risk, review, solver = (
+        defaults, demand, substitution, constraints, risk, review, solver, files, columns = (
             dict(document.get(name, {})) for name in _TABLES
         )
         options: dict[str, Any] = {
@@ -48,30 +47,28 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             "review": Review(**review) if "review" in document else None,
             "solver": Settings(**solver),
         }
-        products = override_products(reader.products(document.get("products")), overrides)
+        reader.conventions = Conventions(**files)
+        products = override_products(reader.products(document.get("products"), columns), overrides)
+        reader.names = list(products.texts("name")) if len(products) else []
         if isinstance(substitution.get("matrix"), str):
-            substitution["matrix"] = reader.table(substitution["matrix"], text=[0])
+            substitution["matrix"] = reader.table(substitution["matrix"], reader.names)
         rule = Substitution(**substitution)
         demanded = None if "review" in document and not demand else reader.demand(demand)
         problem = Problem(products, demanded, rule, defaults=defaults, **options)
         problem = problem.changed(entries) if entries else problem
     for key in overrides:
         problem.products.warn_if_idle(key)
-    problem.files = tuple(reader.files)
+    problem.files, problem.conventions = tuple(reader.files), reader.conventions
     return problem
 
 
 class _Reader:
     def __init__(self, path: Path) -> None:
-        self.files = [path]
+        self.files, self.conventions = [path], Conventions()
+        self.names: list[str] = []  # the products', which help to find a table's header and its code page
 
     def document(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
-        with opened(self.files[0]) as stream:
-            try:
-                document = tomllib.loads(stream.read())
-            except tomllib.TOMLDecodeError as error:
-                remedy = "; write paths with / in place of \\" if "\\" in str(error) or "hex" in str(error) else ""
-                raise InputError(f"is not valid TOML: {error}{remedy}") from None
+        document = read_toml(self.files[0])
         override_document(document, overrides)
         version = document.get("format", FORMAT)
         if version != FORMAT or isinstance(version, bool):
@@ -82,15 +79,23 @@ class _Reader:
                 raise InputError(f"should be a table, written [{name}] with its keys below it", place=name)
         return document
 
-    def table(self, name: str, text: Collection[str | int] | None = None) -> Table:
+    def table(self, name: str, expected: Collection[str], labels: Collection[str] = ()) -> Table:
         if not name.strip():
             raise InputError("a table's path is empty; name its file")
-        self.files.append(self.files[0].parent / Path(name).expanduser())
-        return read_table(self.files[-1], text)
+        path = self.files[0].parent / Path(name).expanduser()
+        path = path if path.exists() else self.files[0].parent / Path(name.replace("\\", "/")).expanduser()
+        self.files.append(split_sheet(path)[0])
+        return read_table(path, expected, labels, self.conventions)
 
-    def products(self, given: Any) -> Table:
+    def products(self, given: Any, columns: dict[str, Any]) -> Table:
+        check_keys(columns, COLUMNS, "[columns]")
+        for known, own in columns.items():
+            if not isinstance(own, str):
+                raise InputError(
+                    f"should be the name of a column of the product table, not {own!r}", place=f"[columns] {known}"
+                )
         if isinstance(given, str):
-            return self.table(given)
+            return self.table(given, [*COLUMNS, *columns.values()]).renamed(columns)
         if not given or not isinstance(given, list) or not all(isinstance(entry, dict) for entry in given):
             raise InputError('give a path, as in products = "products.csv", or [[products]] tables', place="products")
         for number, entry in enumerate(given, start=1):
@@ -101,9 +106,9 @@ class _Reader:
         )
 
     def _with_tables(self, keys: dict[str, Any]) -> dict[str, Any]:
-        labels: dict[str, list[str | int]] = {"correlation": [0], "products": ["name"]}
+        expected = {"correlation": self.names, "products": list(COLUMNS)}
         return keys | {
-            key: self.table(keys[key], text) for key, text in labels.items() if isinstance(keys.get(key), str)
+            key: self.table(keys[key], words) for key, words in expected.items() if isinstance(keys.get(key), str)
         }
 
     def demand(self, keys: dict[str, Any]) -> History | Distribution:
@@ -126,4 +131,5 @@ class _Reader:
             raise InputError(f"should be a table's path, not {history.history!r}", place="[demand] history")
         columns = LONG_COLUMNS | (history.columns or {})
         labels = [columns["period"], columns["product"], *(history.where or {})]
-        return dataclasses.replace(history, history=self.table(history.history, text=labels))
+        expected = [*labels, *PERIOD_HEADERS, columns["quantity"], *self.names, *(history.names or {}).values()]
+        return dataclasses.replace(history, history=self.table(history.history, expected, labels))

@@ -1,5 +1,6 @@
 """Any result as a file, in the format that its name asks for."""
 
+import io
 import json
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
@@ -10,9 +11,7 @@ import pandas as pd
 from jaxnv.errors import InputError
 from jaxnv.files.output import check_output, write_whole
 from jaxnv.problem.plan import FORMAT, Plan
-
-# A spreadsheet runs a cell that starts with one of these; a leading apostrophe keeps it text.
-RISKY_START = r"(?=[=+\-@'])"
+from jaxnv.table import escaped
 
 
 class Result(Protocol):
@@ -40,6 +39,20 @@ class Comparison(NamedTuple):
         )
 
 
+class Stores(NamedTuple):
+    by: str
+    plans: Mapping[str, Plan]
+
+    def to_dict(self) -> dict[str, Any]:
+        plans = [{"group": store, **plan.to_dict()} for store, plan in self.plans.items()]
+        return {"format": FORMAT, "by": self.by, "plans": plans}
+
+    def to_frame(self) -> pd.DataFrame:
+        frames = {store: plan.to_frame() for store, plan in self.plans.items()}
+        taken = self.by in next(iter(frames.values()))
+        return pd.concat(frames, names=["group" if taken else self.by]).reset_index(level=0)
+
+
 class Rows(NamedTuple):
     frame: pd.DataFrame
 
@@ -58,16 +71,45 @@ def as_json(result: Result) -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n"
 
 
-def _as_csv(result: Result) -> str:
-    frame = result.to_frame().copy()
-    for column in frame.columns:
-        if pd.api.types.is_string_dtype(frame[column]):
-            frame[column] = frame[column].str.replace(f"^{RISKY_START}", "'", regex=True)
-    frame.columns = frame.columns.str.replace(f"^{RISKY_START}", "'", regex=True)
-    return frame.to_csv(index=False, lineterminator="\n")
+def as_csv(frame: pd.DataFrame) -> str:
+    def safe(cell: Any) -> Any:
+        return escaped(cell) if isinstance(cell, str) else cell
+
+    frame = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(safe))
+    text = frame.rename(columns=safe).to_csv(index=False, lineterminator="\n")
+    return text if text.isascii() else "\N{ZERO WIDTH NO-BREAK SPACE}" + text  # or Excel takes it for a code page
 
 
-_WRITERS: dict[str, Callable[[Result], str | bytes]] = {".csv": _as_csv, ".json": as_json}
+def _as_xlsx(result: Result) -> bytes:
+    import xlsxwriter
+
+    stream, sheets = io.BytesIO(), {"result": result.to_frame()}
+    if isinstance(result, Plan):
+        figures = [(key, value) for key, value in result.to_dict().items() if isinstance(value, str | int | float)]
+        sheets = {"plan": sheets["result"], "summary": pd.DataFrame(figures, columns=["figure", "value"])}
+    with xlsxwriter.Workbook(stream, {"in_memory": True}) as book:
+        bold, two_places = book.add_format({"bold": True}), book.add_format({"num_format": "#,##0.00"})
+        for title, frame in sheets.items():
+            sheet = book.add_worksheet(title)
+            if len(frame) >= sheet.xls_rowmax or frame.shape[1] > sheet.xls_colmax:
+                raise InputError(f"{len(frame):,} rows of {frame.shape[1]:,} do not fit in a sheet; save it as .csv")
+            sheet.add_write_handler(str, lambda sheet, *cell: sheet.write_string(*cell))  # never a formula or a link
+            sheet.write_row(0, 0, frame.columns, bold)
+            for row, record in enumerate(records(frame), start=1):
+                for column, value in enumerate(record.values()):
+                    sheet.write(
+                        row, column, value, two_places if isinstance(value, float) and abs(value) >= 0.1 else None
+                    )
+            sheet.freeze_panes(1, 1)
+            sheet.autofit()
+    return stream.getvalue()
+
+
+_WRITERS: dict[str, Callable[[Result], str | bytes]] = {
+    ".csv": lambda result: as_csv(result.to_frame()),
+    ".xlsx": _as_xlsx,
+    ".json": as_json,
+}
 
 
 def check_result_path(path: Path, inputs: Iterable[Path], endings: Collection[str] = tuple(_WRITERS)) -> None:

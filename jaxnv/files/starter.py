@@ -10,14 +10,20 @@ import pandas as pd
 import tomlkit
 
 from jaxnv.errors import InputError
+from jaxnv.files.from_sales import describe_sales
 from jaxnv.files.output import write_whole
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
+from jaxnv.files.results import as_csv
+from jaxnv.files.tables import Conventions
 from jaxnv.table import Table
 
+_MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
+_YOURS = "First fill in each price and cost in products.csv, and delete any row that is not a product."
 _PROBLEM = """\
 # Solve this with:  jaxnv solve problem.toml
-# The numbers are made up. Put your own in products.csv and sales.csv. Paths are relative to this file.
+# The numbers are made up. Put your own in products.csv and sales.csv.
+# Paths are relative to this file.
 format = 1
 
 # A row for each product: name, price and cost, and optionally
@@ -29,7 +35,7 @@ format = 1
 products = "products.csv"
 
 [defaults]  # any product column, for the products that lack it
-walk_away = 0.7
+walk_away = 0.7  # a guess; `jaxnv sweep` shows how much it matters
 
 [demand]
 # A row for each period and a column for each product. Other columns are ignored.
@@ -37,6 +43,8 @@ history = "sales.csv"
 # If yours has a row for each period and product instead, name its columns:
 # columns = { period = "date", product = "product", quantity = "demand" }
 # where = { store = 2 }
+# group = "week"   # if you order for a week at a time
+# closed = "drop"  # leaves out the periods in which nothing sold
 # With no history, give the products mean and std columns, and put this in its place:
 # distribution = "normal"
 
@@ -66,17 +74,23 @@ _PRODUCTS = {
 _DAILY_MEANS = [42, 65, 18, 27, 8, 6]
 
 
-def write_starter(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
-    """Write the example's files, the problem file first, unless that would replace anything."""
-    document = tomlkit.parse(_PROBLEM)
+def write_starter(folder: Path, overrides: Mapping[str, Any], sales: Path | None = None) -> list[Path]:
+    """Write the example's files, or those for one's own `sales`, the problem file first. Nothing is replaced."""
+    document: Any = tomlkit.parse(_PROBLEM.replace(_MADE_UP, _YOURS) if sales else _PROBLEM)
+    products, history = pd.DataFrame(_PRODUCTS), {}
+    if sales is None:
+        history["sales.csv"] = _made_up_sales().to_csv(lineterminator="\n")
+    else:
+        conventions = {
+            key.removeprefix("files."): value for key, value in overrides.items() if key.startswith("files.")
+        }
+        keys, products = describe_sales(sales, folder, Conventions(**conventions))
+        for key, value in keys.items():
+            document["demand"][key] = value if isinstance(value, str) else _inline(value)
     override_document(document, overrides)
-    products = override_products(Table.of(_PRODUCTS, "products"), overrides).frame
-    contents = {
-        "problem.toml": tomlkit.dumps(document),
-        "products.csv": products.to_csv(index=False, lineterminator="\n"),
-        "sales.csv": _made_up_sales().to_csv(lineterminator="\n"),
-    }
-    if overrides:
+    products = override_products(Table.of(products, "products"), overrides).frame
+    contents = {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products), **history}
+    if overrides and sales is None:
         _check(contents)
     try:
         for name in contents:
@@ -88,6 +102,12 @@ def write_starter(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
     for name, text in contents.items():
         write_whole(folder / name, text)
     return [folder / name for name in contents]
+
+
+def _inline(keys: Mapping[str, str]) -> Any:
+    table = tomlkit.inline_table()
+    table.update(keys)
+    return table
 
 
 def _made_up_sales() -> pd.DataFrame:

@@ -65,6 +65,8 @@ class Plan:
         priced_by: "scenarios", "linear-programs" for the seller, or "markov-chain" or "simulation" for periodic review.
         profit_interval: of `expected_profit`, if a simulation priced it.
         mean_stock: over a period of periodic review, where `orders` are the order-up-to levels.
+        demand: the expected customers who want the product.
+        period_profits: the profit in each scenario or simulated period, whose probabilities are `period_weights`.
         sales_matrix: expected sales to the customers who wanted the row's product, of the column's.
     """
 
@@ -91,6 +93,9 @@ class Plan:
     fill_rate: np.ndarray
     profit: np.ndarray
     sales_matrix: np.ndarray
+    demand: np.ndarray
+    period_profits: np.ndarray
+    period_weights: np.ndarray
     priced_by: str = "scenarios"
     profit_interval: Estimate | None = None
     mean_stock: np.ndarray | None = None

@@ -12,9 +12,10 @@ import pandas as pd
 from jaxnv import limits
 from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution
 from jaxnv.demand.history import History, read_history
+from jaxnv.demand.periods import Periods
 from jaxnv.demand.sampler import Sampler, rough_demand
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, listing
+from jaxnv.errors import InputError, listing, warn
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
 from jaxnv.problem.products import read_products
@@ -69,8 +70,11 @@ class Problem:
         self.constraints = self._asked = _or_default(constraints, Constraints, "constraints")
         self.review: Review | None = None if review is None else _or_default(review, Review, "review")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
-        self.demand = demand if isinstance(demand, Distribution | History | None) else History(demand)
+        self.demand: Distribution | History | Periods | None = (
+            demand if isinstance(demand, Distribution | History | None) else History(demand)
+        )
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
+        self.conventions: Any = None  # its [files] table, which holds for a plan's file too
         self._read_limits()
         self._read_demand()
         self._read_customers()
@@ -100,7 +104,16 @@ class Problem:
             )
             raise InputError(cause, place="[demand]")
         self.sampler = Sampler(self.demand, self.products) if isinstance(self.demand, Distribution) else None
-        self._scenarios = read_history(self.demand, self.names) if isinstance(self.demand, History) else None
+        self.periods = (
+            read_history(self.demand, self.names)
+            if isinstance(self.demand, History)
+            else self.demand
+            if isinstance(self.demand, Periods)
+            else None
+        )
+        self._scenarios = None if self.periods is None else self.periods.scenarios()
+        for note in self.periods.messages() if isinstance(self.demand, History) and self.periods else ():
+            warn(note)
         if self.review is not None:
             self._scenarios = rough_demand(self.products["rate"] * self.review.period)
 
@@ -175,14 +188,14 @@ class Problem:
         for table in _OPTIONS.keys() & by_table.keys():
             keys = self._with_entries(by_table[table]) if table == "substitution" else by_table[table]
             whole = keys.pop("", getattr(new, table) or _OPTIONS[table])
-            if not isinstance(whole, type | _OPTIONS[table]) and not (table == "demand" and isinstance(whole, History)):
+            if not isinstance(whole, type | _OPTIONS[table]) and not (
+                table == "demand" and isinstance(whole, History | Periods)
+            ):
                 raise InputError(f"is a table of keys; name one of them, as in {table}.KEY", place=table)
-            setattr(new, table, with_values(whole, keys, table))
+            setattr(new, table, with_values(whole, keys, table) if keys else whole)
         new._asked = new.constraints
         new._read_limits()
-        if by_table.keys() & {"demand", "review"} or (
-            not isinstance(self.demand, History) and any(map(moves_demand, columns))
-        ):
+        if by_table.keys() & {"demand", "review"} or (self.periods is None and any(map(moves_demand, columns))):
             new._read_demand()
         if "substitution" in by_table or self.customers.matrix is None:
             new._read_customers()
@@ -231,7 +244,7 @@ class Problem:
 
 
 def moves_demand(key: str) -> bool:
-    return key.startswith("demand.") or key.rpartition(".")[2] in (*DEMAND_COLUMNS, "rate")
+    return key.partition(".")[0] == "demand" or key.rpartition(".")[2] in (*DEMAND_COLUMNS, "rate")
 
 
 def check_problem(given: object) -> None:

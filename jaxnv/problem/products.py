@@ -39,7 +39,8 @@ _WHEN_ABSENT = {
 }
 _FRACTIONS = ("walk_away", "min_fill_rate")
 _SIGNED = {"salvage"}  # leftovers may cost money to throw away
-_FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
+_FLAGS = dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "ja"), True)
+_FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein"), False)
 COLUMNS = ("name", *_WHEN_ABSENT)
 
 
@@ -66,7 +67,7 @@ class Products:
     def need(self, column: str, reason: str) -> np.ndarray:
         """A column that every product must give."""
         missing = np.isnan(self[column])
-        if missing.all():
+        if missing.all() and self._table.find(column) is None:
             self._table.fail(f"the column {column!r} is missing, and {reason}; add it, or set it in [defaults]")
         self.forbid(missing, column, f"the value is missing, and {reason}; fill it in")
         return self[column]
@@ -150,6 +151,7 @@ def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
     except InputError as error:
         table.fail(error.cause)
     _check_headers(table)
+    table = table.without_total("name", "price")
     check_keys(defaults, COLUMNS[1:], "[defaults]")
     names = tuple(table.names("name"))
     given = {column: _given(table, column) for column in _WHEN_ABSENT}

@@ -90,6 +90,9 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
         names=problem.names,
         stocked=stocked,
         orders=orders,
+        demand=problem.products["rate"] * problem.review.period if problem.review else problem.scenarios.mean,
+        period_profits=profits,
+        period_weights=weights,
         priced_by=outcome.priced_by,
         profit_interval=outcome.interval,
         mean_stock=outcome.mean_stock,
@@ -123,6 +126,8 @@ def read_orders(orders: Any, names: tuple[str, ...], whole: bool = False) -> tup
             )
         orders = pd.DataFrame({"name": names, "order": values.tolist()})
     table = Table.of(orders, "orders")
+    if len(table) and table.texts("name").iloc[-1] not in names:
+        table = table.without_total("name", "order")
     listed, given = table.names("name"), table.numbers("order")
     positions = pd.Index(names).get_indexer(listed)
     for row in np.flatnonzero(positions < 0):
@@ -135,5 +140,5 @@ def read_orders(orders: Any, names: tuple[str, ...], whole: bool = False) -> tup
     quantities, claimed = np.zeros(len(names)), np.zeros(len(names), bool)
     quantities[positions] = given
     if table.find("stocked") is not None:
-        claimed[positions] = table.texts("stocked").str.casefold() == "true"
+        claimed[positions] = table.texts("stocked").str.casefold().isin(["true", "wahr", "vrai", "1"])
     return quantities, claimed

@@ -1,5 +1,6 @@
 """Studies as tables for the terminal."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -7,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxnv.errors import listing
+from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.plan_tables import breaches
 
 if TYPE_CHECKING:
+    from jaxnv.studies.backtest import Backtest
     from jaxnv.studies.model_error import ModelError
     from jaxnv.studies.sensitivity import Sensitivity
 
 _ROWS_IF_SAVED = 20
+_MOST_ORDERS = 12
 _STRONGEST_PAIRS = 10
 _MOST_CORRELATIONS = 16
 
@@ -111,3 +115,44 @@ def print_moments(problem: Problem) -> None:
             table.add_row(plain(name), units(its_mean), units(its_std), *pairs[: len(shown)])
         print_text(f"{title}: {len(part):,} scenarios, with probability {part[weight].sum():.4g}", "bold")
         print_table(table)
+
+
+def print_backtest(result: "Backtest") -> None:
+    summary, scored = result.to_frame(), result.profits.index
+    money, table = (
+        formatter(summary["profit"], 2),
+        new_table(("policy", "profit\na period", "gain over\nthe mean", "95% interval")),
+    )
+    plans = f"planned every {result.every:,} on the {result.window:,} before"
+    print_text(f"{len(scored):,} periods, {scored[0]} to {scored[-1]}, {plans}.", "bold")
+    for policy, profit, gain, low, high in summary.itertuples(index=False):
+        cells = ("", "") if policy == "mean" else (money(gain), f"{money(low)} to {money(high)}")
+        table.add_row("order the mean" if policy == "mean" else policy, money(profit), *cells)
+    print_table(table)
+    print_text("Sales are taken as demand. Prices and substitution are assumed to be as the problem gives them.")
+
+
+def print_stores(by: str, plans: Mapping[str, Plan]) -> None:
+    names, profits = next(iter(plans.values())).names, [plan.expected_profit for plan in plans.values()]
+    shown = names if len(names) <= _MOST_ORDERS else ()
+    money, units = formatter(profits, 2), formatter([plan.total_order for plan in plans.values()], 1)
+    total = units(sum(plan.total_order for plan in plans.values()))
+    table = new_table(
+        (by, *shown, "stocked", "total\norder", "expected\nprofit", "status"),
+        ("total", *[""] * (len(shown) + 1), total, money(sum(profits)), ""),
+    )
+    for store, plan in plans.items():
+        orders = [
+            units(order) if stocked else "left out" for order, stocked in zip(plan.orders, plan.stocked, strict=True)
+        ]
+        table.add_row(
+            plain(store),
+            *orders[: len(shown)],
+            str(plan.assortment_size),
+            units(plan.total_order),
+            money(plan.expected_profit),
+            plan.status,
+        )
+    print_table(table)
+    if not shown:
+        print_text("Save the orders with --out.")

@@ -82,7 +82,10 @@ def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[P
     def stretch(progress: tuple) -> tuple:
         """So many more steps. The last stretch holds the orders at their mean, so that the allocation is theirs."""
         done, ascending, _, state = progress
-        before, state = state[3][0], jax.lax.fori_loop(done, done + length, lambda *at: step(*at, ascending), state)
+        before, state = (
+            state[3][0],
+            jax.lax.fori_loop(done, done + length, lambda number, state: step(number, state, ascending), state),
+        )
         # Close substitutes at close prices make a long, gentle slope, which the orders are still sliding down.
         sliding = jnp.abs(state[3][0] - before).sum() > _STILL * length * before.sum()
         more = ascending & ((done + length < moving) | (sliding & (done < _PATIENCE * moving)))

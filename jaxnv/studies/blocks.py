@@ -5,6 +5,7 @@ import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -12,13 +13,13 @@ import numpy as np
 import optax
 
 from jaxnv.errors import InfeasibleError, warnings_held
-from jaxnv.problem.problem import Problem
+from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.reference.pricing import full_season
 from jaxnv.reference.shelves import expected_profit, objective_of
 from jaxnv.solver.batch import Batch
-from jaxnv.solver.clock import Clock
+from jaxnv.solver.clock import Clock, Progress
 from jaxnv.solver.devices import cores, find_devices, one_blas_thread
-from jaxnv.solver.policies import Planner
+from jaxnv.solver.policies import POLICIES, Planner, check_optimizer, check_policy
 from jaxnv.studies.points import Point, variations
 
 _MOST_SEATS = 64
@@ -40,6 +41,7 @@ class Answer(NamedTuple):
     assortment_size: int | None = None
     orders: list[float] | None = None
     cause: str | None = None
+    search: str | None = None
 
 
 Answers = dict[int, list[Answer]]  # by the point's number, one for each policy
@@ -50,6 +52,21 @@ class Study:
     problem: Problem
     policies: tuple[str, ...]
     optimizer: optax.GradientTransformation | None = None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        policies: str | Sequence[str] | None,
+        optimizer: optax.GradientTransformation | None = None,
+    ) -> "Study":
+        check_problem(problem)
+        check_optimizer(optimizer, problem)
+        names = ["global"] if policies is None else [policies] if isinstance(policies, str) else list(policies)
+        names = list(POLICIES) if names == ["all"] else names
+        for name in names or [""]:
+            check_policy(name)
+        return cls(problem, tuple(dict.fromkeys(names)), optimizer)
 
     @property
     def seats(self) -> int:
@@ -81,6 +98,14 @@ class Study:
             finally:
                 stop.set()
 
+    def solve_all(self, points: Sequence[Point], stage: str, progress: Progress | None) -> list[list[Answer]]:
+        answers: Answers = {}
+        with closing(self.solve_here(enumerate(points), len(points))) as blocks:
+            for block in blocks:
+                answers |= block
+                Clock(None, progress).report(stage, len(answers), len(points))
+        return [answers[number] for number in range(len(points))]
+
     def _solve_one(self, problem: Problem, batch: Batch) -> list[Answer]:
         alone = problem.solver.time_limit is not None or (self.seats == 1 and len(batch.devices) == 1)
         planner = Planner(problem, self.optimizer, None, None if alone else batch)
@@ -104,7 +129,7 @@ def _answer(planner: Planner, policy: str) -> Answer:
     profit = expected_profit(season, stocked, found.orders)
     objective = profit if season.risk is None else objective_of(season, stocked, found.orders)
     assumed = planner.assumed_profit(policy, stocked, found.orders, profit)
-    return Answer(status, profit, assumed, objective, int(stocked.sum()), found.orders.tolist())
+    return Answer(status, profit, assumed, objective, int(stocked.sum()), found.orders.tolist(), search=found.search)
 
 
 def in_blocks(items: Iterable[Item], size: int) -> Iterator[list[Item]]:

@@ -14,9 +14,8 @@ import pandas as pd
 from jaxnv.errors import InputError, warn
 from jaxnv.files.checkpoint import Checkpoint
 from jaxnv.files.output import check_output
-from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.problem import Problem
 from jaxnv.solver.clock import Progress
-from jaxnv.solver.policies import POLICIES, check_optimizer, check_policy
 from jaxnv.studies.blocks import Answer, Study
 from jaxnv.studies.fingerprint import fingerprint
 from jaxnv.studies.points import Point, Points, describe
@@ -47,22 +46,10 @@ def sweep(
     >>> sweep(problem, {"products.cost": [1, 2]})["expected_profit"].tolist()
     [25.0, 10.0]
     """
-    study, points = checked_study(problem, policies, optimizer), Points.of(points)
+    study, points = Study.of(problem, policies, optimizer), Points.of(points)
     points.check(problem)
     store = None if checkpoint is None else open_checkpoint(Path(checkpoint), study)
     return tidy(study, points, answers_at(study, points, store, scheduler, progress), policies is not None)
-
-
-def checked_study(
-    problem: Problem, policies: str | Sequence[str] | None, optimizer: optax.GradientTransformation | None = None
-) -> Study:
-    check_problem(problem)
-    check_optimizer(optimizer, problem)
-    names = ["global"] if policies is None else [policies] if isinstance(policies, str) else list(policies)
-    names = list(POLICIES) if names == ["all"] else names
-    for name in names or [""]:
-        check_policy(name)
-    return Study(problem, tuple(dict.fromkeys(names)), optimizer)
 
 
 def open_checkpoint(path: Path, study: Study) -> Checkpoint:
