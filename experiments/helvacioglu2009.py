@@ -88,22 +88,38 @@ def point(case: dict[str, Any], seed: int) -> dict[str, float]:
     return keys | {f"substitution.matrix.P{i}.P{j}": case["δ"] * (j == case["substitute"]) for i, j in pairs}
 
 
-def solved(cases: pd.DataFrame) -> pd.DataFrame:
-    """The cases with the profit of jaxnv's levels (WS) and of Appendix E's (WOS), on the same customers."""
-    began, changes = time.perf_counter(), {"review.periods": PERIODS}
+def prepared(cases: pd.DataFrame) -> tuple[jaxnv.Problem, list[dict[str, float]]]:
+    changes = {"review.periods": PERIODS}
     changes |= {"substitution.rule": "matrix", "substitution.matrix": 0} if "substitute" in cases else {}
-    problem = thesis_problem([10] * 5).changed(changes)
     seeds = cases.groupby([factor for factor in cases if factor != "minimum"], sort=False).ngroup()
     points = [point(case, seed) for case, seed in zip(cases.to_dict("records"), seeds, strict=True)]
+    return thesis_problem([10] * 5).changed(changes), points
+
+
+def baseline_profits(cases: pd.DataFrame, divide_by_rate: bool = True) -> list[float]:
+    """Equation E.1 divides the allowed shortfall by the fill rate. Without that, the levels are a little higher."""
+    (problem, points), by_seed = prepared(cases), {}
+    for keys in {keys["review.seed"]: keys for keys in points}.values():  # the baseline knows no minimum
+        each, rate = problem.changed(keys), keys["review.service_level"]
+        levels = baseline_levels(20 * each.products["rate"], rate if divide_by_rate else 1 / (2 - rate))
+        by_seed[keys["review.seed"]] = expected_profit(full_season(each), levels > 0, levels)
+    return [by_seed[keys["review.seed"]] for keys in points]
+
+
+def solved(cases: pd.DataFrame) -> pd.DataFrame:
+    """The cases with the profit of jaxnv's levels (WS) and of Appendix E's (WOS), on the same customers."""
+    began, (problem, points) = time.perf_counter(), prepared(cases)
     table = jaxnv.sweep(problem, pd.DataFrame(points))
     statuses = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
     print(f"One sweep of {len(cases):,} cases took {time.perf_counter() - began:.0f} s: {statuses}.\n", flush=True)
-    without = {}
-    for seed, keys in dict(zip(seeds, points, strict=True)).items():  # the baseline knows no minimum
-        each = problem.changed(keys)
-        levels = baseline_levels(20 * each.products["rate"], each.review.service_level)
-        without[seed] = expected_profit(full_season(each), levels > 0, levels)
-    return cases.assign(WS=table["expected_profit"], WOS=seeds.map(without))
+    return cases.assign(WS=table["expected_profit"], WOS=baseline_profits(cases))
+
+
+def other_reading() -> None:
+    means = design().assign(WOS=baseline_profits(design(), divide_by_rate=False)).groupby("desired")["WOS"].mean()
+    print(
+        f"Table 5.7's WOS if equation E.1 does not divide by the fill rate: {', '.join(map('{:.1f}'.format, means))}."
+    )
 
 
 def beside(table: str, cases: pd.DataFrame, *by: str) -> Iterable[tuple[str, ...]]:
@@ -158,6 +174,7 @@ def main() -> None:
         beside("5.15", one_item, "substitute", "rates"),
     )
     print_table(("table", "cases", "thesis WS", "WOS", "gain", "jaxnv WS", "WOS", "gain"), rows)
+    other_reading()
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.errors import InputError, listing, nearest, suggestion, warn
+from jaxnv.errors import InputError, listing, nearest, warn
 from jaxnv.spelling import Spelt
 
 TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|sum|summe|gesamt)\b.*|.* totals?:?"
@@ -27,6 +27,12 @@ _ROWS_FOR_EVIDENCE = 2000
 def folded(header: object) -> str:
     """A header without the letter case and spacing that people vary."""
     return "_".join(unicodedata.normalize("NFC", str(header)).casefold().split())
+
+
+def positions_among(labels: Iterable[str], names: Sequence[str]) -> list[int]:
+    """Each label's place among the names: as it is typed, else whatever its case and spacing, else -1."""
+    loosely, exactly = ({key(name): at for at, name in enumerate(names)} for key in (folded, str))
+    return [exactly.get(label, loosely.get(folded(label), -1)) for label in labels]
 
 
 def as_text(cell: Any) -> str:
@@ -276,43 +282,3 @@ class Table:
                 self.fail(f"duplicate name {name!r}, also on {earlier}; names must differ", row, header)
             first_rows[name] = row
         return list(first_rows)
-
-
-def product_square(data: Any, names: Sequence[str], title: str, signed: bool = False) -> tuple[np.ndarray, Table]:
-    """A product × product table as an array in the order of `names`, and the table with its rows in that order.
-
-    Blanks are NaN. A table that has no labels is taken to be in the products' order already.
-    """
-    if not isinstance(data, Table):
-        data = Table.of(_labelled(data, names, title), title)
-    known, by_folded = set(names), {folded(name): name for name in names}
-    across, down = (
-        [label if label in known else by_folded.get(folded(label), label) for label in labels]
-        for labels in (data.headers[1:], data.names(0))
-    )
-    for labels, where in ((across, "across the top"), (down, "down the first column")):
-        given = set(labels)
-        for label in labels:
-            if label not in known:
-                data.fail(f"{label!r} {where} is not a product; {suggestion(label, names)}")
-        for name in names:
-            if name not in given:
-                data.fail(f"the product {name!r} is missing {where}; add it")
-        if len(labels) > len(names):
-            twice = next(label for label in labels if labels.count(label) > 1)
-            data.fail(f"duplicate name {twice!r} {where}; keep one")
-    data = replace(data, frame=data.frame.iloc[pd.Index(down).get_indexer(names)])
-    positions = pd.Index(across).get_indexer(names) + 1
-    return np.column_stack([data.numbers(int(at), blanks=True, signed=signed) for at in positions]), data
-
-
-def _labelled(data: Any, names: Sequence[str], title: str) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame) and not is_unlabelled(data.columns):
-        if data.shape[1] == data.shape[0] + 1:
-            return data
-        return pd.concat([data.index.to_frame(name="wanted"), data], axis="columns")
-    square = np.asarray(data, dtype=None if hasattr(data, "dtype") else object)
-    if square.shape != (len(names), len(names)):
-        size = f"{len(names)} × {len(names)}"
-        raise InputError(f"must be a number or a {size} table, a row and a column for each product", place=title)
-    return _labelled(pd.DataFrame(square, index=names, columns=names), names, title)

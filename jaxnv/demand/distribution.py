@@ -16,7 +16,7 @@ from jaxnv.demand.marginals import Marginals, read_marginals
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.options import Amount, Count, Seed, options
 from jaxnv.problem.products import Products
-from jaxnv.table import Table, is_unlabelled
+from jaxnv.table import Table, is_unlabelled, positions_among
 
 PARAMETERS = ("mean", "std", "low", "mode", "high")
 DEMAND_COLUMNS = (*PARAMETERS, "share")
@@ -170,7 +170,7 @@ def _for_each(value: Any, column: str, products: Products) -> np.ndarray:
 def _by_name(table: Table, column: str, products: Products) -> np.ndarray:
     """A product that is not listed, or is left blank, keeps the value in its own row."""
     listed, values = table.names("name"), products[column].copy()
-    given, rows = table.numbers(column, blanks=True), pd.Index(products.names).get_indexer(listed)
+    given, rows = table.numbers(column, blanks=True), np.array(positions_among(listed, products.names), int)
     for row in np.flatnonzero(rows < 0):
         table.fail(f"{listed[row]!r} is not a product; {suggestion(listed[row], products.names)}", int(row), column)
     values[rows] = np.where(np.isnan(given), values[rows], given)

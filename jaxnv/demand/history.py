@@ -14,7 +14,7 @@ from jaxnv.demand.dates import read_dates, without_time
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, blaming, counted, listing, nearest, suggestion
 from jaxnv.options import check_keys, options
-from jaxnv.table import TOTAL, Table, folded, is_unlabelled
+from jaxnv.table import TOTAL, Table, folded, is_unlabelled, positions_among
 
 LONG_COLUMNS = {"period": "date", "product": "product", "quantity": "demand"}
 PERIOD_HEADERS = ("date", "day", "period", "week", "month", "datetime", "timestamp", "time", "datum", "fecha", "jour")
@@ -203,11 +203,7 @@ def _read_long(
 ) -> Periods:
     table, notes = _without_totals(table, (columns["period"], columns["product"]), labels)
     codes, found = table.distinct(columns["product"], needed="product")
-    by_folded, exact = (
-        {folded(label): at for at, label in enumerate(labels)},
-        {label: at for at, label in enumerate(labels)},
-    )
-    meant = np.array([exact.get(text, by_folded.get(folded(text), -1)) for text in found])
+    meant = np.array(positions_among(found, labels), int)
     for absent in np.setdiff1d(np.arange(len(labels)), meant)[: int(complete)]:
         match = nearest(labels[absent], found[meant < 0][:5000])
         remedy = (

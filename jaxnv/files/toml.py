@@ -15,8 +15,11 @@ _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "\u00a0": " ", 
 
 def read_toml(path: Path) -> dict[str, Any]:
     with reading(path):
-        declared = re.search(rb"""^\s*encoding\s*=\s*["']([\w-]+)""", path.read_bytes(), re.MULTILINE)
-    with opened(path, declared and Conventions(declared[1].decode()).encoding) as stream:
+        raw = path.read_bytes()
+    declared = re.search(rb"""^\s*encoding\s*=\s*["']([\w-]+)""", raw, re.MULTILINE)
+    only_in_comments = re.sub(rb"""(?m)#[^"'\n]*$""", b"", raw).isascii()  # then any code page will do
+    code_page = "latin-1" if only_in_comments else declared and Conventions(declared[1].decode()).encoding
+    with opened(path, code_page) as stream:
         text = stream.read()
     try:
         return tomllib.loads(_with_plain_paths(text))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxnv.errors import InputError, warn
 from jaxnv.options import options
 from jaxnv.problem.products import Products
-from jaxnv.table import product_square
+from jaxnv.square import product_square
 
 _ROUNDING = 1e-9  # a row of thirds or tenths may add up to a hair above 1
 

@@ -20,7 +20,7 @@ from jaxnv.reference.optimality import residuals
 from jaxnv.reference.risk import tail_weights
 from jaxnv.reference.season import Season, Shelf
 from jaxnv.reference.shelves import expected_profit, shelf_of
-from jaxnv.table import Table, is_unlabelled
+from jaxnv.table import Table, is_unlabelled, positions_among
 
 _FRESH, _FRESH_FOR_SELLER = 1024, 64  # scenarios in each set; for the seller each is a linear program
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -129,13 +129,15 @@ def read_orders(orders: Any, names: tuple[str, ...], whole: bool = False) -> tup
     if len(table) and table.texts("name").iloc[-1] not in names:
         table = table.without_total("name", "order")
     listed, given = table.names("name"), table.numbers("order")
-    positions = pd.Index(names).get_indexer(listed)
+    positions = np.array(positions_among(listed, names), int)
+    for row in np.flatnonzero(pd.Index(positions).duplicated() & (positions >= 0)):
+        table.fail(f"{listed[row]!r} is a second row for {names[positions[row]]!r}; keep one", int(row), "name")
     for row in np.flatnonzero(positions < 0):
         table.fail(f"{listed[row]!r} is not a product; {suggestion(listed[row], names)}", int(row), "name")
     for row in np.flatnonzero(whole & (given % 1 > 0)):
         table.fail(f"{given[row]:g} is not whole, as a level of periodic review must be; round it", int(row), "order")
     if len(listed) < len(names):
-        absent = [name for name in names if name not in listed]
+        absent = [names[at] for at in np.setdiff1d(np.arange(len(names)), positions)]
         warn(f"{table.source or table.title}: no order is given for {listing(absent)}, so none is placed")
     quantities, claimed = np.zeros(len(names)), np.zeros(len(names), bool)
     quantities[positions] = given
