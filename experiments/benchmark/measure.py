@@ -54,6 +54,16 @@ def timed_solve(build: Callable[[], jaxnv.Problem], repeats: int = 3) -> tuple[j
     return runs[0][0], statistics.median(seconds for _, seconds in runs)
 
 
+def timed_until(stage: str, build: Callable[[], jaxnv.Problem]) -> tuple[jaxnv.Plan, float, float]:
+    """The plan, and the median seconds of three solves: until that stage begins, and in all."""
+    seconds, stages = [], {}
+    for problem in (build() for _ in range(3)):
+        began = time.perf_counter()
+        plan = jaxnv.solve(problem, progress=lambda name, *_: stages.__setitem__(name, time.perf_counter()))
+        seconds.append((stages[stage] - began, time.perf_counter() - began))
+    return plan, *map(statistics.median, zip(*seconds, strict=True))
+
+
 def in_new_process(job: str, *arguments: object) -> dict[str, Any]:
     """The seconds of each part of a job in process.py, the first with its compilation, and the peak memory."""
     command = [sys.executable, "-m", "experiments.benchmark.process", job, *map(str, arguments)]

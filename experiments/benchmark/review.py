@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 import jaxnv
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
+from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve, timed_until
 from experiments.review_cases import review_problem
 
 SEEDS = (0, 1, 2)
-PERIODS = (125, 250, 500, 1000, 2000, 4000)  # the peer gets the fewest that bring it to jaxnv's profit
-EQUAL = 3e-4  # of profit
+PERIODS = (125, 250, 500, 1000, 2000, 4000, 8000)  # the peer gets the fewest that bring it to jaxnv's profit
+NEAR = (5e-5, 3e-4)  # of profit: as near as the judging simulation can tell, and near enough for a shop
 
 
 class Simulation:
@@ -67,24 +67,32 @@ def local_search(problem: jaxnv.Problem, periods: int) -> np.ndarray:
 
 def review(device: str) -> Iterator[Race | Fact]:
     jaxnv.solve(review_problem(9, 5, "matrix", 200, device=device))
-    ours, theirs, leads = 0.0, 0.0, []
+    ours, theirs, leads = np.zeros(2), dict.fromkeys(NEAR, 0.0), {near: [] for near in NEAR}
     for seed in SEEDS:
         build = partial(review_problem, seed, 5, "matrix", 200, device=device)
-        plan, seconds = timed_solve(build)
-        judged = partial(jaxnv.evaluate, build().changed({"review.periods": 20_000, "review.seed": 5}))
-        profit = judged(plan).expected_profit
+        plan, *seconds = timed_until("Pricing", build)
+        judged = partial(jaxnv.evaluate, build().changed({"review.periods": 40_000, "review.seed": 5}))
+        ours, profit, runs = ours + np.array(seconds) / len(SEEDS), judged(plan).expected_profit, []
         for periods in PERIODS:
             levels, peer_seconds = timed_peer(local_search, build(), periods)
-            if (lead := profit / judged(levels).expected_profit - 1) <= EQUAL:
+            runs.append((profit / judged(levels).expected_profit - 1, peer_seconds))
+            if runs[-1][0] <= min(NEAR):
                 break
-        ours, theirs, leads = ours + seconds, theirs + peer_seconds, [*leads, lead]
+        for near in NEAR:
+            lead, peer_seconds = next((run for run in runs if run[0] <= near), runs[-1])
+            theirs[near] += peer_seconds / len(SEEDS)
+            leads[near].append(lead)
+    case, equal = "review of 5 products", min(NEAR)
+    for near in NEAR:
+        peer = f"NumPy search to within {near:.3%}"
+        yield Race(case, peer, ours[0], theirs[near], 20 if near == equal else None, np.mean(leads[near]))
     yield Race(
-        "5 products, 1,000 customers, review",
-        "NumPy simulation search",
-        ours / len(SEEDS),
-        theirs / len(SEEDS),
-        20,
-        min(leads),
+        f"{case}, priced too",
+        f"NumPy search to within {equal:.3%}",
+        ours[1],
+        theirs[equal],
+        None,
+        np.mean(leads[equal]),
     )
     slow, fast = (timed_solve(partial(review_problem, 0, 5, "matrix", each, device=device))[1] for each in (200, 2000))
     yield Fact("Review: ten times the customers, over the time for 1,000", f"{fast / slow:.1f}×", "10× at most")

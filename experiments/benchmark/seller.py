@@ -1,33 +1,26 @@
 """Seller-directed substitution against HiGHS on the whole linear program."""
 
-import statistics
-import time
 from collections.abc import Iterator
+from functools import partial
 
 import jaxnv
 from experiments import peers
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer
+from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_until
 from experiments.cases import seller_problem
-
-
-def _solve(problem: jaxnv.Problem) -> tuple[jaxnv.Plan, float, float]:
-    """The plan, the seconds until its orders were found, and those until it had been checked and priced too."""
-    began, stages = time.perf_counter(), {}
-    plan = jaxnv.solve(problem, progress=lambda stage, *_: stages.__setitem__(stage, time.perf_counter() - began))
-    return plan, stages["Checking exactly"], time.perf_counter() - began
 
 
 def seller(device: str) -> Iterator[Race | Fact]:
     jaxnv.solve(seller_problem(2, 15, 500, 1, device=device))
     for seed, row_sum in ((0, 0.7), (1, 2.5)):
-        runs = [_solve(seller_problem(seed, 15, 500, row_sum, device=device)) for _ in range(3)]
-        found, priced = (statistics.median(run[part] for run in runs) for part in (1, 2))
+        plan, found, priced = timed_until(
+            "Checking exactly", partial(seller_problem, seed, 15, 500, row_sum, device=device)
+        )
         problem, fastest = seller_problem(seed, 15, 500, row_sum), float("inf")
         for method, name in (("highs-ipm", "interior point"), ("highs-ds", "simplex")):
             result, seconds = timed_peer(peers.two_stage_program, problem, method, fastest)  # no longer than the other
             if result and seconds < fastest:
                 best, fastest, peer = result, seconds, f"HiGHS {name}"
-        case, lead = f"15 × 500, seller, rows of {row_sum}", runs[0][0].expected_profit / best.profit - 1
+        case, lead = f"15 × 500, seller, rows of {row_sum}", plan.expected_profit / best.profit - 1
         yield Race(case, peer, found, fastest, 20, lead)
         yield Race(f"{case}, priced exactly too", peer, priced, fastest, None, lead)
     first = in_new_process("seller", 2.5, device)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxnv.demand.marginals import Marginals
 from jaxnv.reference.streams import Flows, Streams
 
-_CUSTOMERS_AT_ONCE = 2**15
+_CUSTOMERS_AT_ONCE = 2**14
+_SLICES = 512
 
 
 class Simulated(NamedTuple):
@@ -21,6 +22,7 @@ class Simulated(NamedTuple):
 
 def simulate(streams: Streams, levels: np.ndarray, periods: int, seed: int) -> Simulated:
     count, rng = len(levels), np.random.default_rng([seed, 7])
+    wishes, transfers, retries = rng.spawn(3)
     nothing, width, total = count, count + 1, streams.wanted.sum()  # `nothing` is bought by those who leave
     # The periods' numbers of customers are spread evenly over their distribution, which leaves less to chance.
     strata = (np.arange(periods) + rng.random(periods)) / periods
@@ -33,35 +35,35 @@ def simulate(streams: Streams, levels: np.ndarray, periods: int, seed: int) -> S
         np.pad(part, (0, 1)) for part in (streams.value, streams.products["holding_cost"], streams.shortage)
     )
     stock, shelves = np.tile(np.append(levels, 0).astype(np.int64), periods), width * np.arange(periods)
-    sales, (direct, turned_away, second_sales, relief) = np.zeros(width**2), np.zeros((4, width))
+    (sales, tried), relief = np.zeros((2, width**2)), np.zeros(width)  # by product wanted, or tried first, and bought
     profits = np.full(periods, -(streams.overage + holding[:count]) @ levels - streams.unavoidable.sum())
 
     step = max(_CUSTOMERS_AT_ONCE // periods, 1)
     for start in range(0, int(arrivals.max()), step):
         place = np.arange(start + 1, start + step + 1)[:, None]
-        chances = rng.random((3, step, periods))
-        wanted = np.where(place <= arrivals, want.pick(0, chances[0]), nothing)
-        first = tries.pick(wanted, chances[1]) if moves else wanted
-        choices, fallbacks = first + shelves, tries_next.pick(first, chances[2]) + shelves
+        gone = (place > arrivals).astype(np.intp)
+        wanted = want.pick(gone, wishes.random(gone.shape))
+        first = tries.pick(wanted, transfers.random(gone.shape)) if moves else wanted
+        choices, fallbacks = first + shelves, tries_next.pick(first, retries.random(gone.shape)) + shelves
         had = np.empty_like(choices)
         for choice, fallback, left in zip(choices, fallbacks, had, strict=True):  # the next customer of every period
             np.copyto(choice, fallback, where=stock[choice] <= 0)
             stock[choice] = np.subtract(stock.take(choice, out=left), 1)
         bought = np.where(had > 0, choices - shelves, nothing)
         # The k-th of N arrivals comes, on average, k / (N + 1) of the way through the period.
-        remaining, missed, pairs = 1 - place / (arrivals + 1), bought != first, wanted * width + bought
-        sales += np.bincount(pairs.ravel(), minlength=width**2)
+        remaining, pairs = 1 - place / (arrivals + 1), wanted * width + bought
+        np.add.at(sales, pairs.ravel(), 1.0)
+        if moves:
+            np.add.at(tried, (first * width + bought).ravel(), 1.0)
         relief += np.bincount(bought.ravel(), remaining.ravel(), width)
-        for tally, who in ((direct, ~missed), (turned_away, missed), (second_sales, missed & (had > 0))):
-            tally += np.bincount(first[who], minlength=width)
-        profits += (value.ravel()[pairs] + holding[bought] * remaining - shortage[first] * missed).sum(axis=0)
+        profits += (value.take(pairs) + holding.take(bought) * remaining).sum(axis=0)
+        if shortage.any():
+            profits -= (shortage.take(first) * (bought != first)).sum(axis=0)
 
-    direct, turned_away, second_sales, relief = (
-        tally[:count] / periods for tally in (direct, turned_away, second_sales, relief)
-    )
-    flows = Flows(
-        sales.reshape(width, width)[:count, :count] / periods, direct, turned_away, second_sales, levels - relief
-    )
+    sales, tried = (tally.reshape(width, width)[:count] / periods for tally in (sales, tried if moves else sales))
+    direct = tried.diagonal()
+    turned_away, second_sales = tried.sum(axis=1) - direct, tried[:, :count].sum(axis=1) - direct
+    flows = Flows(sales[:, :count], direct, turned_away, second_sales, levels - relief[:count] / periods)
     return Simulated(flows, profits)
 
 
@@ -75,5 +77,18 @@ class _Choice:
         )
         self._edges = (edges + np.arange(rows)[:, None]).ravel()
 
-    def pick(self, row: np.ndarray | int, chance: np.ndarray) -> np.ndarray:
-        return np.minimum(np.searchsorted(self._edges, row + chance, side="right") - row * self._width, self._width - 1)
+        # Most chances fall in a slice of their row that holds no edge, whose choice can be looked up.
+        corners = np.arange(rows)[:, None] + np.arange(_SLICES + 1) / _SLICES
+        starts, ends = (
+            np.searchsorted(self._edges, at, side)
+            for at, side in ((corners[:, :-1], "right"), (corners[:, 1:], "left"))
+        )
+        self._table = np.where(starts == ends, starts % self._width, -1).ravel()
+
+    def pick(self, rows: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        choices = self._table.take(rows * _SLICES + (chances * _SLICES).astype(np.intp))
+        unsure = np.flatnonzero(choices < 0)
+        row = rows.take(unsure)
+        found = np.searchsorted(self._edges, row + chances.take(unsure), side="right") - row * self._width
+        choices.put(unsure, np.minimum(found, self._width - 1))
+        return choices

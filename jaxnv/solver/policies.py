@@ -105,6 +105,7 @@ class Planner:
         clock = Clock(self.problem.solver.time_limit, self._progress)
         with one_blas_thread(), blaming(self.problem.source):
             found, status = self.decide(policy, clock)
+            clock.report("Pricing", 0, 1)
             plan = priced(self.problem, found.orders, found.stocked, found.prices)
         assumed = self.assumed_profit(policy, plan.stocked, plan.orders, plan.expected_profit)
         plan = replace(plan, policy=policy, status=status, search=found.search, assumed_profit=assumed)

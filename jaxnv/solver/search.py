@@ -81,12 +81,9 @@ def search(
         rungs: Sequence[Rung] = (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
         rungs = rungs if engine.kind == "season" else (*_THRIFTY[:-1], FINE._replace(least=min(kept, 8)))
         raced = [_race_every_assortment(engine, choices, varied, rungs, kept)]
-        name, field = (
-            "exhaustive",
-            raced[0]
-            if engine.kind == "seller" or (engine.kind == "review" and engine.in_batch)
-            else local.refine(raced[0]),
-        )
+        name, field = "exhaustive", raced[0]
+        if engine.kind == "season" or (not engine.in_batch and local.might_improve(field[:_LEADERS_IN_A_BATCH])):
+            field = local.refine(field)
     else:
         name, field, raced = "local", local.search(), []
     if engine.coarse and engine.kind == "season":
