@@ -15,7 +15,7 @@ import jaxnv
 from experiments.findings import print_table
 from experiments.review_cases import HOLDING, thesis_case, thesis_problem
 from jaxnv.problem.review import baseline_levels
-from jaxnv.reference.pricing import full_season
+from jaxnv.problem.season import full_season
 from jaxnv.reference.shelves import expected_profit
 
 RATES = ("10-10-10-10-10", "30-5-5-5-5", "20-15-5-5-5", "15-15-15-2.5-2.5")

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import jaxnv
 from experiments import cases, peers
+from jaxnv.problem.season import full_season
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.network import Network
-from jaxnv.reference.pricing import full_season
 from jaxnv.reference.program import solve_program
 
 

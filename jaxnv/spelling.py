@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+MONEY = "[$€£¥₹]"
 _CURRENCY = (
-    r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₴₦₫฿￥]|kr\.?|Fr\.?|zł|Kč|Ft|円|元"
+    r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₴₦₫฿￥]|Rs\.?|kr\.?|Fr\.?|zł|Kč|Ft|円|元"
     "|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|TRY|TL|ZAR)"
 )
 _SPACES = "[ \u00a0\u202f\u2009]"
@@ -33,6 +34,7 @@ class Spelt(NamedTuple):
             some = some.str.replace(
                 rf"^([(+-]?) *(?:{_CURRENCY}|%) *| *(?:{_CURRENCY}|%)(\)?)$", _keep_signs, regex=True
             )
+            some = some.str.replace(rf"(\d)([.,]){_DASH}+$", r"\1\g<2>00", regex=True)  # 10,- is a round price
             some = some.str.replace(r"^\( *(.*?) *\)$", r"-\1", regex=True).str.replace(
                 r"^([\d., ]+)-$", r"-\1", regex=True
             )

@@ -18,7 +18,7 @@ from jaxnv import limits
 from jaxnv.errors import InputError, listing, nearest, warn
 from jaxnv.spelling import Spelt
 
-TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|sum|summe|gesamt)\b.*|.* totals?:?"
+TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt(?:summe|ergebnis)?|razem|итого|合[计計]):?"
 
 _RISKY = "'*[=+@-]"
 _ROWS_FOR_EVIDENCE = 2000
@@ -207,6 +207,15 @@ class Table:
                 row = int(wrong.argmax())
                 self.fail(cause.format(as_text(cells.iloc[row])), row, str(cells.name))
         return values
+
+    def warn_of_signs(self, column: str | int, signs: str, meaning: str) -> None:
+        """Such as a percent sign in a price, which is read, but is probably not what was meant."""
+        cells = self.cells(column).iloc[:_ROWS_FOR_EVIDENCE]
+        if cells.dtype.kind not in "iuf" and (found := cells.astype(str).str.contains(signs).to_numpy(bool)).any():
+            row = int(found.argmax())
+            warn(
+                f"{self.source or self.title}: column {cells.name!r} has values such as {cells.iloc[row]!r}, {meaning}"
+            )
 
     def _spelt_numbers(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         codes, distinct = pd.factorize(cells)

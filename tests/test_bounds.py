@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments.cases import ma_example, random_problem, varied_problem
 from experiments.quality import network
+from jaxnv.problem.season import full_season
 from jaxnv.reference.dual import dual_bound
-from jaxnv.reference.pricing import full_season
 from jaxnv.reference.program import solve_program
 from jaxnv.solver import certify
 from jaxnv.solver.clock import Clock

@@ -9,6 +9,8 @@ import pytest
 
 import jaxnv
 from experiments import peers
+from jaxnv.files.checkpoint import Checkpoint
+from jaxnv.studies.blocks import Answer
 from tests.oracles import CONFIGS, ROOT
 
 PAPER = CONFIGS / "ma2015.toml"
@@ -66,7 +68,7 @@ def test_a_saved_plan_reads_back_exactly_whatever_its_names(suffix, shop, cli):
     assert r"[bold]007 é\x1b[0m" in cli("evaluate", problem, "--plan", saved).out
 
 
-@pytest.mark.parametrize("plan", ["plan.csv", "plan.json"])
+@pytest.mark.parametrize("plan", ["plan.csv", "plan.json", "plan.xlsx"])
 def test_format_1_files_still_open(plan, cli):
     saved = ROOT / "tests" / "format1"
     priced = json.loads(cli("evaluate", saved / "problem.toml", "--plan", saved / plan, "--json").out)
@@ -75,12 +77,22 @@ def test_format_1_files_still_open(plan, cli):
     assert before.keys() <= priced.keys()
 
 
+def test_format_1_problems_of_the_other_models_and_a_checkpoint_still_open(tmp_path):
+    saved = ROOT / "tests" / "format1"
+    assert jaxnv.load(saved / "states.toml").scenarios.mean == pytest.approx([208, 180, 128, 87], rel=1e-3)
+    assert jaxnv.load(saved / "review.toml").constraints.budget == pytest.approx(693)
+    copy = tmp_path / "checkpoint"
+    copy.write_bytes((saved / "sweep.checkpoint").read_bytes())
+    ((point, (answer,)),) = Checkpoint(copy, "a study").saved().items()
+    assert (point, Answer(*answer).orders) == ('{"demand.std": 10}', [2.5, 0.0])
+
+
 @pytest.mark.parametrize(
     ("target", "phrase"),
     [
         ("sales.csv", "one of the inputs"),
         ("no/plan.csv", "does not exist"),
-        ("plan.doc", ".csv or .json"),
+        ("plan.doc", ".csv or .xlsx or .json"),
         (".", "folder"),
     ],
 )

@@ -189,6 +189,13 @@ def test_any_amount_of_money_reads_back(cents, pattern, marks):
     assert list(Table.of({"x": cells}, "").numbers("x", signed=True)) == [float(f"{each / 100:.2f}") for each in cents]
 
 
+def test_round_prices_and_accountants_signs():
+    cells = ["10,-", "1.200,- €", "(3,5)", "4-", "−2", "-", "Rs. 7"]
+    assert Table.of({"x": cells}, "").numbers("x", blanks=True, signed=True) == pytest.approx(
+        [10, 1200, -3.5, -4, -2, np.nan, 7], nan_ok=True
+    )
+
+
 @pytest.mark.parametrize(
     "cell", ["1,2,3", "1.2.3", "12 34", "1,23.4", "5 kg", "$", "1-2", "0x10", "1_000", "True", "5%%"]
 )

@@ -92,7 +92,7 @@ def test_a_wide_history_loses_its_totals_and_takes_blanks_and_returns_when_told(
         [3, 0],
     ]
     assert read(
-        pd.DataFrame({"day": ["a", "b", None], "navy": [1, 3, 4], "red": [2, 2, 4]}), "left out as a total"
+        pd.DataFrame({"day": ["a", "b", None], "navy": [1, 3, 4], "red": [2, 2, 4]}), "1 row of totals left out"
     ) == [[1, 2], [3, 2]]
 
 
@@ -165,3 +165,60 @@ def test_the_real_histories_oddities_are_named(cli):
     with pytest.warns(jaxnv.InputWarning, match="left out as closed"):
         late = jaxnv.load(CONFIGS / "bakery.toml", {"demand.where.store": 5, "demand.closed": "drop"})
     assert late.periods.labels[0].startswith("2018")
+
+
+WIDE = "date,navy,red,olive,note\n2024-01-01,5,3,1,\n2024-01-02,6,4,1,Total sellout\n2024-01-03,7,5,1,\n"
+LINES = "date,store,product,demand\n" + "".join(
+    f"2024-01-0{day},1,{name},6\n" for day in "12" for name in ("navy", "red", "olive")
+)
+
+
+@pytest.mark.parametrize(
+    ("sales", "said"),
+    [
+        (WIDE + "Summa,18,12,3,\n", "of totals left out"),
+        (WIDE + "Printed on 4 January,,,,\n", "of notes left out"),
+        (WIDE + "2024-01-03,6,9,9,\n", "a day is repeated in 1 row"),
+        (LINES + "2024-01-02,Total,navy,6\n", "of totals left out"),
+        (LINES + ",,,36\n", "of totals left out"),
+        (LINES + "Printed by the till,,,\n", "of notes left out"),
+        (LINES.replace("2024-01-02,1,navy,6", "20240102093000,1,navy,2\n2 Jan 2024 10h30,1,navy,4"), "summed"),
+        (
+            LINES.replace("store", "year").replace("2024-01-01,1", "7,2023").replace("2024-01-02,1", "7,2024")
+            + "7,2024,socks,1\n",
+            "socks",
+        ),
+    ],
+)
+def test_stray_rows_never_pass_for_sales(sales, said, shop):
+    with pytest.warns(jaxnv.InputWarning, match=said):
+        assert jaxnv.load(shop(sales=sales)).scenarios.mean[0] == pytest.approx(6)
+
+
+@pytest.mark.parametrize("sales", [WIDE + "Average,6,4,1,\n", LINES + "2024-01-32,1,navy,4\n", LINES + LINES])
+def test_a_row_with_no_date_among_dates_is_refused(sales, shop):
+    with pytest.raises(jaxnv.InputError, match=r"line \d, column 'date': .* is not a period like the others"):
+        jaxnv.load(shop(sales=sales))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "quantity"),
+    [
+        ("Date,Item,Sales,Pcs", "2024-01-01,{},$50.50,5", "Pcs"),
+        ("Date,Item,Net Sales,Items Sold", "2024-01-01,{},50.50,5", "Items Sold"),
+        ("InvoiceNo,Description,Quantity,InvoiceDate,UnitPrice", "17,{},5,2024-01-01 08:26,2.5", "Quantity"),
+        ("Fecha,Producto,Cantidad", "13/01/2024,{},5", "Cantidad"),
+    ],
+)
+def test_init_finds_the_columns_of_common_exports_and_says_which(header, row, quantity, cli, tmp_path):
+    (tmp_path / "till.csv").write_text("\n".join([header, *map(row.format, ["Bread", "Total Cereal", "BREAD"])]))
+    assert f"{quantity!r} as the quantity" in cli("init", tmp_path / "shop", "--from", tmp_path / "till.csv").err
+    assert list(pd.read_csv(tmp_path / "shop" / "products.csv")["name"]) == ["Bread", "Total Cereal"]
+
+
+def test_init_stops_where_it_cannot_tell(cli, tmp_path):
+    (tmp_path / "till.csv").write_text("Date,Transaction,Item,Wie viele\n2024-01-01,1,Bread,2\n")
+    assert "name its columns" in cli("init", tmp_path, "--from", tmp_path / "till.csv").err
+    assert (
+        cli("init", tmp_path, "--from", tmp_path / "till.csv", "--set", "demand.columns.quantity=Wie viele").code == 0
+    )

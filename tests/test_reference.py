@@ -8,8 +8,8 @@ from hypothesis import given
 
 import jaxnv
 from experiments.cases import ma_example
+from jaxnv.problem.season import full_season
 from jaxnv.reference.optimality import residuals
-from jaxnv.reference.pricing import full_season
 from jaxnv.reference.season import Shelf
 from tests.oracles import CONFIGS, problems_and_orders, profit_by_loops, small_problem
 

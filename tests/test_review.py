@@ -210,3 +210,11 @@ def test_faults_are_named(assignments, cause, cli):
     run = cli("solve", EXAMPLE, *(f"--set={each}" for each in assignments))
     assert (run.code, run.err.count("\n")) == (2, 1)
     assert cause in run.err
+
+
+def test_a_level_that_nothing_holds_has_no_derivative():
+    result = jaxnv.sensitivity(
+        review_problem(0, 2, "matrix", 25).changed({"products.holding_cost": 0, "products.fixed_cost": 0})
+    )
+    assert "no derivative" in " ".join(result.notes)
+    assert "null" in json.dumps(result.to_dict()["order_jacobian"], allow_nan=False)

@@ -93,18 +93,38 @@ def test_a_sweep_batches_it_and_no_policy_invents_customers(monkeypatch):
     assert jaxnv.solve(problem, "assorted").assumed_profit <= (10 - 4.5) * problem.scenarios.mean.sum()
 
 
-def test_derivatives_agree_with_solving_the_linear_program_again():
-    problem = seller_problem(0, 3, 1024, 0.6).changed({"products.p0.price": 12, "products.p2.price": 9})
+def test_derivatives_agree_with_solving_again():
+    problem = seller_problem(0, 3, 4096, 0.6).changed({"products.p0.price": 12, "products.p2.price": 9})
     result = jaxnv.sensitivity(problem)
 
-    def solved(column, move):
-        return peers.two_stage_program(problem.changed({f"products.p0.{column}": problem.products[column][0] + move}))
+    def changed(column, move):
+        return problem.changed({f"products.p0.{column}": problem.products[column][0] + move})
 
     # Profit bends where withholding begins to pay, so its step is short. Orders need one that spans many scenarios.
     for column, step in (("price", 0.5), ("cost", 0.4), ("mean", 0.1 * problem.products["mean"][0])):
-        low, high = solved(column, -step / 10), solved(column, step / 10)
-        assert result.profit_gradient[column][0] == pytest.approx((high.profit - low.profit) / (step / 5), rel=0.01)
-        low, high = solved(column, -step), solved(column, step)
-        assert result.order_gradient[column][0, 0] == pytest.approx(
-            (high.orders - low.orders)[0] / (2 * step), rel=0.05
-        )
+        low, high = (jaxnv.evaluate(changed(column, move / 10), result.plan).objective for move in (-step, step))
+        assert result.profit_gradient[column][0] == pytest.approx((high - low) / (step / 5), rel=0.01)
+        low, high = (jaxnv.solve(changed(column, move)).orders[0] for move in (-step, step))
+        assert result.order_gradient[column][0, 0] == pytest.approx((high - low) / (2 * step), rel=0.05)
+
+
+def pair(**columns):
+    products = {"name": ["a", "b"], "price": [9, 11], "cost": 6, "mean": [40, 25], "std": [12, 9]} | columns
+    substitution = jaxnv.Substitution("matrix", [[0, 0.8], [0.6, 0]], directed_by="seller")
+    return jaxnv.Problem(products, jaxnv.Distribution("normal", scenarios=64), substitution)
+
+
+@pytest.mark.parametrize(("tail", "weight"), [(0.02, 1), (0.01, 0.5), (0.001, 1)])
+def test_a_thin_tail_is_solved_as_well_as_a_thick_one(tail, weight):
+    problem = pair().changed({"risk.tail": tail, "risk.weight": weight})
+    assert jaxnv.solve(problem).objective == pytest.approx(jaxnv.solve(problem, certify=True).upper_bound, rel=5e-4)
+
+
+def test_derivatives_where_stock_runs_out_and_where_demand_is_certain():
+    result = jaxnv.sensitivity(pair())
+    assert result.profit_gradient["price"] == pytest.approx(result.plan.sales_matrix.sum(axis=0), rel=0.01)
+    assert result.profit_gradient["salvage"] == pytest.approx(result.plan.leftovers, rel=0.01)
+    certain = jaxnv.sensitivity(pair(std=0))  # only b is stocked, and sells to 0.8 of a's 40 customers too
+    assert [*certain.profit_gradient["mean"], certain.profit_gradient["matrix"][0, 1]] == pytest.approx(
+        [4, 5, 200], rel=0.01
+    )

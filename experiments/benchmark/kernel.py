@@ -10,8 +10,8 @@ import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Race, timed, timed_peer
 from experiments.cases import random_problem
+from jaxnv.problem.season import full_season
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.pricing import full_season
 from jaxnv.reference.shelves import expected_profit
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.clock import Clock

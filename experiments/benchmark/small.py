@@ -10,7 +10,7 @@ from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
 from experiments.cases import random_problem, varied_problem
 from experiments.quality import network
-from jaxnv.reference.pricing import full_season
+from jaxnv.problem.season import full_season
 from jaxnv.reference.program import solve_program
 from jaxnv.reference.random_walk import random_walk
 from jaxnv.reference.season import Shelf

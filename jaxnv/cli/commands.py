@@ -2,7 +2,6 @@
 
 import json
 import shlex
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -88,7 +87,7 @@ def _deliver_plan(
     from jaxnv.files.output import write_whole
     from jaxnv.report.plan_tables import print_plan
 
-    deliver(plan, out, as_json, partial(print_plan, with_flows=problem.kind != "season"))
+    deliver(plan, out, as_json, print_plan)
     if report is not None:
         with solving() as progress:
             page = jaxnv.html_report(problem, plan, progress=progress)

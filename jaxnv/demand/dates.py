@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-_TIME = r"[ T,]+(?:at )?\d{1,2}:\d{2}.*$"
+_TIME = r"(?:[ T,]+(?:at )?\d{1,2}[:h]\d{2}|:\d\d:\d\d:\d\d).*$"
 _MONTHS = {
     name.casefold(): number
     for names in (calendar.month_abbr, calendar.month_name)
@@ -26,7 +26,7 @@ class Dates(NamedTuple):
 
 
 def without_time(labels: pd.Series) -> pd.Series:
-    return labels.str.replace(_TIME, "", regex=True)
+    return labels.str.replace(_TIME, "", regex=True).str.replace(r"^((?:19|20)\d{6})T?\d{6}$", r"\1", regex=True)
 
 
 def read_dates(labels: list[str], order: str | None) -> Dates:

@@ -1,6 +1,7 @@
 """A sales history as periods, each of which is one scenario."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,9 +13,11 @@ from jaxnv import limits
 from jaxnv.demand import periods as repairs
 from jaxnv.demand.dates import read_dates, without_time
 from jaxnv.demand.periods import Periods
+from jaxnv.demand.stray_rows import without_strays
 from jaxnv.errors import InputError, blaming, counted, listing, nearest, suggestion
 from jaxnv.options import check_keys, options
-from jaxnv.table import TOTAL, Table, folded, is_unlabelled, positions_among
+from jaxnv.spelling import MONEY
+from jaxnv.table import Table, folded, is_unlabelled, positions_among
 
 LONG_COLUMNS = {"period": "date", "product": "product", "quantity": "demand"}
 PERIOD_HEADERS = ("date", "day", "period", "week", "month", "datetime", "timestamp", "time", "datum", "fecha", "jour")
@@ -78,7 +81,9 @@ def read_history(history: History, names: Sequence[str], complete: bool = True) 
                 cause = 'the value is missing; fill it in, or set [demand] blanks = "zero" if a blank means no sales'
                 table.fail(cause, row, labels[product])
             what = f"{counted(unrecorded, 'time')} a product had no {'row' if blank is None else 'value'} in a period"
-            periods = replace(periods, demand=np.nan_to_num(periods.demand)).noting(f"{what}, which was counted as 0")
+            undated = blank is None and periods.days is None and not periods.ambiguous
+            what += ", which was counted as 0" + ". The periods were not read as dates" * undated
+            periods = replace(periods, demand=np.nan_to_num(periods.demand)).noting(what)
         if history.group in ("day", "week", "month"):
             periods = repairs.grouped(periods, history.group)
     if periods.weights is not None and not periods.weights.any():
@@ -102,6 +107,10 @@ def selected_rows(history: History, names: Sequence[str]) -> Table:
     for column, value in (history.where or {}).items():
         table = _matching(table, column, value)
     return table
+
+
+def is_store(header: str) -> bool:
+    return bool(re.match("store|shop|branch|site|location|outlet|filiale", folded(header)))
 
 
 def period_column(table: Table, others: Sequence[int]) -> int | None:
@@ -139,21 +148,6 @@ def _matching(table: Table, column: str, value: Any) -> Table:
     return table.rows(kept.to_numpy(bool)[codes])
 
 
-def _without_totals(table: Table, columns: Sequence[int | str], known: Sequence[str]) -> tuple[Table, list[str]]:
-    totals = np.zeros(len(table), bool)
-    for column in columns:
-        if table.cells(column).dtype.kind not in "iufbM":
-            codes, texts = table.distinct(column)
-            totals |= (texts.str.fullmatch(TOTAL, case=False) & ~texts.isin(known)).to_numpy(bool)[codes]
-    if not totals.any():
-        return table, []
-    if totals.all():
-        table.fail("every row is one of totals; give the periods")
-    return table.rows(~totals), [
-        f"{counted(totals.sum(), 'row')} of totals left out, from {table.row_label(int(totals.argmax()))}"
-    ]
-
-
 def _read_wide(table: Table, labels: Sequence[str], period: str | None, history: History) -> tuple[Periods, np.ndarray]:
     """And the label of each of the table's rows, to say where a blank was."""
     with blaming(table.source):
@@ -172,16 +166,11 @@ def _read_wide(table: Table, labels: Sequence[str], period: str | None, history:
             table.fail(f"the product {label!r} has no column in the history; {remedy}")
         positions.append(position)
     others = sorted(set(range(len(table.headers))) - set(positions))
-    table, notes = _without_totals(table, others, ())
-    demand = np.array([table.numbers(position, blanks=True, signed=True) for position in positions])
     column = table.position(period) if period else period_column(table, others)
-    last = np.nan_to_num(demand[:, -1])
-    if len(table) > 2 and last.any() and np.allclose(2 * last, np.nansum(demand, axis=1), atol=0):
-        if column is not None and not table.texts(column).iloc[-1]:
-            notes.append(f"{table.row_label(len(table) - 1)} is the sum of the others, and was left out as a total")
-            table, demand = table.rows(slice(0, -1)), demand[:, :-1]
-        elif len(table) > 5:
-            notes.append("the last period is the sum of the others; if it is a total, remove it")
+    table, notes = without_strays(table, column, positions, ())
+    demand = np.array([table.numbers(position, blanks=True, signed=True) for position in positions])
+    if len(table) > 5 and demand[:, -1].any() and np.allclose(2 * demand[:, -1], demand.sum(axis=1), atol=0):
+        notes.append("the last period is the sum of the others; if it is a total, remove it")
     if (demand < 0).any():
         if history.returns is None:
             product, row = np.argwhere(demand < 0)[0]
@@ -195,13 +184,20 @@ def _read_wide(table: Table, labels: Sequence[str], period: str | None, history:
     periods = _in_order(
         Periods(np.maximum(demand, 0), np.asarray(stamps), weights, notes=tuple(notes)), column is not None, history
     )
+    if periods.days is not None and history.group != "none" and (again := pd.Index(periods.days).duplicated()).any():
+        done = "summed with the others" if history.group else 'kept as periods of their own; group = "day" sums them'
+        across = _branches(table, pd.factorize(without_time(table.texts(column or 0)))[0], positions)
+        periods = periods.noting(f"a day is repeated in {counted(again.sum(), 'row')}{across}. Those were {done}")
     return periods, np.asarray(whole.frame.index if column is None else whole.texts(column))
 
 
 def _read_long(
     table: Table, labels: Sequence[str], columns: dict[str, str], history: History, complete: bool
 ) -> Periods:
-    table, notes = _without_totals(table, (columns["period"], columns["product"]), labels)
+    table, notes = without_strays(
+        table, table.position(columns["period"]), [table.position(columns["quantity"])], labels
+    )
+    table.warn_of_signs(columns["quantity"], MONEY, "which were read as units; set [demand] columns if they are not")
     codes, found = table.distinct(columns["product"], needed="product")
     meant = np.array(positions_among(found, labels), int)
     for absent in np.setdiff1d(np.arange(len(labels)), meant)[: int(complete)]:
@@ -212,6 +208,12 @@ def _read_long(
             else f"it has {listing(found)}"
         )
         table.fail(f"the product {labels[absent]!r} has no row in the history; {remedy}", column=columns["product"])
+    for stripped in found[meant < 0][found[meant < 0].isin([label.lstrip("0") for label in labels])]:
+        name = next(label for label in labels if label.lstrip("0") == stripped)
+        table.fail(
+            f"has both {name!r} and {stripped!r}, which may have lost its zeros; give each product one id",
+            column=columns["product"],
+        )
     if (meant < 0).any():
         notes.append(f"the rows of other products were ignored: {listing(found[meant < 0], most=4)}")
     period, stamps = _number_periods(table, columns["period"], history)
@@ -224,7 +226,8 @@ def _read_long(
     quantity = np.nan_to_num(table.numbers(columns["quantity"], blanks=history.blanks == "zero", signed=True))
     lines = np.bincount(cell, minlength=len(labels) * len(stamps))
     if lines.max() > 1:
-        notes.append(f"{len(cell):,} lines were summed by product and period{_branches(table, cell, columns)}")
+        across = _branches(table, cell, [table.position(column) for column in columns.values()])
+        notes.append(f"{len(cell):,} lines were summed by product and period{across}")
     demand = np.bincount(cell, np.maximum(quantity, 0) if history.returns == "ignore" else quantity, len(lines))
     if returned := int((quantity < 0).sum()):
         done = "ignored" if history.returns == "ignore" else "taken off their period's sales, down to no less than 0"
@@ -242,6 +245,15 @@ def _number_periods(table: Table, column: str, history: History) -> tuple[np.nda
         if not np.isnat(dates.days).any() and not dates.ambiguous:
             _, first, same = np.unique(dates.days, return_index=True, return_inverse=True)
             codes, stamps = same[codes], stamps.iloc[first]
+    if (
+        table.find("year") not in (None, table.position(column))
+        and np.isnat(read_dates(list(stamps[:1]), None).days).all()
+    ):
+        year, years = table.distinct("year", needed="year")  # week 1 of two years is two periods
+        codes, pairs = pd.factorize(year * len(stamps) + codes)
+        return codes, np.array(
+            [f"{years.iloc[pair // len(stamps)]} {stamps.iloc[pair % len(stamps)]}" for pair in pairs], object
+        )
     return codes, stamps.to_numpy(object)
 
 
@@ -267,12 +279,10 @@ def _weights(table: Table, column: str, period: np.ndarray, stamps: np.ndarray) 
     return weights
 
 
-def _branches(table: Table, cell: np.ndarray, columns: dict[str, str]) -> str:
+def _branches(table: Table, cell: np.ndarray, used: Sequence[int]) -> str:
     """If a column of few values tells the summed lines apart, they are probably different stores'."""
-    sample, used = np.flatnonzero(np.isin(cell, cell[:50])), {table.position(column) for column in columns.values()}
+    sample = table.rows(np.flatnonzero(np.isin(cell, cell[:50])))
     for at, header in enumerate(table.headers):
-        values = table.rows(sample).texts(at).to_numpy(object)
-        named = any(word in folded(header) for word in ("store", "shop", "branch", "site", "location", "outlet"))
-        if at not in used and named and len(set(values)) > 1:
+        if at not in used and is_store(header) and len(sample.distinct(at)[1]) > 1:
             return f", across every {header!r}; to keep those apart, use [demand] where, or solve --by {header}"
     return ""

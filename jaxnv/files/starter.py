@@ -81,10 +81,11 @@ def write_starter(folder: Path, overrides: Mapping[str, Any], sales: Path | None
     if sales is None:
         history["sales.csv"] = _made_up_sales().to_csv(lineterminator="\n")
     else:
-        conventions = {
-            key.removeprefix("files."): value for key, value in overrides.items() if key.startswith("files.")
-        }
-        keys, products = describe_sales(sales, folder, Conventions(**conventions))
+        conventions, columns = (
+            {key.removeprefix(table): value for key, value in overrides.items() if key.startswith(table)}
+            for table in ("files.", "demand.columns.")
+        )
+        keys, products = describe_sales(sales, folder, Conventions(**conventions), columns)
         for key, value in keys.items():
             document["demand"][key] = value if isinstance(value, str) else _inline(value)
     override_document(document, overrides)

@@ -1,7 +1,6 @@
 """A whole problem, checked."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -15,13 +14,13 @@ from jaxnv.demand.history import History, read_history
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.sampler import Sampler, rough_demand
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, listing, warn
+from jaxnv.errors import InputError, warn
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
 from jaxnv.problem.products import read_products
-from jaxnv.problem.review import Review, baseline_levels, check_review
+from jaxnv.problem.review import Review, under_review
 from jaxnv.problem.settings import Settings
-from jaxnv.problem.substitution import Substitution, read_customers
+from jaxnv.problem.substitution import Substitution, read_customers, with_entries
 
 _OPTIONS = {
     "demand": Distribution,
@@ -81,39 +80,22 @@ class Problem:
         self._check_together()
 
     def _read_limits(self) -> None:
-        check_constraints(self.constraints, self.products)
-        check_review(self.review, self.products)
-        if self.review is None:
-            return
-        budget, rate = self.constraints.budget, self.review.service_level
-        if rate is not None:
-            if budget is not None:
-                raise InputError(
-                    "sets the budget, and [constraints] gives one too; keep one", place="[review] service_level"
-                )
-            levels = baseline_levels(self.products["rate"] * self.review.period, rate)
-            budget = float(self.products["cost"] @ levels * (1 + 1e-13))  # however that sum is rounded
-        self.constraints = dataclasses.replace(self.constraints, budget=budget, integer=True)
+        check_constraints(self._asked, self.products)
+        self.constraints = under_review(self._asked, self.review, self.products)
 
     def _read_demand(self) -> None:
-        if (self.demand is None) == (self.review is None):
-            cause = (
-                "periodic review takes each product's rate instead; remove it"
-                if self.review
-                else "is missing; give a history or a distribution"
-            )
-            raise InputError(cause, place="[demand]")
-        self.sampler = Sampler(self.demand, self.products) if isinstance(self.demand, Distribution) else None
-        self.periods = (
-            read_history(self.demand, self.names)
-            if isinstance(self.demand, History)
-            else self.demand
-            if isinstance(self.demand, Periods)
-            else None
-        )
+        demand = self.demand
+        if demand is None and self.review is None:
+            raise InputError("is missing; give a history or a distribution", place="[demand]")
+        if demand is not None and self.review is not None:
+            raise InputError("periodic review takes each product's rate instead; remove it", place="[demand]")
+        self.sampler = Sampler(demand, self.products) if isinstance(demand, Distribution) else None
+        self.periods = demand if isinstance(demand, Periods) else None
+        if isinstance(demand, History):
+            self.periods = read_history(demand, self.names)
+            for message in self.periods.messages():
+                warn(message)
         self._scenarios = None if self.periods is None else self.periods.scenarios()
-        for note in self.periods.messages() if isinstance(self.demand, History) and self.periods else ():
-            warn(note)
         if self.review is not None:
             self._scenarios = rough_demand(self.products["rate"] * self.review.period)
 
@@ -124,30 +106,25 @@ class Problem:
 
     def _check_together(self) -> None:
         """Refuse parts that are each valid, but make no sense with one another."""
-        if self.review is not None:
-            for given, place, cause in (
-                (self.customers.seller, "[substitution] directed_by", "each customer chooses on arrival; remove it"),
-                (self.customers.scaled, "[substitution] transfer", "customers move one by one; remove it"),
-                (self.risk is not None, "[risk]", "periods repeat, so the objective is the long-run mean; remove it"),
-                (
-                    self.solver.method == "random-walk",
-                    "[solver] method",
-                    'the random walk does not apply; use "gradient"',
-                ),
-            ):
-                if given:
-                    raise InputError(f"under periodic review {cause}", place=place)
-        if self.customers.seller:
-            cause = (
-                'min_fill_rate has no meaning with directed_by = "seller", who may withhold a product; use min_order'
-            )
+        review, seller, walks = self.review is not None, self.customers.seller, self.solver.method == "random-walk"
+        for clash, place, cause in (
+            (review and seller, "[substitution] directed_by", "under periodic review each customer chooses"),
+            (
+                review and self.customers.scaled,
+                "[substitution] transfer",
+                "under periodic review customers move singly",
+            ),
+            (review and self.risk, "[risk]", "under periodic review periods repeat, and the objective is their mean"),
+            (review and walks, "[solver] method", "the random walk does not apply to periodic review"),
+            (seller and walks, "[solver] method", 'the random walk does not apply to directed_by = "seller"'),
+        ):
+            if clash:
+                raise InputError(f"{cause}; remove it", place=place)
+        if seller:
+            cause = 'min_fill_rate has no meaning with directed_by = "seller", who may withhold stock; use min_order'
             self.products.forbid(self.products["min_fill_rate"] > 0, "min_fill_rate", cause)
             count = self.sampler.distribution.scenarios if self.sampler else len(self.scenarios)
             limits.check_seller_size(len(self.products), count)
-            if self.solver.method == "random-walk":
-                raise InputError(
-                    'the random walk knows nothing of directed_by = "seller"; use "gradient"', place="[solver] method"
-                )
 
     @property
     def scenarios(self) -> Scenarios:
@@ -186,7 +163,11 @@ class Problem:
         if columns:
             new.products = self.products.changed(columns)
         for table in _OPTIONS.keys() & by_table.keys():
-            keys = self._with_entries(by_table[table]) if table == "substitution" else by_table[table]
+            keys = (
+                with_entries(by_table[table], self.customers.matrix, self.names)
+                if table == "substitution"
+                else by_table[table]
+            )
             whole = keys.pop("", getattr(new, table) or _OPTIONS[table])
             if not isinstance(whole, type | _OPTIONS[table]) and not (
                 table == "demand" and isinstance(whole, History | Periods)
@@ -202,34 +183,9 @@ class Problem:
         new._check_together()
         return new
 
-    def _with_entries(self, keys: dict[str, Any]) -> dict[str, Any]:
-        """With the keys of single entries, such as `matrix.navy.red`, made into one new matrix."""
-        entries = {key: value for key, value in keys.items() if key.startswith("matrix.")}
-        if not entries:
-            return keys
-        if self.customers.matrix is None or "matrix" in keys:
-            cause = 'needs rule = "matrix", and a matrix that is not itself being changed'
-            raise InputError(cause, place=f"substitution.{next(iter(entries))}")
-        matrix = self.customers.matrix.astype(object)
-        for key, value in entries.items():
-            pair = key.removeprefix("matrix.")
-            places = [(pair[:at], pair[at + 1 :]) for at, sign in enumerate(pair) if sign == "."]
-            known = [tuple(map(self.names.index, place)) for place in places if set(place) <= set(self.names)]
-            if not known:
-                cause = f"should name the product wanted and the one tried, among {listing(self.names)}"
-                raise InputError(cause, place=f"substitution.{key}")
-            matrix[known[0]] = value
-        matrix = matrix.astype(float) if all(isinstance(value, int | float) for value in entries.values()) else matrix
-        return {key: value for key, value in keys.items() if key not in entries} | {"matrix": matrix}
-
     @property
     def names(self) -> tuple[str, ...]:
         return self.products.names
-
-    @property
-    def kind(self) -> str:
-        """Which model it is: "season", "seller" if the seller allocates the stock, or "review"."""
-        return "review" if self.review else "seller" if self.customers.seller else "season"
 
     @property
     def source(self) -> str | None:

@@ -207,6 +207,8 @@ def _checked(column: str, value: Any, place: str) -> float:
 def _given(table: Table, column: str) -> np.ndarray:
     if table.find(column) is None:
         return np.full(len(table), np.nan)
+    if column in ("price", "cost", "salvage"):
+        table.warn_of_signs(column, "%", "which were read as amounts of money, not as parts of the price")
     if column != "required":
         return table.numbers(column, blanks=True, signed=column in _SIGNED)
     texts = table.texts(column)

@@ -1,5 +1,6 @@
 """Periodic review: customers arrive one by one, and stock is raised to a level at each review."""
 
+import dataclasses
 from typing import Annotated, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 from jaxnv import limits
 from jaxnv.errors import InputError, listing, warn
 from jaxnv.options import Positive, Seed, options
+from jaxnv.problem.constraints import Constraints
 from jaxnv.problem.products import Products
 
 REVIEW_COLUMNS = ("rate", "holding_cost", "substitution_cost")
@@ -35,11 +37,12 @@ class Review:
     seed: Seed = 0
 
 
-def check_review(review: Review | None, products: Products) -> None:
+def under_review(constraints: Constraints, review: Review | None, products: Products) -> Constraints:
+    """The constraints that hold, once the products are known to suit."""
     if review is None:
         if unused := [column for column in REVIEW_COLUMNS if (products[column] > 0).any()]:
             warn(f"{listing(unused)} apply only to periodic review, and there is no [review] table")
-        return
+        return constraints
     customers = (
         products.need("rate", "periodic review needs each product's customers in a unit of time").sum() * review.period
     )
@@ -49,6 +52,15 @@ def check_review(review: Review | None, products: Products) -> None:
     cause = "no level meets a min_fill_rate of 1, as any number of customers may come; use 0.999 or less"
     products.forbid((products["min_fill_rate"] == 1) & (products["rate"] > 0), "min_fill_rate", cause)
     products.forbid(products["pack"] % 1 > 0, "pack", "a pack of {pack:g} is not whole, but customers buy whole units")
+    budget = constraints.budget
+    if review.service_level is not None:
+        if budget is not None:
+            raise InputError(
+                "sets the budget, and [constraints] gives one too; keep one", place="[review] service_level"
+            )
+        levels = baseline_levels(products["rate"] * review.period, review.service_level)
+        budget = float(products["cost"] @ levels * (1 + 1e-13))  # however that sum is rounded
+    return dataclasses.replace(constraints, budget=budget, integer=True)
 
 
 def baseline_levels(mean: np.ndarray, service_level: float) -> np.ndarray:

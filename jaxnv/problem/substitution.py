@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxnv.errors import InputError, warn
+from jaxnv.errors import InputError, listing, warn
 from jaxnv.options import options
 from jaxnv.problem.products import Products
 from jaxnv.square import product_square
@@ -116,3 +116,23 @@ def _matrix(given: Any, products: Products, highest_sum: float) -> np.ndarray:
         for column in np.flatnonzero(matrix[row] > 1 + _ROUNDING):
             table.fail(f"{matrix[row, column]:g} is above 1; give a fraction, 0 to 1", row, names[column])
     return matrix
+
+
+def with_entries(keys: dict[str, Any], matrix: np.ndarray | None, names: tuple[str, ...]) -> dict[str, Any]:
+    """Changes to `[substitution]`, with those of single entries, such as `matrix.navy.red`, made into one matrix."""
+    entries = {key: value for key, value in keys.items() if key.startswith("matrix.")}
+    if not entries:
+        return keys
+    if matrix is None or "matrix" in keys:
+        cause = 'needs rule = "matrix", and a matrix that is not itself being changed'
+        raise InputError(cause, place=f"substitution.{next(iter(entries))}")
+    matrix = matrix.astype(float if all(isinstance(value, int | float) for value in entries.values()) else object)
+    for key, value in entries.items():
+        pair = key.removeprefix("matrix.")
+        places = [(pair[:at], pair[at + 1 :]) for at, sign in enumerate(pair) if sign == "."]  # a name may hold dots
+        known = [tuple(map(names.index, place)) for place in places if set(place) <= set(names)]
+        if not known:
+            cause = f"should name the product wanted and the one tried, among {listing(names)}"
+            raise InputError(cause, place=f"substitution.{key}")
+        matrix[known[0]] = value
+    return {key: value for key, value in keys.items() if key not in entries} | {"matrix": matrix}

@@ -8,7 +8,8 @@ from scipy import special
 
 from jaxnv.errors import InputError, suggestion
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.reference.pricing import full_season, read_orders
+from jaxnv.problem.season import full_season
+from jaxnv.reference.pricing import read_orders
 from jaxnv.reference.streams import Flows, Streams
 
 

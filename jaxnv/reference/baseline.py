@@ -7,8 +7,9 @@ import numpy as np
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.review import baseline_levels
+from jaxnv.problem.season import full_season
 from jaxnv.problem.substitution import Customers
-from jaxnv.reference.pricing import full_season, priced
+from jaxnv.reference.pricing import priced
 from jaxnv.reference.shelves import expected_profit
 
 _NEARLY_ALL = 0.98

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxnv.problem.constraints import Constraints
-from jaxnv.reference.season import Season
+from jaxnv.problem.season import Season
 
 RESOURCES = ("budget", "space")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxnv.reference.season import Season
+from jaxnv.problem.season import Season
 
 
 @dataclass(frozen=True, eq=False)

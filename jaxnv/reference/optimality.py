@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxnv.reference.season import Arrivals, Season, Shelf
+from jaxnv.problem.season import Season
+from jaxnv.reference.season import Arrivals, Shelf
 
 BLUR = 0.01  # in spreads: how near an order must be to a kink or a bound to count as on it
 _TOLERANCE = 0.01  # on a residual

@@ -14,24 +14,18 @@ from jaxnv.demand.scenarios import quantiles
 from jaxnv.errors import InputError, blaming, listing, suggestion, warn
 from jaxnv.problem.plan import CONFIDENCE, PRODUCT_FIELDS, Estimate, Plan
 from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.season import Season, full_season
 from jaxnv.reference import audit
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.optimality import residuals
 from jaxnv.reference.risk import tail_weights
-from jaxnv.reference.season import Season, Shelf
+from jaxnv.reference.season import Shelf
 from jaxnv.reference.shelves import expected_profit, shelf_of
 from jaxnv.table import Table, is_unlabelled, positions_among
 
 _FRESH, _FRESH_FOR_SELLER = 1024, 64  # scenarios in each set; for the seller each is a linear program
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BLUR = 1e-3  # of each order: a kink this near counts as met, in the residual that a plan reports
-
-
-def full_season(problem: Problem) -> Season:
-    averse = problem.risk is not None and problem.risk.weight > 0 and problem.risk.tail < 1
-    return Season(
-        problem.products, problem.customers, problem.scenarios, problem.risk if averse else None, problem.review
-    )
 
 
 def evaluate(problem: Problem, orders: Any) -> Plan:

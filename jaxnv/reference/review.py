@@ -9,8 +9,9 @@ from jaxnv import limits
 from jaxnv.errors import InputError
 from jaxnv.problem.plan import CONFIDENCE, Estimate
 from jaxnv.problem.review import Review
+from jaxnv.problem.season import Season
 from jaxnv.reference import chain
-from jaxnv.reference.season import Outcome, Season
+from jaxnv.reference.season import Outcome
 from jaxnv.reference.simulation import Simulated, simulate
 from jaxnv.reference.streams import Flows, Streams
 

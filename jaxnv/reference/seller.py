@@ -8,9 +8,10 @@ from scipy import optimize, sparse
 
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.problem.products import Products
+from jaxnv.problem.season import Season
 from jaxnv.problem.substitution import Customers
 from jaxnv.reference.risk import objective, objective_weights
-from jaxnv.reference.season import Outcome, Season
+from jaxnv.reference.season import Outcome
 
 _VARIABLES_AT_ONCE = 1200  # the scenarios are separate programs, and HiGHS's time grows faster than their size
 _FIRST_CHOICE = 1e-6  # of a typical price: among equally good allocations, prefer the one that substitutes least

@@ -4,8 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxnv.problem.season import Season
 from jaxnv.reference.review import ReviewShelf
-from jaxnv.reference.season import Outcome, Season, Shelf
+from jaxnv.reference.season import Outcome, Shelf
 
 
 class Evaluator(Protocol):

@@ -79,10 +79,8 @@ class _Choice:
 
         # Most chances fall in a slice of their row that holds no edge, whose choice can be looked up.
         corners = np.arange(rows)[:, None] + np.arange(_SLICES + 1) / _SLICES
-        starts, ends = (
-            np.searchsorted(self._edges, at, side)
-            for at, side in ((corners[:, :-1], "right"), (corners[:, 1:], "left"))
-        )
+        starts = np.searchsorted(self._edges, corners[:, :-1], side="right")
+        ends = np.searchsorted(self._edges, corners[:, 1:], side="left")
         self._table = np.where(starts == ends, starts % self._width, -1).ravel()
 
     def pick(self, rows: np.ndarray, chances: np.ndarray) -> np.ndarray:

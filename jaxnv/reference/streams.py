@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.reference.season import Season, Shelf
+from jaxnv.problem.season import Season
+from jaxnv.reference.season import Shelf
 
 
 class Flows(NamedTuple):

@@ -43,9 +43,9 @@ def print_fields(fields: Iterable[tuple[str, str]]) -> None:
 
 def formatter(values: Iterable[float], least_decimals: int) -> Callable[[float], str]:
     """One number of decimals for a column: enough to show its largest value to three digits."""
-    largest = max((abs(value) for value in values), default=0) or 1
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0) or 1
     decimals = min(max(least_decimals, 2 - math.floor(math.log10(largest))), 12)
-    return lambda value: f"{value:z,.{decimals}f}"
+    return lambda value: "" if math.isnan(value) else f"{value:z,.{decimals}f}"
 
 
 def _lines(text: str) -> Text:

@@ -18,7 +18,7 @@ _STATUS = {
 }
 
 
-def print_plan(plan: Plan, with_flows: bool = False) -> None:
+def print_plan(plan: Plan) -> None:
     quantities: tuple[np.ndarray, ...] = (
         plan.orders,
         plan.direct_sales,
@@ -50,7 +50,7 @@ def print_plan(plan: Plan, with_flows: bool = False) -> None:
         table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
     print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products.", "bold")
     print_table(table)
-    if with_flows:
+    if plan.priced_by != "scenarios":  # in the plain season it is small beside the orders
         _print_flows(plan, units)
     print_fields(_summary(plan, money))
 
@@ -127,8 +127,11 @@ def print_comparison(plans: Mapping[str, Plan]) -> None:
     print_text("Assumed profit is what the policy believes. Expected profit is what it would earn.\n")
     if baseline := plans.get("baseline"):
         gain = best.expected_profit - baseline.expected_profit
-        part = f" ({gain / baseline.expected_profit:.2%})" if baseline.expected_profit > 0 else ""
-        print_text(f"At the same budget, the global policy earns {money(gain)}{part} more than the baseline.\n")
+        part = f" ({abs(gain) / baseline.expected_profit:.2%})" if baseline.expected_profit > 0 else ""
+        lead = f"{money(abs(gain))}{part} {'less' if gain < 0 else 'more'}"
+        print_text(f"At the same budget, the global policy earns {lead} than the baseline.")
+        print_fields(("The baseline breaks", text) for _, text in breaches(baseline))
+        print_text("")
     orders = new_table(("orders", *plans))
     for at, name in enumerate(best.names):
         orders.add_row(

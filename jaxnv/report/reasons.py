@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
+from jaxnv.problem.season import full_season
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.newsvendor import newsvendors
-from jaxnv.reference.pricing import full_season
 
 _LIMITS = {
     "budget": "The budget earns more when it is spent on other products.",

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxnv.demand.sampler import review_normals
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.review import REVIEW_COLUMNS
-from jaxnv.reference.season import Season
+from jaxnv.problem.season import Season, full_season
 from jaxnv.smooth.flow import Grid, PerProduct, PerScenario, Scalar
 from jaxnv.smooth.risk import SmoothRisk
 
@@ -69,9 +69,7 @@ def smooth_model(problem: Problem) -> SmoothModel:
         "space": constraints.space,
         "unit_space": None if constraints.space is None else products["space"],
     }
-    model = dataclasses.replace(
-        numpy_model(Season(products, problem.customers, problem.scenarios, problem.risk, problem.review)), **limits
-    )
+    model = dataclasses.replace(numpy_model(dataclasses.replace(full_season(problem), risk=problem.risk)), **limits)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), model)
 
 

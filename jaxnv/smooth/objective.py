@@ -14,7 +14,7 @@ from jaxnv.smooth.flow import PerProduct, PerScenario, Scalar, dot
 from jaxnv.smooth.model import SmoothModel, per_product, smooth_model
 
 _PROFITS = {"season": season.scenario_profit, "seller": seller.scenario_profit, "review": review.scenario_profit}
-_CURVATURE_REACH = 3.0  # in widths
+_CURVATURE_REACH = {"seller": 1.0, "review": 3.0}  # in widths; the seller's profit is already smoothed over some
 
 
 def smooth_profit(
@@ -108,7 +108,7 @@ def _slopes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pe
     gradient = functools.partial(jax.grad(_value, argnums=(0, 1)), model, stocked=stocked, width=width)
 
     def row(unit: PerProduct) -> Any:
-        reach = _CURVATURE_REACH * width * unit
+        reach = _CURVATURE_REACH[model.kind] * width * unit
         low, high = jnp.maximum(orders - reach, jnp.minimum(orders, 0.1 * reach)), orders + reach
         ends = jax.lax.map(gradient, jnp.stack([low, high]))
         return jax.tree.map(lambda end: (end[1] - end[0]) * dot(stocked, unit) / dot(high - low, unit), ends)

@@ -40,8 +40,8 @@ class Allocation(NamedTuple):
 def first_guess(model: SmoothModel, orders: PerProduct) -> Allocation:
     """Each product serves its own customers."""
     demand, pairs = model.demand, jnp.zeros((len(orders), *model.demand.shape), orders.dtype)
-    short = demand > orders[:, None]
-    direct = jnp.where(short, orders[:, None] / jnp.where(short, demand, 1), 1)
+    short = demand >= orders[:, None]
+    direct = jnp.where(short, orders[:, None] / jnp.where(demand > 0, demand, 1), 1)
     return Allocation(direct, pairs, short * _most_worth(model)[:, None], jnp.zeros_like(demand), pairs)
 
 
@@ -76,12 +76,15 @@ def lagrangian(model: SmoothModel, at: Allocation, orders: PerProduct, stocked: 
     """Profit in each scenario. At the saddle point its error is of second order, and its derivatives are exact."""
     demand, alpha = model.demand, _alpha(model)[:, :, None]
     sold = demand * at.direct + jnp.sum(alpha * at.offered * demand[:, None], axis=0)
+    # A multiplier at its cap takes back the sales beyond the stock, and so must move with the price.
+    most = _most_worth(model)[:, None]
+    worth = at.stock + (at.stock >= most) * (most - jax.lax.stop_gradient(most))
     slack = at.customers * (1 - at.direct - jnp.sum(alpha * at.offered, axis=1))
     slack += jnp.sum(alpha * at.willingness * (1 - at.direct[:, None] - at.offered), axis=1)
     return (
         dot(model.price - model.salvage, sold)
         - dot(model.shortage_cost, demand * (1 - at.direct))
-        + jnp.sum(at.stock * (orders[:, None] - sold) + demand * slack, axis=0)
+        + jnp.sum(worth * (orders[:, None] - sold) + demand * slack, axis=0)
         - jnp.sum((model.cost - model.salvage) * orders + model.fixed_cost * stocked)
     )
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
+from jaxnv.problem.season import Season, full_season
 from jaxnv.reference.dual import dual_bound
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.network import Network
 from jaxnv.reference.newsvendor import newsvendors
-from jaxnv.reference.pricing import full_season, priced
+from jaxnv.reference.pricing import priced
 from jaxnv.reference.program import Solution, solve_program
 from jaxnv.reference.risk import objective
-from jaxnv.reference.season import Season, Shelf
+from jaxnv.reference.season import Shelf
 from jaxnv.reference.shelves import expected_profit
 from jaxnv.solver.choices import subsets
 from jaxnv.solver.clock import Clock

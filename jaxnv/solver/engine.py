@@ -10,9 +10,9 @@ import numpy as np
 import optax
 
 from jaxnv.demand.sampler import review_normals
+from jaxnv.problem.season import Season
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.review import fill_margin
-from jaxnv.reference.season import Season
 from jaxnv.smooth.model import numpy_model
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.candidates import Candidates
@@ -21,13 +21,12 @@ from jaxnv.solver.clock import Clock
 from jaxnv.solver.devices import layout_for, workers
 from jaxnv.solver.dispatch import ascend_rows, placed
 from jaxnv.solver.fluid import Fluid
+from jaxnv.solver.primal_dual import for_primal_dual
 from jaxnv.solver.task import LANES, Chunks, Schedule, Task, for_optimizer
 
 _CELLS_PER_CALL = 5e7  # about a tenth of a second, so that the clock and the progress bar are consulted often
 _SHORTEST_TIMING = 0.02  # seconds; a shorter call is mostly overhead
 _SMALLEST_SHARE = 1e-6  # of the largest: float32 cannot tell a smaller rival from none
-_CHUNKS_OF_A_LAST_RUN = 32
-_LIGHT_STEP = 16_384  # cells; smaller problems have sharper kinks, and can afford more steps
 _NEAR_A_FILL_RATE = 0.3  # in spreads
 _FAR_SHORT = 20.0  # the further stakes that a customer beyond that costs
 _BOUNDLESS = 1e15  # in typical quantities
@@ -99,7 +98,7 @@ class Engine:
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser if there is one."""
         if self.kind == "seller":
-            return self._for_primal_dual(schedule)
+            return for_primal_dual(schedule, self.chunks, self._cells_per_pass, self.season.risk is not None)
         # A kinked surface needs more steps, which few scenarios make cheap.
         per_step = min(schedule.chunks_per_step, self.chunks)
         schedule = schedule._replace(
@@ -108,18 +107,6 @@ class Engine:
             chunks_priced=min(schedule.chunks_priced, self.chunks),
         )
         return for_optimizer(schedule, self._optimizer)
-
-    def _for_primal_dual(self, schedule: Schedule) -> Schedule:
-        """Its steps are many and light, each on all of its scenarios, and each run finds the allocation afresh."""
-        last = schedule.chunks_per_step >= _CHUNKS_OF_A_LAST_RUN
-        chunks = self.chunks if last else min(schedule.chunks_priced, self.chunks)
-        steps = 400 if last else 30 + 8 * schedule.steps
-        if schedule.steps:
-            steps *= (1 + (self.season.risk is not None)) * max(
-                min(_LIGHT_STEP // (chunks * self._cells_per_pass), 8 if last else 2), 1
-            )
-        warm, cold = max(schedule.first_temperature, 0.02), min(schedule.last_temperature, 0.003)
-        return Schedule(steps, chunks, 1.0, 1.0, min(warm, 0.05), cold, chunks)
 
     def cells(self, schedule: Schedule) -> int:
         """The work of one candidate, as products × scenarios × passes."""

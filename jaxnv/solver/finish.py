@@ -4,18 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.errors import InfeasibleError, listing
-from jaxnv.reference.feasible import RESOURCES
 from jaxnv.reference.optimality import BLUR, is_stationary
 from jaxnv.reference.season import Shelf
 from jaxnv.reference.shelves import objective_of
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
-from jaxnv.solver.judge import meets_fill_rates, objectives
-from jaxnv.solver.levels import best_by_chain
-from jaxnv.solver.packs import Packed, PackSearch
-from jaxnv.solver.race import FAIR, FINE, POLISH, POLISH_COLD, contenders
+from jaxnv.solver.judge import objectives
+from jaxnv.solver.levels import whole_levels
+from jaxnv.solver.packs import PackSearch
+from jaxnv.solver.race import FINE, POLISH, POLISH_COLD, contenders
 
 _ROUNDING = 1e-12
 _NEGLIGIBLE = 1e-8  # of the objective: more than a token order earns
@@ -43,12 +41,11 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
             field = contenders(engine, field, FINE._replace(slack=_CLOSE))
         return _polished(engine, choices, field[:_FINALISTS], None)
 
-    if engine.kind == "review" and (exact := best_by_chain(engine, field)):
-        packed = Packed(np.nan, exact[1], exact[0], True)
-    else:
-        packed = PackSearch(engine, rng, effort).best(field)
-        if engine.kind == "review":
-            packed = _meeting_fill_rates(engine, choices, packed, rng, effort)
+    packed = (
+        whole_levels(engine, choices, field, rng, effort)
+        if engine.kind == "review"
+        else PackSearch(engine, rng, effort).best(field)
+    )
     stocked, held, prices = packed.relaxed.stocked[0], feasible.packs > 0, packed.relaxed.prices[0]
     if feasible.has_resources and not (engine.in_batch and held[stocked].all()):  # a batch reports no prices
         # Whole packs earn in jumps, so the prices are those of the same assortment in any amounts.
@@ -58,31 +55,6 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
         return Found(stocked, packed.orders, prices, packed.settled)
     loose = _polished(engine, choices, Candidates.unpriced(stocked[None], packed.orders[None], prices[None]), held)
     return loose._replace(prices=prices, converged=loose.converged and packed.settled)
-
-
-def _meeting_fill_rates(
-    engine: Engine, choices: Choices, packed: Packed, rng: np.random.Generator, effort: int
-) -> Packed:
-    """Under periodic review, only the search can tell that an assortment's fill rates are out of reach."""
-    products, limits = engine.season.products, engine.feasible.constraints
-    while products["min_fill_rate"].any():
-        stocked = packed.relaxed.stocked[0]
-        short = ~meets_fill_rates(engine, stocked, packed.orders)
-        if not short.any():
-            break
-        if not (stocked & choices.free).any():
-            limit = next((name for name in RESOURCES if getattr(limits, name) is not None), None)
-            names = listing(name for name, fails in zip(products.names, short, strict=True) if fails)
-            within = f"the {limit} of {getattr(limits, limit):.10g}" if limit else "max_order"
-            cause = f"no levels were found within {within} that meet the min_fill_rate of {names}, "
-            cause += "as other products' customers take their stock too; raise it, or ask less"
-            raise InfeasibleError(cause, place=f"[constraints] {limit}" if limit else "max_order")
-        optional = stocked & choices.free
-        dropped = np.flatnonzero(optional & short if (optional & short).any() else optional)
-        fewer = stocked & (np.arange(len(stocked)) != dropped[:, None])
-        field = engine.run(engine.fluid.starts(fewer, fewer), FAIR.schedule, "Rounding to packs", finishing=True)
-        packed = PackSearch(engine, rng, effort).best(field)
-    return packed
 
 
 def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndarray | None) -> Found:

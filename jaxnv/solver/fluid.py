@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxnv.problem.season import Season
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.newsvendor import Newsvendors, newsvendors
-from jaxnv.reference.season import Season
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.rationing import Rationing
 

@@ -1,19 +1,56 @@
-"""The best whole levels of periodic review, where the Markov chain can price all of them at once."""
+"""The whole-numbered levels of periodic review."""
 
 import numpy as np
 
+from jaxnv.errors import InfeasibleError, listing
 from jaxnv.reference import chain
+from jaxnv.reference.feasible import RESOURCES
 from jaxnv.reference.streams import Streams
 from jaxnv.solver.candidates import Candidates
+from jaxnv.solver.choices import Choices
 from jaxnv.solver.engine import Engine
-from jaxnv.solver.judge import objectives
+from jaxnv.solver.judge import meets_fill_rates, objectives
+from jaxnv.solver.packs import Packed, PackSearch
+from jaxnv.solver.race import FAIR
 
 _WORK = 1e8  # operations on a state, for one assortment
 _ALL_WORK = 4e8
 _ERROR = 0.01  # of the stake: how far below its optimum an unrounded plan from the race may be
 
 
-def best_by_chain(engine: Engine, field: Candidates) -> tuple[Candidates, np.ndarray] | None:
+def whole_levels(engine: Engine, choices: Choices, field: Candidates, rng: np.random.Generator, effort: int) -> Packed:
+    """The best of all levels where the Markov chain can price them, and else the best nearby on simulated periods."""
+    if exact := _best_by_chain(engine, field):
+        return Packed(np.nan, exact[1], exact[0], True)
+    return _meeting_fill_rates(engine, choices, PackSearch(engine, rng, effort).best(field), rng, effort)
+
+
+def _meeting_fill_rates(
+    engine: Engine, choices: Choices, packed: Packed, rng: np.random.Generator, effort: int
+) -> Packed:
+    """Only the search can tell that an assortment's fill rates are out of reach."""
+    products, limits = engine.season.products, engine.feasible.constraints
+    while products["min_fill_rate"].any():
+        stocked = packed.relaxed.stocked[0]
+        short = ~meets_fill_rates(engine, stocked, packed.orders)
+        if not short.any():
+            break
+        if not (stocked & choices.free).any():
+            limit = next((name for name in RESOURCES if getattr(limits, name) is not None), None)
+            names = listing(name for name, fails in zip(products.names, short, strict=True) if fails)
+            within = f"the {limit} of {getattr(limits, limit):.10g}" if limit else "max_order"
+            cause = f"no levels were found within {within} that meet the min_fill_rate of {names}, "
+            cause += "as other products' customers take their stock too; raise it, or ask less"
+            raise InfeasibleError(cause, place=f"[constraints] {limit}" if limit else "max_order")
+        optional = stocked & choices.free
+        dropped = np.flatnonzero(optional & short if (optional & short).any() else optional)
+        fewer = stocked & (np.arange(len(stocked)) != dropped[:, None])
+        field = engine.run(engine.fluid.starts(fewer, fewer), FAIR.schedule, "Rounding to packs", finishing=True)
+        packed = PackSearch(engine, rng, effort).best(field)
+    return packed
+
+
+def _best_by_chain(engine: Engine, field: Candidates) -> tuple[Candidates, np.ndarray] | None:
     """The unrounded plan whose assortment has the best levels, and those levels. None if that is too much work."""
     season, feasible = engine.season, engine.feasible
     stakes = (field.stocked * engine.fluid.spread(field.stocked, field.orders)) @ engine.fluid.unit_stake

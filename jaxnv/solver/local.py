@@ -44,7 +44,7 @@ class LocalSearch:
         return self._improve(field, chains=0)
 
     def might_improve(self, field: Candidates) -> bool:
-        """Whether any of a race's leaders has a restart that stays apart from it, and comes near the best of them."""
+        """Whether any of a race's leaders has a restart that comes near the best of them."""
         engine, groups = self._engine, []
         for row in range(len(field) * engine.fluid.starvable.any()):
             around = Neighbourhood(field[[row]], self._choices, engine.fluid, engine.feasible)

@@ -9,11 +9,11 @@ import optax
 from jaxnv.errors import InputError, blaming, suggestion
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.season import Season, full_season
 from jaxnv.problem.substitution import Customers
 from jaxnv.reference.baseline import baseline
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.pricing import full_season, priced
-from jaxnv.reference.season import Season
+from jaxnv.reference.pricing import priced
 from jaxnv.reference.shelves import expected_profit
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.choices import Choices

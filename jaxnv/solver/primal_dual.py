@@ -12,9 +12,22 @@ from jaxnv.solver.projection import Prices, Region
 from jaxnv.solver.task import Schedule, Starts, Task, blank_scenarios, chunk_of
 
 _MEMORY = 10  # the mean of the iterates forgets all but about the last tenth of them
+_LEAST_TAIL = 0.2  # a thinner one is a kink, which only steps that shrink can settle on
 _STRETCHES = 5
 _STILL = 3e-5  # of the total order, in a step
 _PATIENCE = 20  # times the steps asked for
+_CHUNKS_OF_A_LAST_RUN = 32
+_LIGHT_STEP = 16_384  # cells; smaller problems have sharper kinks, and can afford more steps
+
+
+def for_primal_dual(schedule: Schedule, chunks: int, cells: int, has_risk: bool) -> Schedule:
+    """Its steps are many and light, each on all of its scenarios, and each run finds the allocation afresh."""
+    last = schedule.chunks_per_step >= _CHUNKS_OF_A_LAST_RUN
+    chunks, steps = (chunks, 400) if last else (min(schedule.chunks_priced, chunks), 30 + 8 * schedule.steps)
+    if schedule.steps:
+        steps *= (1 + has_risk) * max(min(_LIGHT_STEP // (chunks * cells), 8 if last else 2), 1)
+    warm, cold = min(max(schedule.first_temperature, 0.02), 0.05), min(schedule.last_temperature, 0.003)
+    return Schedule(steps, chunks, 1.0, 1.0, warm, cold, chunks)
 
 
 def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, Prices, PerScenario]:
@@ -31,7 +44,7 @@ def allocate_and_climb(task: Task, start: Starts, schedule: Schedule) -> tuple[P
     ease = 0.5 * stocked * jax.lax.fori_loop(0, count, mean_reach, jnp.zeros_like(stocked)) / seller.price_step(model)
     if model.risk is not None:
         # The tail's weights move with the orders, which the iteration's own step sizes do not allow for.
-        ease = jnp.minimum(ease, 0.5 * model.risk.tail * start.spread / unit_stakes(model))
+        ease = jnp.minimum(ease, 0.5 * jnp.maximum(model.risk.tail, _LEAST_TAIL) * start.spread / unit_stakes(model))
 
     def weights_of(
         chunk: SmoothModel, allocation: seller.Allocation, orders: PerProduct, width: PerProduct

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxnv.problem.season import Season
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.season import Season
 
 _LEVELS = 64
 _HALVINGS = 7

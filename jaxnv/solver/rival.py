@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
+from jaxnv.problem.season import full_season
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.pricing import full_season, priced
+from jaxnv.reference.pricing import priced
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices, subsets
 from jaxnv.solver.clock import Clock

@@ -8,12 +8,13 @@ import optax
 
 from jaxnv import limits
 from jaxnv.errors import InputError
+from jaxnv.problem.season import Season
 from jaxnv.problem.settings import Settings
 from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.newsvendor import newsvendors
 from jaxnv.reference.optimality import is_stationary
 from jaxnv.reference.random_walk import random_walk
-from jaxnv.reference.season import Season, Shelf
+from jaxnv.reference.season import Shelf
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.candidates import Candidates
 from jaxnv.solver.choices import Choices, subsets
@@ -30,9 +31,9 @@ from jaxnv.solver.task import Schedule
 _AUTO_EXHAUSTIVE = {"season": 14, "seller": 7, "review": 8}
 _BLOCK_CELLS = 2**17  # assortments × products held at once
 _LEADERS, _LEADERS_FOR_PACKS, _LEADERS_IN_A_BATCH = 4, 48, 3
+# Under periodic review the best levels can lie far from where the race leaves them.
+_ALONG_A_RIDGE = Schedule(48, 4, 0.5, 0.005, 0.2, 0.02, chunks_priced=1, delay=1.5)
 # Alone, a search carries some laggards along in batches that would be half empty. Among many, they cost in full.
-# Under periodic review the best levels can lie far along a ridge from where the race leaves them.
-_SETTLED, _SETTLE = 1, Schedule(48, 4, 0.5, 0.005, 0.2, 0.02, chunks_priced=1, delay=1.5)
 _THRIFTY = (
     Rung(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=6),
     Rung(FAIR.schedule._replace(steps=10, chunks_priced=16), FAIR.slack / 2, least=2),
@@ -63,37 +64,47 @@ def search(
     if settings.search == "exhaustive":
         _check_enumerable(choices, limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
     engine = Engine(season, feasible, optimizer, where, clock)
-    every_choice, choices = choices, choices.where_concave(feasible) if engine.kind == "seller" else choices
+    name, field = _leaders(
+        engine, choices.where_concave(feasible) if engine.kind == "seller" else choices, settings, rng
+    )
+    return finish(engine, choices, field, rng, settings.effort)._replace(search=name)
+
+
+def _leaders(engine: Engine, choices: Choices, settings: Settings, rng: np.random.Generator) -> tuple[str, Candidates]:
+    """The search's name, and the plans worth finishing, best first."""
+    packs = engine.feasible.has_packs
     if engine.kind == "seller" and not choices.free.any():
         field = engine.fluid.starts(choices.pinned[None], choices.pinned[None])
-        field = engine.run(field, POLISH, "Polishing") if feasible.has_packs else field
-        return finish(engine, every_choice, field, rng, settings.effort)._replace(search="concave")
-    local = LocalSearch(engine, choices, rng, settings.effort)
-    varied = flippable(choices, engine.fluid)
+        return "concave", engine.run(field, POLISH, "Polishing") if packs else field
+    local, varied = LocalSearch(engine, choices, rng, settings.effort), flippable(choices, engine.fluid)
     if settings.search == "exhaustive" and varied.sum() > limits.EXHAUSTIVE_PRODUCTS:
         varied = choices.free
-    if settings.search == "exhaustive" or (settings.search == "auto" and varied.sum() <= _AUTO_EXHAUSTIVE[engine.kind]):
-        if engine.in_batch and settings.effort == 1 and not engine.coarse and not feasible.has_packs:
-            field = _race_every_assortment(engine, choices, varied, _THRIFTY, _LEADERS_IN_A_BATCH)
-            field = local.refine(field) if local.might_improve(field) else field
-            return finish(engine, every_choice, field, rng, 1)._replace(search="exhaustive")
-        kept = _LEADERS_FOR_PACKS if feasible.has_packs else _LEADERS
-        rungs: Sequence[Rung] = (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
-        rungs = rungs if engine.kind == "season" else (*_THRIFTY[:-1], FINE._replace(least=min(kept, 8)))
-        raced = [_race_every_assortment(engine, choices, varied, rungs, kept)]
-        name, field = "exhaustive", raced[0]
-        if engine.kind == "season" or (not engine.in_batch and local.might_improve(field[:_LEADERS_IN_A_BATCH])):
-            field = local.refine(field)
-    else:
+    if settings.search == "local" or (settings.search == "auto" and varied.sum() > _AUTO_EXHAUSTIVE[engine.kind]):
         name, field, raced = "local", local.search(), []
+    else:
+        thrifty = engine.in_batch and settings.effort == 1 and not engine.coarse and not packs
+        name, field = "exhaustive", _race_every_assortment(engine, choices, varied, *_rungs(engine, thrifty))
+        raced, thorough = [field], engine.kind == "season" and not thrifty
+        if thorough or ((thrifty or not engine.in_batch) and local.might_improve(field[:_LEADERS_IN_A_BATCH])):
+            field = local.refine(field)
     if engine.coarse and engine.kind == "season":
         field = shake(engine, field, rng)
     if engine.kind == "review":  # each of its whole-numbered trials is dear, so start them from the very top
-        field = Candidates.joined(engine.run(field[:_SETTLED], _SETTLE, "Polishing"), field)
-    if feasible.has_packs:
+        field = Candidates.joined(engine.run(field[:1], _ALONG_A_RIDGE, "Polishing"), field)
+    if packs:
         # Rounding costs some assortments more than others, so the best of them unrounded may not win.
         field = one_for_each_assortment(Candidates.joined(field, *raced, *local.runners_up[::-1]))
-    return finish(engine, every_choice, field, rng, settings.effort)._replace(search=name)
+    return name, field
+
+
+def _rungs(engine: Engine, thrifty: bool) -> tuple[Sequence[Rung], int]:
+    """And how many leaders to keep."""
+    if thrifty:
+        return _THRIFTY, _LEADERS_IN_A_BATCH
+    kept = _LEADERS_FOR_PACKS if engine.feasible.has_packs else _LEADERS
+    if engine.kind != "season":  # their steps cost far more
+        return (*_THRIFTY[:-1], FINE._replace(least=min(kept, 8))), kept
+    return (GLANCE, ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept)), kept
 
 
 def _race_every_assortment(

@@ -11,8 +11,8 @@ from scipy import special
 from jaxnv.errors import InfeasibleError, InputError, blaming, counted, warnings_held
 from jaxnv.problem.plan import CONFIDENCE, FORMAT
 from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.season import full_season
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.pricing import full_season
 from jaxnv.reference.shelves import shelf_of
 from jaxnv.solver.clock import Progress
 from jaxnv.studies.blocks import Study
@@ -137,6 +137,8 @@ def _spans(problem: Problem, window: int | None, every: int | None) -> tuple[int
         if given is not None and (not isinstance(given, int | np.integer) or given < 1):
             raise InputError(f"should be a whole number of periods, 1 or more, not {given!r}", place=name)
     count = len(problem.periods)
+    if count < 3:
+        raise InputError(f"a backtest needs at least 3 periods, and the history has {count}", place="[demand] history")
     window = int(window or min(max(count // 2, 1), _LONGEST_WINDOW))
     if count - window < 2:
         cause = f"{window} of the history's {counted(count, 'period')} leaves fewer than 2 to score; use a shorter one"

@@ -14,7 +14,7 @@ import optax
 
 from jaxnv.errors import InfeasibleError, warnings_held
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.reference.pricing import full_season
+from jaxnv.problem.season import full_season
 from jaxnv.reference.shelves import expected_profit, objective_of
 from jaxnv.solver.batch import Batch
 from jaxnv.solver.clock import Clock, Progress

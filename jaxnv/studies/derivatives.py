@@ -32,23 +32,30 @@ class Setting(NamedTuple):
     share_follows_demand: Any
 
 
-def profit_slopes(setting: Setting, parameters: Changes, hold_orders: bool) -> dict[str, np.ndarray]:
-    """By the envelope theorem: the Lagrangian's derivative, with the orders and multipliers held."""
-    return jax.device_get(_profit_slopes(setting, parameters, hold_orders))
+def derivatives(
+    setting: Setting, parameters: Changes, hold_orders: bool, temperature: float
+) -> tuple[dict[str, np.ndarray], ...]:
+    """Of profit, by the envelope theorem; and of each order, by implicit differentiation.
 
-
-def order_slopes(setting: Setting, parameters: Changes, temperature: float) -> dict[str, np.ndarray]:
-    """By implicit differentiation, with a row for each order. Of the matrix, that is the product's own row."""
-    return jax.device_get(_order_slopes(setting, parameters, temperature))
+    The second has a row for each order. Of the matrix, that is the product's own row.
+    """
+    profit, open_slopes = _profit_slopes(setting, parameters, hold_orders)
+    orders, following = _order_slopes(setting, parameters, temperature, open_slopes)
+    if setting.model.kind == "seller" and not hold_orders:
+        # At a kink its multipliers are any of many, not those that level the slope, so the orders' moves count.
+        profit = jax.tree.map(jnp.add, profit, following)
+    return jax.device_get((profit, orders))
 
 
 @jax.jit
-def _profit_slopes(setting: Setting, nothing: Changes, hold_orders: Any) -> Changes:
+def _profit_slopes(setting: Setting, nothing: Changes, hold_orders: Any) -> tuple[Changes, PerProduct]:
+    """The Lagrangian's derivatives, with the orders and multipliers held; and its slopes in the free orders."""
     model, stocked, cold = setting.model, setting.stocked, _COLD[setting.model.kind]
     width = cold * model.spread
     best, prices = optimum(model, stocked, cold, setting.orders)
     slopes = objective_slopes(model, best, stocked, width) - prices @ resources(model)[0]
     on_floors = jnp.where(best <= order_bounds(model, stocked)[0] + 1e-3 * width, jnp.maximum(-slopes, 0), 0)
+    open_slopes = stocked * (slopes + on_floors)
     orders = jnp.where(hold_orders, setting.orders, best)
 
     def lagrangian(model: SmoothModel) -> Array:
@@ -57,7 +64,7 @@ def _profit_slopes(setting: Setting, nothing: Changes, hold_orders: Any) -> Chan
         return objective_terms(model, orders, stocked, width).sum() + slack
 
     if not setting.slopes.jumps:
-        return jax.grad(lambda changes: lagrangian(_moved(setting, changes)))(nothing)
+        return jax.grad(lambda changes: lagrangian(_moved(setting, changes)))(nothing), open_slopes
 
     # Counts jump by whole units, from one side of a kink to the other, so their effect is a secant.
     def secant(low: ArrayLike, high: ArrayLike, product: Array) -> Array:
@@ -70,11 +77,15 @@ def _profit_slopes(setting: Setting, nothing: Changes, hold_orders: Any) -> Chan
     gradient = jax.grad(lambda changes: lagrangian(_moved(rest, changes)))(nothing)
     for name, (low, high, step) in setting.slopes.jumps.items():
         gradient[name] += jax.lax.map(functools.partial(secant, low, high), jnp.arange(len(step))) / step
-    return gradient
+    return gradient, open_slopes
 
 
 @jax.jit
-def _order_slopes(setting: Setting, nothing: Changes, temperature: Any) -> Changes:
+def _order_slopes(
+    setting: Setting, nothing: Changes, temperature: Any, open_slopes: PerProduct
+) -> tuple[Changes, Changes]:
+    """And what the orders' moves add to profit along the `open_slopes`."""
+
     def orders(changes: Changes) -> PerProduct:
         return optimum(_moved(setting, changes), setting.stocked, temperature, setting.orders)[0]
 
@@ -84,7 +95,7 @@ def _order_slopes(setting: Setting, nothing: Changes, temperature: Any) -> Chang
         (slopes,) = pull_back(jnp.zeros_like(setting.orders).at[product].set(setting.stocked[product]))
         return {name: slope[product] if slope.ndim == 2 else slope for name, slope in slopes.items()}
 
-    return jax.lax.map(row, jnp.arange(len(setting.orders)))
+    return jax.lax.map(row, jnp.arange(len(setting.orders))), pull_back(open_slopes)[0]
 
 
 def _moved(setting: Setting, changes: Changes) -> SmoothModel:

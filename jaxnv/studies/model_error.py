@@ -67,6 +67,9 @@ def model_error(truth: Problem, assumed: Problem, *, progress: Progress | None =
     check_problem(assumed)
     if unknown := [name for name in assumed.names if name not in truth.names]:
         raise InputError(f"the true problem has no {listing(unknown)}; use its products' names", assumed.source)
+    if truth.review is not None and not assumed.constraints.integer:
+        cause = "the true problem is of periodic review, whose levels are whole; set it to true"
+        raise InputError(cause, assumed.source, "[constraints] integer")
     believed, best = solve(assumed, progress=progress), solve(truth, progress=progress)
     actual = evaluate(truth, believed)
     if not actual.violations and actual.objective > best.objective:  # by a rounding error, when the two agree

@@ -13,15 +13,16 @@ from jaxnv.errors import blaming
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.review import REVIEW_COLUMNS
+from jaxnv.problem.season import full_season
 from jaxnv.reference.feasible import RESOURCES, Feasible
-from jaxnv.reference.pricing import full_season
 from jaxnv.smooth.model import smooth_model
 from jaxnv.solver.clock import Clock, Progress
 from jaxnv.solver.devices import find_device
 from jaxnv.solver.policies import solve
 from jaxnv.solver.rival import nearest_rival
-from jaxnv.studies.derivatives import Setting, order_slopes, profit_slopes
+from jaxnv.studies.derivatives import Setting, derivatives
 
+_FLAT = 1e5  # the elasticity of an order past which nothing holds it
 _MONEY = ("price", "cost", "salvage", "fixed_cost", "shortage_cost")
 
 
@@ -82,13 +83,18 @@ class Sensitivity:
             "expected_profit": self.rival.expected_profit,
             "products": self.rival.to_frame()[["name", "stocked", "order"]].to_dict("records"),
         }
-        return document | {
-            "assortment_held_fixed": True,
-            "notes": list(self.notes),
-            "rival": rival,
-            "profit_gradient": {key: self.profit_gradient[key].item() for key in shared},
-            "order_jacobian": {key: slope.tolist() for key, slope in self.order_gradient.items() if key != "matrix"},
-        }
+        return _with_nulls(
+            document
+            | {
+                "assortment_held_fixed": True,
+                "notes": list(self.notes),
+                "rival": rival,
+                "profit_gradient": {key: self.profit_gradient[key].item() for key in shared},
+                "order_jacobian": {
+                    key: slope.tolist() for key, slope in self.order_gradient.items() if key != "matrix"
+                },
+            }
+        )
 
     def _of_product(self, at: int) -> dict[str, tuple[Any, Any]]:
         slopes: dict[str, tuple[Any, Any]] = {}
@@ -126,20 +132,39 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     clock.report("Differentiating", 0, 1)
     with jax.enable_x64(), jax.default_device(find_device(problem.solver.device)):
         setting, parameters = _setting(problem, plan)
-        profit = profit_slopes(setting, parameters, hold_orders=packs)
         # The slope of an order is that of a density, so fewer scenarios need more smoothing.
-        orders = order_slopes(setting, parameters, 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2)
+        temperature = 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2
+        temperature /= 2 if season.kind == "seller" else 1  # whose curvature is smoothed a second time
+        profit, orders = derivatives(setting, parameters, packs, temperature)
     profit, orders = (
         _by_key(problem, {name: slopes[name] + 0.0 for name in parameters}) for slopes in (profit, orders)
     )
+    flat = np.abs(orders["cost"].diagonal() * problem.products["cost"]) > _FLAT * (plan.orders + plan.demand)
+    if "holding_cost" in orders:
+        flat |= np.abs(orders["holding_cost"].diagonal() * problem.products["cost"]) > _FLAT * (
+            plan.orders + plan.demand
+        )
+    for slopes in orders.values():
+        slopes[flat] = np.nan
     notes = {
         "The assortment is held fixed: the derivatives hold until a rival assortment overtakes it.": True,
+        "Profit is flat in some orders, so they have no derivative.": flat.any(),
+        "The budget is held fixed, though the service level would move it.": problem.review
+        and problem.review.service_level,
         "Profit here is the objective, which blends the mean with the CVaR.": season.risk is not None,
         "Orders are in whole units or packs, and move in jumps. Their derivatives are those of any amounts.": packs,
         "Demand takes few values, so the best orders move in jumps. Their derivatives are the trend.": coarse
         and not packs,
     }
     return Sensitivity(plan, profit, orders, rival, tuple(note for note, applies in notes.items() if applies))
+
+
+def _with_nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_nulls(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_nulls, value))
+    return None if isinstance(value, float) and np.isnan(value) else value
 
 
 def _setting(problem: Problem, plan: Plan) -> tuple[Setting, dict[str, Any]]:
@@ -164,4 +189,4 @@ def _by_key(problem: Problem, slopes: dict[str, np.ndarray]) -> dict[str, np.nda
     for name in ("mean", "std"):
         if name in slopes and getattr(problem.demand, name, None) is not None:
             shared[f"demand.{name}"] = slopes[name] @ problem.products["share"] / problem.products["share"].sum()
-    return {key: np.asarray(slope) for key, slope in (slopes | shared).items()}
+    return {key: np.array(slope) for key, slope in (slopes | shared).items()}
