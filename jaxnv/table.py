@@ -26,7 +26,8 @@ _ROWS_FOR_EVIDENCE = 2000
 
 def folded(header: object) -> str:
     """A header without the letter case and spacing that people vary."""
-    return "_".join(unicodedata.normalize("NFC", str(header)).casefold().split())
+    text = unicodedata.normalize("NFC", str(header)).casefold()
+    return "_".join((text.lstrip("'") if re.match(_RISKY, text) else text).split())
 
 
 def positions_among(labels: Iterable[str], names: Sequence[str]) -> list[int]:
@@ -75,6 +76,7 @@ class Table:
     source: str | None = None  # the file, whose line numbers are then the frame's index
     title: str | None = None  # what to call a table that is not a file of its own
     separator: str | None = None  # of a text file
+    escapes: bool = False  # an apostrophe before a formula's first sign is not part of the text
     decimal: str | None = None  # the mark of numbers that could be read in two ways
     unit: str = "line"  # what the file's index counts
 
@@ -174,7 +176,7 @@ class Table:
         texts = (
             pd.Series(values).str.strip() if is_text else pd.Series([as_text(value) for value in values], dtype="str")
         )
-        if self.separator and texts.str.startswith("'").any():
+        if self.escapes and texts.str.startswith("'").any():
             texts = texts.map(unescaped)
         same, texts = pd.factorize(pd.concat([texts, pd.Series([""] * int((codes < 0).any()), dtype="str")]))
         codes, texts = same[codes], pd.Series(texts, dtype="str")

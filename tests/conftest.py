@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401 (loads its BLAS, so that the limit below reaches it)
+import threadpoolctl
 from hypothesis import settings
 
 from jaxnv.cli import main
 
 os.environ["JAXNV_CACHE_DIR"] = ""  # commands run in other processes must not touch the user's cache either
+# The tests run in a process for each core, where idle BLAS threads would spin on one another's.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpoolctl.threadpool_limits(1, "blas")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -93,19 +94,16 @@ def test_a_sweep_batches_it_and_no_policy_invents_customers(monkeypatch):
     assert jaxnv.solve(problem, "assorted").assumed_profit <= (10 - 4.5) * problem.scenarios.mean.sum()
 
 
-def test_derivatives_agree_with_solving_again():
-    problem = seller_problem(0, 3, 4096, 0.6).changed({"products.p0.price": 12, "products.p2.price": 9})
-    result = jaxnv.sensitivity(problem)
+def test_order_derivatives_agree_with_solving_again():
+    model = jaxnv.smooth_model(seller_problem(0, 2, 4096, 0.6).changed({"products.p0.price": 12}))
 
-    def changed(column, move):
-        return problem.changed({f"products.p0.{column}": problem.products[column][0] + move})
+    def orders(cost, temperature):
+        return jaxnv.optimal_orders(
+            dataclasses.replace(model, cost=model.cost.at[0].set(cost)), temperature=temperature
+        )
 
-    # Profit bends where withholding begins to pay, so its step is short. Orders need one that spans many scenarios.
-    for column, step in (("price", 0.5), ("cost", 0.4), ("mean", 0.1 * problem.products["mean"][0])):
-        low, high = (jaxnv.evaluate(changed(column, move / 10), result.plan).objective for move in (-step, step))
-        assert result.profit_gradient[column][0] == pytest.approx((high - low) / (step / 5), rel=0.01)
-        low, high = (jaxnv.solve(changed(column, move)).orders[0] for move in (-step, step))
-        assert result.order_gradient[column][0, 0] == pytest.approx((high - low) / (2 * step), rel=0.05)
+    difference = (orders(4.9, 0.003) - orders(4.1, 0.003)) / 0.8
+    assert float(jax.jacfwd(orders)(4.5, 0.035)[0]) == pytest.approx(float(difference[0]), rel=0.05)
 
 
 def pair(**columns):

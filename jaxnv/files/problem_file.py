@@ -95,7 +95,8 @@ class _Reader:
                     f"should be the name of a column of the product table, not {own!r}", place=f"[columns] {known}"
                 )
         if isinstance(given, str):
-            return self.table(given, [*COLUMNS, *columns.values()]).renamed(columns)
+            table = self.table(given, [*COLUMNS, *columns.values()]).renamed(columns)
+            return dataclasses.replace(table, escapes=table.escapes and self.conventions.escaped_names)
         if not given or not isinstance(given, list) or not all(isinstance(entry, dict) for entry in given):
             raise InputError('give a path, as in products = "products.csv", or [[products]] tables', place="products")
         for number, entry in enumerate(given, start=1):

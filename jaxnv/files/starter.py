@@ -16,7 +16,7 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
 from jaxnv.files.results import as_csv
 from jaxnv.files.tables import Conventions
-from jaxnv.table import Table
+from jaxnv.table import Table, escaped
 
 _MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
 _YOURS = "First fill in each price and cost in products.csv, and delete any row that is not a product."
@@ -88,6 +88,8 @@ def write_starter(folder: Path, overrides: Mapping[str, Any], sales: Path | None
         keys, products = describe_sales(sales, folder, Conventions(**conventions), columns)
         for key, value in keys.items():
             document["demand"][key] = value if isinstance(value, str) else _inline(value)
+        if any(escaped(name) != name for name in products["name"]):
+            document["files"] = {"escaped_names": True}
     override_document(document, overrides)
     products = override_products(Table.of(products, "products"), overrides).frame
     contents = {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products), **history}

@@ -31,10 +31,12 @@ class Conventions:
     Attributes:
         encoding: the code page of files that are not Unicode, such as "cp1250".
         decimal: the decimal mark of numbers such as 1.500.
+        escaped_names: in the product table, the apostrophe of a name such as '=1+1 only keeps it from being a formula.
     """
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    escaped_names: bool = False
 
     def __post_init__(self) -> None:
         try:
@@ -67,7 +69,7 @@ def read_table(
             frame, source = _workbook(path, sheet, set(map(folded, expected)))
             return Table(frame, source, decimal=conventions.decimal, unit="row")
     frame, separator = _delimited(path, expected, set(map(folded, labels)), conventions.encoding)
-    return Table(frame, str(path), decimal=conventions.decimal, separator=separator)
+    return Table(frame, str(path), decimal=conventions.decimal, separator=separator, escapes=True)
 
 
 def _delimited(

@@ -20,9 +20,10 @@ _THOUSANDS = StrMethodFormatter("{x:,.10g}")
 def orders(plan: Plan) -> Figure:
     """Each order, split into what is expected to become of it."""
     rows = _largest(plan.orders)
+    own = plan.sales_matrix.diagonal()
     parts = {
-        "sold to its own customers": plan.direct_sales,
-        "sold as a substitute": plan.substitute_sales,
+        "sold to its own customers": own,
+        "sold as a substitute": plan.sales_matrix.sum(axis=0) - own,
         "left over": plan.leftovers,
     }
     figure, axes = _bars(

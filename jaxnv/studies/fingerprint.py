@@ -26,7 +26,7 @@ def fingerprint(problem: Problem, *others: Any) -> str:
         solver,
     )
     digest = hashlib.sha256()
-    for piece in _pieces((jaxnv.__version__, parts, others)):
+    for piece in _pieces((jaxnv.__version__, parts, problem.conventions, others)):
         digest.update(len(piece).to_bytes(8) + piece)
     return digest.hexdigest()
 
