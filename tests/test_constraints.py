@@ -145,7 +145,13 @@ def test_a_budget_splits_as_the_lagrangian_says_and_reports_its_price():
 
 @pytest.mark.parametrize(
     ("budget", "space", "binds"),
-    [(400, 1e3, ["budget"]), (1e3, 80, ["space"]), (430, 82, ["budget", "space"]), (1e3, 1e3, [])],
+    [
+        (400, 1e3, ["budget"]),
+        (1e3, 80, ["space"]),
+        (430, 82, ["budget", "space"]),
+        (420, 80, ["budget", "space"]),
+        (1e3, 1e3, []),
+    ],
 )
 def test_shadow_prices_are_what_one_more_unit_earns(budget, space, binds):
     def solved(**limits):
@@ -159,7 +165,7 @@ def test_shadow_prices_are_what_one_more_unit_earns(budget, space, binds):
     assert [limit.constraint for limit in plan.binding] == binds
     for limit in plan.binding:
         more, less = (solved(**limits | {limit.constraint: limit.limit + step}).objective for step in (0.5, -0.5))
-        assert limit.shadow_price == pytest.approx(more - less, rel=0.02)
+        assert limit.shadow_price == pytest.approx(more - less, rel=0.01)
 
 
 def test_the_plan_names_each_products_binding_limit():

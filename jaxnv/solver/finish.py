@@ -14,6 +14,7 @@ from jaxnv.solver.judge import objectives
 from jaxnv.solver.levels import whole_levels
 from jaxnv.solver.packs import PackSearch
 from jaxnv.solver.race import FINE, POLISH, POLISH_COLD, contenders
+from jaxnv.solver.task import Schedule
 
 _ROUNDING = 1e-12
 _NEGLIGIBLE = 1e-8  # of the objective: more than a token order earns
@@ -49,7 +50,7 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
     stocked, held, prices = packed.relaxed.stocked[0], feasible.packs > 0, packed.relaxed.prices[0]
     if feasible.has_resources and not (engine.in_batch and held[stocked].all()):  # a batch reports no prices
         # Whole packs earn in jumps, so the prices are those of the same assortment in any amounts.
-        relaxed = engine.run(packed.relaxed, POLISH_COLD if engine.coarse else POLISH, "Polishing")
+        relaxed = engine.run(packed.relaxed, _polish(engine, packed.relaxed), "Polishing")
         prices = _where_used_up(engine, stocked, relaxed.orders[0], relaxed.prices[0])
     if not (stocked & ~held).any():
         return Found(stocked, packed.orders, prices, packed.settled)
@@ -57,10 +58,18 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
     return loose._replace(prices=prices, converged=loose.converged and packed.settled)
 
 
+def _polish(engine: Engine, field: Candidates) -> Schedule:
+    if engine.coarse:  # warming it up again would blur the kinks that its plans were chosen between
+        return POLISH_COLD
+    if engine.in_batch:
+        return POLISH._replace(chunks_per_step=16)
+    # Adam's first steps can leave a limit, and shadow prices take longer than orders to recover from that.
+    return POLISH._replace(steps=3 * POLISH.steps) if field.prices.any() else POLISH
+
+
 def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndarray | None) -> Found:
     season, feasible = engine.season, engine.feasible
-    # Warming a coarse problem up again would blur the kinks that its plans were chosen between.
-    schedule = POLISH_COLD if engine.coarse else POLISH._replace(chunks_per_step=16) if engine.in_batch else POLISH
+    schedule = _polish(engine, field)
     for _ in range(_ATTEMPTS):
         run = engine.run(field, schedule, "Polishing", held)
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
