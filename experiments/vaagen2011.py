@@ -177,7 +177,7 @@ def claims(
         f"{fewer['Bimodal']:.0f} units for {units['Bimodal']:.0f}",
     )
     yield Claim(
-        "That shortfall is least with correlation 0.5",
+        "Its shortfall in profit is least with correlation 0.5",
         short.abs().idxmin() == "LogN-c=0.5",
         f"{short['LogN-c=0.5']:.1f}%",
     )
