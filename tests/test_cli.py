@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import subprocess
@@ -166,7 +167,9 @@ def test_init_writes_an_example_that_solves_and_never_overwrites(cli, tmp_path):
 def test_the_example_configs_solve_as_well_as_scipy(config, periods):
     if "/" not in config and not (ROOT.parent / "shared" / "data").is_dir():
         pytest.skip("the real sales histories are not part of the project, and ../shared/data is absent")
-    problem = jaxnv.load(CONFIGS / config)
+    closed_days = pytest.warns(jaxnv.InputWarning, match="periods with no sales at all")
+    with contextlib.nullcontext() if "/" in config else closed_days:
+        problem = jaxnv.load(CONFIGS / config)
     assert len(problem.scenarios) == periods
     assert jaxnv.solve(problem).expected_profit >= peers.enumeration(problem).profit * (1 - 2e-5)
 
