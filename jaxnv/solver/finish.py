@@ -50,7 +50,7 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
     stocked, held, prices = packed.relaxed.stocked[0], feasible.packs > 0, packed.relaxed.prices[0]
     if feasible.has_resources and not (engine.in_batch and held[stocked].all()):  # a batch reports no prices
         # Whole packs earn in jumps, so the prices are those of the same assortment in any amounts.
-        relaxed = engine.run(packed.relaxed, _polish(engine, packed.relaxed), "Polishing")
+        relaxed = engine.run(packed.relaxed, _polish_schedule(engine, packed.relaxed), "Polishing")
         prices = _where_used_up(engine, stocked, relaxed.orders[0], relaxed.prices[0])
     if not (stocked & ~held).any():
         return Found(stocked, packed.orders, prices, packed.settled)
@@ -58,7 +58,7 @@ def finish(engine: Engine, choices: Choices, field: Candidates, rng: np.random.G
     return loose._replace(prices=prices, converged=loose.converged and packed.settled)
 
 
-def _polish(engine: Engine, field: Candidates) -> Schedule:
+def _polish_schedule(engine: Engine, field: Candidates) -> Schedule:
     if engine.coarse:  # warming it up again would blur the kinks that its plans were chosen between
         return POLISH_COLD
     if engine.in_batch:
@@ -69,7 +69,7 @@ def _polish(engine: Engine, field: Candidates) -> Schedule:
 
 def _polished(engine: Engine, choices: Choices, field: Candidates, held: np.ndarray | None) -> Found:
     season, feasible = engine.season, engine.feasible
-    schedule = _polish(engine, field)
+    schedule = _polish_schedule(engine, field)
     for _ in range(_ATTEMPTS):
         run = engine.run(field, schedule, "Polishing", held)
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.

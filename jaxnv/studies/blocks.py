@@ -114,9 +114,8 @@ class Study:
         except InfeasibleError as error:
             return [Answer("infeasible", cause=error.cause)] * len(self.policies)
         # Under periodic review, a policy that misjudges substitution may gain by missing a fill rate.
-        if "global" in answers and not (
-            problem.review and problem.products["min_fill_rate"].any()
-        ):  # as in `compare`, it is free to take any other policy's plan
+        may_miss_fill_rates = problem.review and problem.products["min_fill_rate"].any()
+        if "global" in answers and not may_miss_fill_rates:  # as in `compare`, it may take any other policy's plan
             best = max([answers["global"], *answers.values()], key=lambda answer: answer.objective or 0.0)
             answers["global"] = best._replace(status=answers["global"].status, assumed_profit=best.expected_profit)
         return list(answers.values())
