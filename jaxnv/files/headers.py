@@ -1,0 +1,44 @@
+"""Where a table starts, in a text file or on a sheet."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxnv.errors import listing, warn
+from jaxnv.table import as_text, folded, unescaped
+
+SEPARATORS = ",;\t|"
+LINES_FOR_A_TITLE = 40
+
+
+def header_row(rows: Sequence[Sequence[Any]], expected: set[str]) -> tuple[int, tuple[int, int]]:
+    """Which row is the header, and how much it looks like one: its expected words, and its cells."""
+    filled = (
+        (at, [text for cell in row if (text := as_text(cell).strip(SEPARATORS + " "))]) for at, row in enumerate(rows)
+    )
+    candidates = list(itertools.islice(((at, cells) for at, cells in filled if cells), LINES_FOR_A_TITLE))
+    if not candidates:
+        return 0, (0, 0)
+    hits = [len({folded(unescaped(cell)) for cell in cells} & expected) for _, cells in candidates]
+    widest = max(len(cells) for _, cells in candidates)
+    # A title has a cell or two, and a row of data may hold one expected word: a product's name.
+    wide = [number for number, (_, cells) in enumerate(candidates) if len(cells) > min(widest / 2, widest - 1)]
+    best = (
+        hits.index(max(hits)) if max(hits) > 1 or (max(hits) and hits.index(1) < wide[0] and widest <= 2) else wide[0]
+    )
+    return candidates[best][0], (hits[best], len(candidates[best][1]))
+
+
+def say_if_skipped(rows: Iterable[Sequence[Any]], source: str) -> None:
+    texts = [text for row in rows if (text := " ".join(as_text(cell) for cell in row).strip(SEPARATORS + " "))]
+    if texts := [text for text in texts if text.rstrip("=") != "sep"]:
+        warn(f"{source}: skipped as a title above the header: {listing((text[:40] for text in texts), most=2)}")
+
+
+def trimmed(frame: pd.DataFrame, headers: Sequence[str]) -> pd.DataFrame:
+    """Without empty rows, or the columns that have neither a header nor a value, which spreadsheets pad rows with."""
+    frame = frame.dropna(how="all")
+    used = [at for at, header in enumerate(headers) if header or frame.iloc[:, at].notna().any()]
+    return frame.iloc[:, used].set_axis([headers[at] for at in used], axis="columns")
