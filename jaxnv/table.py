@@ -19,6 +19,8 @@ from jaxnv.errors import InputError, listing, nearest, warn
 from jaxnv.spelling import Spelt
 
 TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt(?:summe|ergebnis)?|razem|итого|合[计計]):?"
+# Stands in a workbook's cell, followed by its address. It is plain text, as pandas keeps no subclass of str.
+UNCALCULATED = "#UNCALCULATED!"
 
 _RISKY = "'*[=+@-]"
 _ROWS_FOR_EVIDENCE = 2000
@@ -50,6 +52,14 @@ def escaped(text: str) -> str:
 
 def unescaped(text: str) -> str:
     return text[1:] if re.match(f"'{_RISKY}", text) else text
+
+
+def why_uncalculated(text: str) -> str | None:
+    """The refusal of a cell's text, if it stands for a formula that has no value."""
+    if not text.startswith(UNCALCULATED):
+        return None
+    cell = text.removeprefix(UNCALCULATED)
+    return f"the formula in cell {cell} was never calculated; open and save the workbook in a spreadsheet program"
 
 
 def _is_written(cells: pd.Index) -> np.ndarray:
@@ -127,6 +137,13 @@ class Table:
     def fail(self, cause: str, row: int | None = None, column: str | None = None) -> NoReturn:
         raise InputError(cause, self.source, self.place(row, column))
 
+    def check_calculated(self, column: str | int) -> None:
+        """Refuse a column that is used, if it has a formula that no spreadsheet has calculated."""
+        cells = self.cells(column)
+        if self.unit == "row" and cells.dtype.kind == "O":
+            for row in np.flatnonzero(cells.astype(str).str.startswith(UNCALCULATED, na=False))[:1]:
+                self.fail(str(why_uncalculated(cells.iloc[row])), int(row), str(cells.name))
+
     def find(self, column: str) -> int | None:
         """A column's position: by its exact header if there is one, else whatever its case and spacing."""
         found, loosely = [at for at, header in enumerate(self.headers) if header == column], folded(column)
@@ -180,6 +197,9 @@ class Table:
             texts = texts.map(unescaped)
         same, texts = pd.factorize(pd.concat([texts, pd.Series([""] * int((codes < 0).any()), dtype="str")]))
         codes, texts = same[codes], pd.Series(texts, dtype="str")
+        # A column that is asked for by position may only be being looked over.
+        if (needed or isinstance(column, str)) and texts.str.startswith(UNCALCULATED).any():
+            self.check_calculated(column)
         if needed and (texts == "").any():
             self.fail(
                 f"the {needed} is missing; fill it in", int((codes == (texts == "").argmax()).argmax()), str(cells.name)
@@ -207,7 +227,8 @@ class Table:
         ):
             if wrong.any():
                 row = int(wrong.argmax())
-                self.fail(cause.format(as_text(cells.iloc[row])), row, str(cells.name))
+                text = as_text(cells.iloc[row])
+                self.fail(why_uncalculated(text) or cause.format(text), row, str(cells.name))
         return values
 
     def warn_of_signs(self, column: str | int, signs: str, meaning: str) -> None:
@@ -283,6 +304,7 @@ class Table:
 
     def names(self, column: str | int) -> list[str]:
         """A column of product names, each present and different from the rest."""
+        self.check_calculated(column)
         header = str(self.cells(column).name)
         first_rows: dict[str, int] = {}
         for row, name in enumerate(self.texts(column)):
