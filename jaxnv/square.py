@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxnv.errors import InputError, suggestion
-from jaxnv.table import Table, is_unlabelled, positions_among
+from jaxnv.footers import are_margins, without_margins
+from jaxnv.table import Table, as_text, is_unlabelled, positions_among
 
 
 def product_square(data: Any, names: Sequence[str], title: str, signed: bool = False) -> tuple[np.ndarray, Table]:
@@ -18,7 +19,7 @@ def product_square(data: Any, names: Sequence[str], title: str, signed: bool = F
     """
     if not isinstance(data, Table):
         data = Table.of(_labelled(data, names, title), title)
-    known = set(names)
+    data, known = without_margins(data, names), set(names)
     across, down = (
         [label if at < 0 else names[at] for label, at in zip(labels, positions_among(labels, names), strict=True)]
         for labels in (data.headers[1:], data.names(0))
@@ -41,11 +42,24 @@ def product_square(data: Any, names: Sequence[str], title: str, signed: bool = F
 
 def _labelled(data: Any, names: Sequence[str], title: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame) and not is_unlabelled(data.columns):
-        if data.shape[1] == data.shape[0] + 1:
+        if _has_names_in_a_column(data, names):
             return data
-        return pd.concat([data.index.to_frame(name="wanted"), data], axis="columns")
+        return pd.concat([data.index.to_frame(name="wanted"), data], axis="columns").reset_index(drop=True)
     square = np.asarray(data, dtype=None if hasattr(data, "dtype") else object)
     if square.shape != (len(names), len(names)):
         size = f"{len(names)} × {len(names)}"
         raise InputError(f"must be a number or a {size} table, a row and a column for each product", place=title)
     return _labelled(pd.DataFrame(square, index=names, columns=names), names, title)
+
+
+def _has_names_in_a_column(data: pd.DataFrame, names: Sequence[str]) -> bool:
+    """Rather than in its index. Totals and notes may make it other than square."""
+    if data.empty:
+        return data.shape[1] == 1
+    if positions_among([as_text(data.columns[0])], names)[0] >= 0:
+        return data.shape[1] == data.shape[0] + 1 and is_unlabelled(data.index)
+    rows, columns = ((~are_margins(labels, names)).sum() for labels in (data.index, data.columns))
+    in_column, in_index = (
+        sum(at >= 0 for at in positions_among(map(as_text, labels), names)) for labels in (data.iloc[:, 0], data.index)
+    )
+    return columns == rows + 1 or in_column > in_index

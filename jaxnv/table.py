@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.errors import InputError, listing, nearest, warn
+from jaxnv.errors import InputError, listing, nearest, warn, warnings_held
 from jaxnv.spelling import Spelt
 
 TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt(?:summe|ergebnis)?|razem|итого|合[计計]):?"
@@ -123,6 +123,9 @@ class Table:
     def rows(self, kept: np.ndarray | slice) -> "Table":
         return replace(self, frame=self.frame.iloc[kept])
 
+    def columns(self, kept: np.ndarray) -> "Table":
+        return replace(self, frame=self.frame.iloc[:, kept])
+
     def row_label(self, row: int) -> str:
         return f"{self.unit if self.source else 'row'} {self.frame.index[row]}"
 
@@ -173,16 +176,6 @@ class Table:
             headers[self.position(own)] = known
         return replace(self, frame=self.frame.set_axis(headers, axis="columns"))
 
-    def without_total(self, column: str, sums: str) -> "Table":
-        """Without a last row that is named like a total, and whose `sums` column is blank or adds up the rest."""
-        if len(self) < 2 or not re.fullmatch(TOTAL, self.texts(column).iloc[-1], re.IGNORECASE):
-            return self
-        values = self.numbers(sums, blanks=True, signed=True) if self.find(sums) is not None else np.full(1, np.nan)
-        if not (np.isnan(values[-1]) or np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-3)):
-            return self
-        warn(f"{self.source or self.title}: {self.row_label(len(self) - 1)} was left out as a row of totals")
-        return self.rows(slice(0, -1))
-
     def distinct(
         self, column: str | int, needed: str | None = None, by_day: bool = False
     ) -> tuple[np.ndarray, pd.Series]:
@@ -230,6 +223,17 @@ class Table:
                 text = as_text(cells.iloc[row])
                 self.fail(why_uncalculated(text) or cause.format(text), row, str(cells.name))
         return values
+
+    def numbers_or_nan(self, column: int) -> np.ndarray:
+        """For looking a column over, with no refusal or warning. A column in doubt is infinite where it is filled."""
+        cells = self.cells(column)
+        if cells.dtype.kind in "iuf":
+            return cells.to_numpy(dtype=float, na_value=np.nan)
+        try:
+            with warnings_held():
+                return self._spelt_numbers(cells)[0]
+        except (InputError, TypeError):  # a decimal mark in doubt, or lists in the cells
+            return np.where(cells.notna(), np.inf, np.nan)
 
     def warn_of_signs(self, column: str | int, signs: str, meaning: str) -> None:
         """Such as a percent sign in a price, which is read, but is probably not what was meant."""

@@ -17,7 +17,7 @@ from jaxnv.files.toml import read_toml
 from jaxnv.options import check_keys
 from jaxnv.problem.constraints import Constraints, Risk
 from jaxnv.problem.problem import Problem
-from jaxnv.problem.products import COLUMNS
+from jaxnv.problem.products import COLUMNS, only_products
 from jaxnv.problem.review import Review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution
@@ -48,7 +48,8 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             "solver": Settings(**solver),
         }
         reader.conventions = Conventions(**files)
-        products = override_products(reader.products(document.get("products"), columns), overrides)
+        listed = only_products(reader.products(document.get("products"), columns), defaults)
+        products = override_products(listed, overrides)
         reader.names = list(products.texts("name")) if len(products) else []
         if isinstance(substitution.get("matrix"), str):
             substitution["matrix"] = reader.table(substitution["matrix"], reader.names)

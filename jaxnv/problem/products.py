@@ -1,8 +1,10 @@
 """The product table, checked and held as float64 columns."""
 
+import itertools
 import numbers
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.errors import InputError, listing, nearest, suggestion, warn
+from jaxnv.footers import without_footers
 from jaxnv.options import check_keys
 from jaxnv.table import Table, folded, is_unlabelled
 
@@ -42,6 +45,11 @@ _SIGNED = {"salvage"}  # leftovers may cost money to throw away
 _FLAGS = dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "ja"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein"), False)
 COLUMNS = ("name", *_WHEN_ABSENT)
+_ROW_LABELS = r"|Unnamed: 0(?:\.\d+)?|\.\.\.1"  # the headers that pandas and R give to the labels of their rows
+
+
+class _OnlyProducts(Table):
+    """A product table that has been through `only_products`, which must not judge its rows again after `--set`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +77,8 @@ class Products:
         missing = np.isnan(self[column])
         if missing.all() and self._table.find(column) is None:
             self._table.fail(f"the column {column!r} is missing, and {reason}; add it, or set it in [defaults]")
-        self.forbid(missing, column, f"the value is missing, and {reason}; fill it in")
+        remedy = "fill it in" + ", or remove the row if it is not a product" * (column == "price")
+        self.forbid(missing, column, f"the value is missing, and {reason}; {remedy}")
         return self[column]
 
     def shares(self, reason: str) -> np.ndarray:
@@ -143,7 +152,7 @@ def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
         data = {column: _by_name(values, list(data["name"])) for column, values in data.items()}
     if not isinstance(defaults, Mapping):
         raise InputError(f"should be a dict of product columns, not {defaults!r}", place="defaults")
-    table = Table.of(data, "products")
+    table = only_products(Table.of(data, "products"), defaults)
     if len(table) == 0:
         table.fail("there are no products; list at least one")
     try:
@@ -151,12 +160,35 @@ def read_products(data: Any, defaults: Mapping[str, Any]) -> Products:
     except InputError as error:
         table.fail(error.cause)
     _check_headers(table)
-    table = table.without_total("name", "price")
     check_keys(defaults, COLUMNS[1:], "[defaults]")
     names = tuple(table.names("name"))
     given = {column: _given(table, column) for column in _WHEN_ABSENT}
     columns = {column: _filled(column, values, defaults) for column, values in given.items()}
     return Products(names, given, dict(defaults), table, columns).checked()
+
+
+def only_products(table: Table, defaults: Mapping[str, Any]) -> Table:
+    """Without totals and notes, and without the row labels of pandas or R, unless those are the names."""
+    if isinstance(table, _OnlyProducts) or not len(table):
+        return table
+    table = _without_row_numbers(table)
+    if table.find("name") is not None:
+        table = without_footers(table, ["price", "cost"], has_default="price" in defaults)
+    return _OnlyProducts(**{field.name: getattr(table, field.name) for field in fields(table)})
+
+
+def _without_row_numbers(table: Table) -> Table:
+    """Text among the row labels stays: it may be a total's label, a note, or the products' names."""
+    count = sum(1 for _ in itertools.takewhile(re.compile(_ROW_LABELS).fullmatch, table.headers))
+    if not count:
+        return table
+    frame, numbered = table.frame.copy(), [table.texts(at).str.fullmatch(r"\d*") for at in range(count)]
+    if table.find("name") is None and not numbered[-1].all():
+        frame.columns = [*table.headers[: count - 1], "name", *table.headers[count:]]
+        numbered.pop()
+    for at, is_number in enumerate(numbered):
+        frame.isetitem(at, table.texts(at).mask(is_number))
+    return replace(table, frame=frame)
 
 
 def _by_name(values: Any, names: list[Any]) -> Any:
@@ -172,7 +204,9 @@ def _check_headers(table: Table) -> None:
         if [folded(header) for header in table.headers].count(column) > 1:
             table.fail("appears more than once; keep one", column=column)
     absent = [column for column in COLUMNS if table.find(column) is None]
-    unknown = [header for header in table.headers if header and folded(header) not in COLUMNS]
+    unknown = [
+        header for header in table.headers if not re.fullmatch(_ROW_LABELS, header) and folded(header) not in COLUMNS
+    ]
     for header in unknown:
         if match := nearest(folded(header), absent, likeness=0.8):
             table.fail(f"unknown column; did you mean {match!r}? If not, rename or remove it", column=header)

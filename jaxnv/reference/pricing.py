@@ -12,6 +12,7 @@ from scipy import special
 from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import quantiles
 from jaxnv.errors import InputError, blaming, listing, suggestion, warn
+from jaxnv.footers import without_footers
 from jaxnv.problem.plan import CONFIDENCE, PRODUCT_FIELDS, Estimate, Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.season import Season, full_season
@@ -119,9 +120,7 @@ def read_orders(orders: Any, names: tuple[str, ...], whole: bool = False) -> tup
                 f"give one order for each of the {len(names)} products, not shape {values.shape}", place="orders"
             )
         orders = pd.DataFrame({"name": names, "order": values.tolist()})
-    table = Table.of(orders, "orders")
-    if len(table) and table.texts("name").iloc[-1] not in names:
-        table = table.without_total("name", "order")
+    table = without_footers(Table.of(orders, "orders"), ["order"], names)
     listed, given = table.names("name"), table.numbers("order")
     positions = np.array(positions_among(listed, names), int)
     for row in np.flatnonzero(pd.Index(positions).duplicated() & (positions >= 0)):
