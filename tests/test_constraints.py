@@ -1,6 +1,7 @@
 import itertools
 import json
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from scipy import optimize, sparse
 import jaxnv
 from experiments import quality
 from experiments.cases import constrained_problem, ma_example, random_problem, with_budget_and_packs
+from jaxnv.problem.season import full_season
+from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.program import solve_program
 from tests.oracles import CONFIGS, breaches, objective_by_loops, small_problem
 
@@ -272,6 +275,93 @@ def test_limits_that_leave_nothing_give_an_empty_plan(limits):
 def test_a_budget_may_be_spent_to_the_last_unit():
     plan = jaxnv.solve(jaxnv.Problem(PAIR, [[10, 10]], constraints=jaxnv.Constraints(budget=40, integer=True)))
     assert math.fsum(plan.orders * PAIR["cost"]) == 40
+
+
+BUN = {"name": "bun", "price": 3, "cost": 0.1}
+
+
+@pytest.mark.parametrize("limit", ["budget", "space"])
+@pytest.mark.parametrize(("cap", "order"), [(0.3, 3), (0.29, 2), (0.299999999999999, 2), (0.7, 7)])
+@pytest.mark.parametrize("model", ["season", "review"])
+def test_limits_hold_to_the_cent(limit, cap, order, model):
+    products = BUN | ({"space": 0.1} if limit == "space" else {})
+    limits = jaxnv.Constraints(**{limit: cap}, integer=True)
+    if model == "review":
+        problem = jaxnv.Problem(products | {"rate": 20}, review=jaxnv.Review(period=1), constraints=limits)
+    else:
+        problem = jaxnv.Problem(products, [[10], [12]], constraints=limits)
+    plan = jaxnv.solve(problem, certify=True)
+    assert (plan.orders.tolist(), plan.violations) == ([order], ())
+    assert plan.upper_bound >= plan.objective
+    (broken,) = jaxnv.evaluate(problem, [order + 1]).violations
+    assert (broken.constraint, broken.value) == (limit, (order + 1) / 10)
+
+
+@pytest.mark.parametrize("required", [False, True])
+@pytest.mark.parametrize("columns", [{"min_order": 3}, {"pack": 3, "min_order": 1}, {"min_fill_rate": 0.3}])
+def test_a_least_order_may_use_up_the_budget(columns, required):
+    problem = jaxnv.Problem(BUN | columns | {"required": required}, [[10]], constraints=jaxnv.Constraints(0.3))
+    plan = jaxnv.solve(problem)
+    assert (plan.orders.tolist(), plan.violations) == ([3], ())
+    assert [limit.value for limit in plan.binding if limit.constraint == "budget"] == [0.3]
+    short = problem.changed({"constraints.budget": 0.29999999999999})
+    if required:
+        with pytest.raises(jaxnv.InputError, match="1e-14 too little"):
+            jaxnv.solve(short)
+    else:
+        assert jaxnv.solve(short).total_order == 0
+
+
+def test_a_plan_is_over_by_less_than_float64_can_show():
+    problem = jaxnv.Problem(PAIR, [[10, 10]], constraints=jaxnv.Constraints(budget=6))
+    (broken,) = jaxnv.evaluate(problem, [1, 1e-20]).violations
+    assert broken.value > broken.limit == 6
+
+
+def test_any_amount_still_fits_in_float64():
+    problem = jaxnv.Problem(BUN, [[3]], constraints=jaxnv.Constraints(budget=0.3))
+    (order,) = jaxnv.solve(problem).orders
+    assert (order, order * 0.1 <= 0.3) == (pytest.approx(3), True)
+    assert jaxnv.evaluate(problem, [3]).violations == ()
+
+
+@pytest.mark.parametrize("wanted", [3, 10])
+def test_pulling_orders_within_the_budget_keeps_the_last_pack(wanted):
+    problem = jaxnv.Problem(BUN, [[10]], constraints=jaxnv.Constraints(budget=0.3, integer=True))
+    feasible, one = Feasible(full_season(problem), problem.constraints), np.ones(1)
+    assert feasible.repaired(one > 0, np.array([[wanted]], float), one, keep_packs=False).tolist() == [[3]]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_limits_in_decimals_match_brute_force_in_fractions(seed):
+    rng = np.random.default_rng([seed, 2])
+    cost, space = ([Fraction(int(cents), 100) for cents in rng.integers(1, 120, 3)] for _ in range(2))
+    packs = [Fraction(str(pack)) for pack in rng.choice([1, 1, 2, 0.7], 3)]
+    plans = [[count * pack for count, pack in zip(counts, packs, strict=True)] for counts in np.ndindex(5, 5, 5)]
+    # Each limit is just what one plan uses, or else a little less.
+    tied, less = plans[rng.integers(1, len(plans))], Fraction(["0", "0", "0.001", "1e-13"][seed % 4])
+    caps = {"budget": np.dot(cost, tied) - less, "space": np.dot(space, tied)}
+    products = {
+        "name": list("abc"),
+        "price": rng.uniform(2, 4, 3),
+        "cost": np.array(cost, float),
+        "space": np.array(space, float),
+        "pack": np.array(packs, float),
+        "max_order": [float(4 * pack) for pack in packs],
+        "walk_away": 0.5,
+    }
+    limits = jaxnv.Constraints(**{name: float(cap) for name, cap in caps.items()})
+    problem = jaxnv.Problem(products, rng.integers(4, 12, (6, 3)), constraints=limits)
+    fitting = [np.dot(cost, plan) <= caps["budget"] and np.dot(space, plan) <= caps["space"] for plan in plans]
+    orders = np.array(plans, float)
+    assert Feasible(full_season(problem), limits).fits(orders).tolist() == fitting
+    broken = jaxnv.evaluate(problem, np.array(tied, float)).violations
+    assert [limit.value for limit in broken] == [float(np.dot(cost, tied))] * bool(less)
+
+    plan, best = jaxnv.solve(problem, certify=True), max(objective_by_loops(problem, row) for row in orders[fitting])
+    assert plan.orders.tolist() in orders[fitting].tolist()
+    assert (plan.objective, plan.violations) == (pytest.approx(best, abs=1e-9), ())
+    assert plan.upper_bound >= best
 
 
 def test_decimal_packs_are_counted_in_decimals():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 
@@ -121,9 +122,7 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
     what += " in whole packs" if (feasible.packs * floors).any() else ""
     conflicts = {
         name: f"the required products' {what} {verb} {used:.10g}; the {name} is {cap:.10g}, "
-        f"which is {used - cap:.6g} too little"
-        + " (decimals round in binary; add a hair)"
-        * bool(used - cap < 1e-12 * used)
+        f"which is {float(Decimal(str(used)) - Decimal(str(cap))):.6g} too little"
         for name, verb, used, cap in zip(
             RESOURCES, ("cost", "take a space of"), feasible.used(floors), feasible.caps, strict=True
         )

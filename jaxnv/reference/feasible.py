@@ -1,7 +1,7 @@
-"""The plans that the constraints allow, in float64."""
+"""The plans that the constraints allow. Limits hold in decimals, as they were written."""
 
 import math
-from decimal import Decimal
+from decimal import MAX_PREC, Context, Decimal, localcontext
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxnv.problem.season import Season
 RESOURCES = ("budget", "space")
 
 _ROUNDING = 1e-12
+_MARGIN_REACH = 1e-9  # of an order: the most that keeping clear of a limit by that rounding takes from it
 _TOKEN = 1e-11  # of a typical demand
 _ESTIMATE_CELLS = 4_000_000  # assortments × products × scenarios spent on estimating fill-rate floors
 _ESTIMATE_ERROR = 0.12  # of such a floor, times the root of the scenarios used
@@ -63,8 +64,14 @@ class Feasible:
 
     def stockable(self) -> np.ndarray:
         """The products whose own limits can be met."""
-        floors = self.least_floors
-        return (floors <= self.ceilings) & (self.usage * floors <= self.caps[:, None]).all(axis=0)
+        floors, caps = self.least_floors, self.caps[:, None]
+        used = self.usage * floors
+        fitting = used <= caps
+        for resource, at in np.argwhere(_is_near_tie(used, caps)):
+            fitting[resource, at] = _decimal_sum(self.usage[resource, [at]], floors[[at]]) <= _decimal(
+                caps[resource, 0]
+            )
+        return (floors <= self.ceilings) & fitting.all(axis=0)
 
     def in_packs(self, amounts: np.ndarray) -> np.ndarray:
         """The nearest whole packs, counted in decimals: seven packs of 0.1 are 0.7, though 7 × 0.1 is more."""
@@ -122,21 +129,28 @@ class Feasible:
         return allowed
 
     def fits(self, orders: np.ndarray) -> np.ndarray:
-        """Whether each row of orders is within the budget and the space, with no tolerance."""
+        """Whether each row of orders is within the budget and the space, in decimals and with no tolerance."""
         used = orders @ self.usage.T
-        fitting = (used <= self.caps).all(axis=1)
-        for row in np.flatnonzero((np.abs(used - self.caps) <= _ROUNDING * used).any(axis=1)):
-            fitting[row] = (self.used(orders[row]) <= self.caps).all()
-        return fitting
+        fitting = used <= self.caps
+        for row, resource in np.argwhere(_is_near_tie(used, self.caps)):
+            fitting[row, resource] = _decimal_sum(self.usage[resource], orders[row]) <= _decimal(self.caps[resource])
+        return fitting.all(axis=1)
 
     def used(self, orders: np.ndarray) -> np.ndarray:
-        """What one plan uses of each resource: the largest of the ways in which a user might add it up."""
-        terms = self.usage * orders
-        ways = [
-            (math.fsum(row), row.sum(), row.cumsum()[-1], rate @ orders)
-            for row, rate in zip(terms, self.usage, strict=True)
-        ]
-        return np.max(ways, axis=1)
+        """What one plan uses of each resource, in decimals. It is above the limit exactly if the plan does not fit."""
+        totals = [_decimal_sum(rates, orders) for rates in self.usage]
+        over = [total > _decimal(cap) for total, cap in zip(totals, self.caps, strict=True)]
+        return np.maximum(np.array(totals, float), np.where(over, np.nextafter(self.caps, np.inf), -np.inf))
+
+    def _needs_no_repair(self, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Orders that may be any amount lose nothing by also fitting in float64, however a user adds them up."""
+        sound, loose = self.fits(orders), (orders > floors) & (self.packs == 0)
+        in_doubt = _is_near_tie(orders @ self.usage.T, self.caps) & (loose @ self.usage.T > 0) & sound[:, None]
+        for row, resource in np.argwhere(in_doubt):
+            terms = self.usage[resource] * orders[row]
+            ways = (math.fsum(terms), terms.sum(), terms.cumsum()[-1], self.usage[resource] @ orders[row])
+            sound[row] &= max(ways) <= self.caps[resource]
+        return sound
 
     def repaired(
         self, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, keep_packs: bool = True
@@ -147,10 +161,34 @@ class Feasible:
             return orders
         least = np.where(keep_packs & (self.packs > 0), orders, floors)
         room, wanted = self.caps * (1 - _ROUNDING) - least @ self.usage.T, (orders - least) @ self.usage.T
-        room[self.fits(orders)] = np.inf
+        room[self._needs_no_repair(orders, floors)] = np.inf
         kept = np.divide(room, wanted, out=np.ones_like(room), where=wanted > np.maximum(room, 0)).clip(0, 1)
         kept = np.where(self.usage > 0, kept[:, :, None], 1).min(axis=1)
-        return np.where(kept < 1, least + (orders - least) * kept, orders)
+        pulled = np.where(kept < 1, least + (orders - least) * kept, orders)
+        if keep_packs or not self.has_packs:
+            return pulled
+        # The margin for rounding must not cost a whole pack that fits to the cent.
+        nearest = self.in_packs(pulled)
+        whole = np.where(np.abs(nearest - pulled) <= _MARGIN_REACH * pulled, nearest, pulled)
+        return np.where(self._needs_no_repair(whole, floors)[:, None], whole, pulled)
+
+
+def _decimal(number: float) -> Decimal:
+    """The shortest decimal that reads as this float, which is the one that was typed."""
+    return Decimal(repr(float(number)))
+
+
+def _decimal_sum(rates: np.ndarray, amounts: np.ndarray) -> Decimal:
+    """Σ rate × amount, with no rounding at all."""
+    counted = (rates != 0) & (amounts != 0)
+    pairs = zip(rates[counted].tolist(), amounts[counted].tolist(), strict=True)
+    with localcontext(Context(MAX_PREC)):
+        return sum((_decimal(rate) * _decimal(amount) for rate, amount in pairs), Decimal(0))
+
+
+def _is_near_tie(used: np.ndarray, caps: np.ndarray) -> np.ndarray:
+    """Where rounding in binary could decide whether a limit holds."""
+    return np.abs(used - caps) <= _ROUNDING * used
 
 
 def _fill_floors(first: np.ndarray, weights: np.ndarray, rates: np.ndarray) -> np.ndarray:
