@@ -420,3 +420,9 @@ def test_a_large_plan_in_packs_is_feasible_and_near_its_bound():
     plan = jaxnv.solve(problem, certify=True)
     assert breaches(problem, plan.orders) == []
     assert 0 <= plan.gap < 0.02
+
+
+def test_a_computed_budget_buys_what_it_was_computed_from():
+    limits = jaxnv.Constraints(budget=3 * 0.7, integer=True)
+    plan = jaxnv.solve(jaxnv.Problem({"name": "bun", "price": 3, "cost": 0.7}, [[10]], constraints=limits))
+    assert (plan.total_order, plan.violations) == (3, ())

@@ -68,9 +68,7 @@ class Feasible:
         used = self.usage * floors
         fitting = used <= caps
         for resource, at in np.argwhere(_is_near_tie(used, caps)):
-            fitting[resource, at] = _decimal_sum(self.usage[resource, [at]], floors[[at]]) <= _decimal(
-                caps[resource, 0]
-            )
+            fitting[resource, at] = _decimal_sum(self.usage[resource, [at]], floors[[at]]) <= _limit(caps[resource, 0])
         return (floors <= self.ceilings) & fitting.all(axis=0)
 
     def in_packs(self, amounts: np.ndarray) -> np.ndarray:
@@ -133,14 +131,15 @@ class Feasible:
         used = orders @ self.usage.T
         fitting = used <= self.caps
         for row, resource in np.argwhere(_is_near_tie(used, self.caps)):
-            fitting[row, resource] = _decimal_sum(self.usage[resource], orders[row]) <= _decimal(self.caps[resource])
+            fitting[row, resource] = _decimal_sum(self.usage[resource], orders[row]) <= _limit(self.caps[resource])
         return fitting.all(axis=1)
 
     def used(self, orders: np.ndarray) -> np.ndarray:
         """What one plan uses of each resource, in decimals. It is above the limit exactly if the plan does not fit."""
         totals = [_decimal_sum(rates, orders) for rates in self.usage]
-        over = [total > _decimal(cap) for total, cap in zip(totals, self.caps, strict=True)]
-        return np.maximum(np.array(totals, float), np.where(over, np.nextafter(self.caps, np.inf), -np.inf))
+        over = [total > _limit(cap) for total, cap in zip(totals, self.caps, strict=True)]
+        used = np.array(totals, float)
+        return np.where(over, np.maximum(used, np.nextafter(self.caps, np.inf)), np.minimum(used, self.caps))
 
     def _needs_no_repair(self, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
         """Orders that may be any amount lose nothing by also fitting in float64, however a user adds them up."""
@@ -176,6 +175,12 @@ class Feasible:
 def _decimal(number: float) -> Decimal:
     """The shortest decimal that reads as this float, which is the one that was typed."""
     return Decimal(repr(float(number)))
+
+
+def _limit(cap: float) -> Decimal:
+    """One with more digits than anybody types was computed, as 3 × 0.7 is 2.0999999999999996, and may be that short."""
+    written = _decimal(cap)
+    return written * (1 + Decimal("1e-15")) if len(written.as_tuple().digits) > 15 else written
 
 
 def _decimal_sum(rates: np.ndarray, amounts: np.ndarray) -> Decimal:
