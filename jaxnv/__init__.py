@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxnv.smooth.objective import smooth_profit
     from jaxnv.solver.implicit import optimal_orders
     from jaxnv.solver.policies import compare, solve
-    from jaxnv.studies.backtest import Backtest, backtest
+    from jaxnv.studies.backtest import Backtest, backtest, backtest_each
     from jaxnv.studies.model_error import ModelError, model_error, simplified
     from jaxnv.studies.sensitivity import Sensitivity, sensitivity
     from jaxnv.studies.stores import solve_each
@@ -47,6 +47,7 @@ __all__ = [
     "Substitution",
     "approximate",
     "backtest",
+    "backtest_each",
     "compare",
     "evaluate",
     "fuzzy_pair",
@@ -82,6 +83,7 @@ _HOMES = {
     "Substitution": "problem.substitution",
     "approximate": "reference.approximations",
     "backtest": "studies.backtest",
+    "backtest_each": "studies.backtest",
     "compare": "solver.policies",
     "evaluate": "reference.pricing",
     "fuzzy_pair": "reference.fuzzy",

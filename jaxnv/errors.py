@@ -1,12 +1,14 @@
 """How jaxnv tells a user that the input is wrong."""
 
 import difflib
+import json
 import re
+import shlex
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import SupportsInt
+from typing import Any, NamedTuple, SupportsInt
 
 _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
@@ -24,6 +26,42 @@ class InputError(ValueError):
 
 class InfeasibleError(InputError):
     """Constraints that are each valid, but that no plan can meet together."""
+
+
+class Reading(NamedTuple):
+    """One way to read a file, and the keys of the problem file that choose it."""
+
+    meaning: str
+    keys: Mapping[str, Any]
+
+    @property
+    def flags(self) -> str:
+        return " ".join(f"--set {shlex.quote(f'{key}={_as_typed(value)}')}" for key, value in self.keys.items())
+
+
+class AmbiguityError(InputError):
+    """Input that has more than one plausible reading. A command may ask which is meant.
+
+    If the first reading is `likely`, the file itself gives good evidence for it.
+    """
+
+    def __init__(
+        self,
+        question: str,
+        source: str | None = None,
+        place: str | None = None,
+        readings: Sequence[Reading] = (),
+        likely: bool = False,
+    ) -> None:
+        choices = "; or ".join(f"{reading.flags} ({reading.meaning})" for reading in readings)
+        super().__init__(f"{question}: {choices}" if choices else question, source, place)
+        self.question, self.readings, self.likely = question, tuple(readings), likely
+
+
+def _as_typed(value: Any) -> str:
+    """A value as `--set` takes it: TOML, though plain words need no quotes."""
+    plain = isinstance(value, str) and re.fullmatch(r"(?!(true|false|inf|nan)$)[^\W\d][\w -]*(?<! )", value)
+    return value if plain else json.dumps(value, ensure_ascii=False)
 
 
 class InputWarning(UserWarning):

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 MONEY = "[$€£¥₹]"
-_CURRENCY = (
+NOT_RECORDED = r"n[./]?a\.?|nan|null|none|<na>|\?"  # how programs and people mark a missing value
+CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₴₦₫฿￥]|Rs\.?|kr\.?|Fr\.?|zł|Kč|Ft|円|元"
     "|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|TRY|TL|ZAR)"
 )
@@ -31,9 +32,7 @@ class Spelt(NamedTuple):
         if odd.any():
             some = texts[odd].str.replace("\u2212", "-").str.replace(_SPACES, " ", regex=True)
             percent[odd] = some.str.fullmatch(r"% ?[^%]+|[^%]+%\)?")
-            some = some.str.replace(
-                rf"^([(+-]?) *(?:{_CURRENCY}|%) *| *(?:{_CURRENCY}|%)(\)?)$", _keep_signs, regex=True
-            )
+            some = some.str.replace(rf"^([(+-]?) *(?:{CURRENCY}|%) *| *(?:{CURRENCY}|%)(\)?)$", _keep_signs, regex=True)
             some = some.str.replace(rf"(\d)([.,]){_DASH}+$", r"\1\g<2>00", regex=True)  # 10,- is a round price
             some = some.str.replace(r"^\( *(.*?) *\)$", r"-\1", regex=True).str.replace(
                 r"^([\d., ]+)-$", r"-\1", regex=True

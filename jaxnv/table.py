@@ -5,7 +5,7 @@ import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.errors import InputError, listing, nearest, warn, warnings_held
-from jaxnv.spelling import Spelt
+from jaxnv.errors import AmbiguityError, InputError, Reading, listing, nearest, warn, warnings_held
+from jaxnv.spelling import NOT_RECORDED, Spelt
 
 TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt(?:summe|ergebnis)?|razem|итого|合[计計]):?"
 # Stands in a workbook's cell, followed by its address. It is plain text, as pandas keeps no subclass of str.
@@ -24,6 +24,7 @@ UNCALCULATED = "#UNCALCULATED!"
 
 _RISKY = "'*[=+@-]"
 _ROWS_FOR_EVIDENCE = 2000
+_MARKS = {"point": ".", "comma": ","}
 
 
 def folded(header: object) -> str:
@@ -107,6 +108,9 @@ class Table:
             raise InputError(f"is not a table of equally long columns ({error})", place=title) from None
         named = [name for name in frame.index.names if name is not None and name not in frame.columns]
         frame = frame.reset_index(named) if named else frame
+        for at in np.flatnonzero([pd.api.types.is_object_dtype(kind) for kind in frame.dtypes]):
+            if pd.api.types.infer_dtype(cells := frame.iloc[:, at]).startswith("mixed"):
+                frame.isetitem(at, cells.map(lambda cell: cell if isinstance(cell, Hashable) else str(cell)))
         return cls(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), title=title)
 
     def __len__(self) -> int:
@@ -120,7 +124,7 @@ class Table:
     def _folded_headers(self) -> list[str]:
         return [folded(header) for header in self.headers]
 
-    def rows(self, kept: np.ndarray | slice) -> "Table":
+    def rows(self, kept: np.ndarray | slice | list[int]) -> "Table":
         return replace(self, frame=self.frame.iloc[kept])
 
     def columns(self, kept: np.ndarray) -> "Table":
@@ -176,12 +180,10 @@ class Table:
             headers[self.position(own)] = known
         return replace(self, frame=self.frame.set_axis(headers, axis="columns"))
 
-    def distinct(
-        self, column: str | int, needed: str | None = None, by_day: bool = False
-    ) -> tuple[np.ndarray, pd.Series]:
-        """Each row's place among the column's trimmed texts, and those texts. A `needed` one may not be blank."""
+    def distinct(self, column: str | int) -> tuple[np.ndarray, pd.Series]:
+        """Each row's place among the column's trimmed texts, and those texts."""
         cells = self.cells(column)
-        codes, values = pd.factorize(cells.dt.floor("D") if by_day and cells.dtype.kind == "M" else cells)
+        codes, values = pd.factorize(cells)
         is_text = isinstance(values.dtype, pd.StringDtype)
         texts = (
             pd.Series(values).str.strip() if is_text else pd.Series([as_text(value) for value in values], dtype="str")
@@ -191,12 +193,8 @@ class Table:
         same, texts = pd.factorize(pd.concat([texts, pd.Series([""] * int((codes < 0).any()), dtype="str")]))
         codes, texts = same[codes], pd.Series(texts, dtype="str")
         # A column that is asked for by position may only be being looked over.
-        if (needed or isinstance(column, str)) and texts.str.startswith(UNCALCULATED).any():
+        if isinstance(column, str) and texts.str.startswith(UNCALCULATED).any():
             self.check_calculated(column)
-        if needed and (texts == "").any():
-            self.fail(
-                f"the {needed} is missing; fill it in", int((codes == (texts == "").argmax()).argmax()), str(cells.name)
-            )
         return codes, texts
 
     def texts(self, column: str | int) -> pd.Series:
@@ -204,14 +202,18 @@ class Table:
         codes, texts = self.distinct(column)
         return texts.iloc[codes].set_axis(self.frame.index)
 
-    def numbers(self, column: str | int, blanks: bool = False, signed: bool = False) -> np.ndarray:
-        """A column as float64. Where `blanks` are allowed they are NaN."""
+    def numbers(
+        self, column: str | int, blanks: bool = False, signed: bool = False, unrecorded: bool = False
+    ) -> np.ndarray:
+        """A column as float64. Where `blanks` are allowed they are NaN, and so is a mark like NA if `unrecorded`."""
         cells = self.cells(column)
         if cells.dtype.kind in "iuf":
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
             blank = np.isnan(values)
         else:
             values, blank = self._spelt_numbers(cells)
+            if unrecorded and (odd := ~blank & np.isnan(values)).any():
+                blank[odd] = cells[odd].astype(str).str.strip().str.fullmatch(NOT_RECORDED, case=False)
         for wrong, cause in (
             (~blank & ~np.isfinite(values), "{!r} is not a number; write it like 1234.5"),
             (blank & (not blanks), "the value is missing; fill it in, with 0 if that is what is meant"),
@@ -256,10 +258,12 @@ class Table:
 
             def fail(which: np.ndarray, cause: str) -> NoReturn:
                 row = int(np.isin(codes, written[which]).argmax())
-                self.fail(f"{as_text(cells.iloc[row])!r} {cause}", row, str(cells.name))
+                readings = [Reading(f"a decimal {name}", {"files.decimal": mark}) for name, mark in _MARKS.items()]
+                question = f"{as_text(cells.iloc[row])!r} {cause}; set [files] decimal"
+                raise AmbiguityError(question, self.source, self.place(row, str(cells.name)), readings)
 
             if len(marks) > 1 and unclear.any() and not self.decimal:
-                fail(unclear, "could be read in two ways, as its column has both decimal marks; set [files] decimal")
+                fail(unclear, "could be read in two ways, as its column has both decimal marks")
             mark = (
                 min(marks)
                 if len(marks) == 1
@@ -292,7 +296,7 @@ class Table:
             return "."
         text = spelt.digits[unclear].iloc[0]
         larger, smaller = re.sub("[.,]", "", text), float(text.replace(",", "."))
-        fail(unclear, f'could mean {larger} or {smaller:g}; set [files] decimal to "." or ","')
+        fail(unclear, f"could mean {larger} or {smaller:g}")
 
     @cached_property
     def _decimal_marks(self) -> set[str]:

@@ -58,15 +58,15 @@ def test_closed_days_are_kept_unless_dropped_and_either_is_said():
 def test_a_late_launch_is_not_taken_for_weeks_without_demand():
     sales = SALES.assign(red=SALES["red"].where(DAYS >= "2024-01-23"))
     for frame in (sales, long(sales)):
-        assert (
-            read(frame, ("launched late: 'red' from 2024-01-23", "the 20 periods before"))
-            == SALES[20:].to_numpy().tolist()
-        )
+        demand = np.array(read(frame, ("launched late: 'red' from 2024-01-23", "on its own periods")))
+        assert demand[:, 0].tolist() == SALES["navy"].tolist()
+        assert demand[20:].tolist() == SALES[20:].to_numpy().tolist()
+        assert demand[:, 1].mean() == pytest.approx(sales["red"].mean(), rel=0.005)
+        assert read(frame, "the 20 periods before", late_launch="trim") == SALES[20:].to_numpy().tolist()
     assert len(read(sales.fillna(0), ("earlier zeros were kept", 'late_launch = "trim"'))) == 60
     assert len(read(sales.fillna(0), "launched late", late_launch="trim")) == 40
+    assert read(sales.fillna(0), "launched late", late_launch="own") == demand.tolist()
     assert read(long(sales), "20 times a product had no row", late_launch="zero")[0] == [SALES["navy"].iloc[0], 0]
-    with pytest.raises(jaxnv.InputError, match=r"late_launch: .* leaves only 3 periods"):
-        jaxnv.Problem(TWO, SALES.assign(red=SALES["red"].where(DAYS[-3] <= DAYS)))
 
 
 def test_weeks_run_from_monday_and_incomplete_ones_go():

@@ -9,9 +9,9 @@ import typer
 
 import jaxnv
 from jaxnv.cli import studies
-from jaxnv.cli.messages import warnings_afterwards
-from jaxnv.cli.shared import Assignments, Device, File, Json, Out, TimeLimit, deliver, load, solving
-from jaxnv.errors import InputError, blaming, warn, warnings_held
+from jaxnv.cli.messages import ask, can_ask, warnings_afterwards
+from jaxnv.cli.shared import Assignments, By, Device, File, Json, Out, TimeLimit, deliver, load, load_for_parts, solving
+from jaxnv.errors import InputError, blaming
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(studies.app)
@@ -39,9 +39,7 @@ def solve(
         str, typer.Option(metavar="NAME", help="independent, assorted, substituted, sequential or global.")
     ] = "global",
     certify: Annotated[bool, typer.Option("--certify", help="Also prove an upper bound on any plan's profit.")] = False,
-    by: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Solve each store that this column of the history names.")
-    ] = None,
+    by: By = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -70,12 +68,7 @@ def _solve_each(
     from jaxnv.report.study_tables import print_stores
 
     with warnings_afterwards():
-        with warnings_held() as held:
-            problem = load(file, assignments, out, **solver)
-        # What was done to all the stores' rows together is beside the point.
-        for message in held:
-            if problem.periods is None or message not in problem.periods.messages():
-                warn(message)
+        problem = load_for_parts(file, assignments, out, **solver)
         with solving() as progress:
             plans = jaxnv.solve_each(problem, by, policy, progress=progress)
     deliver(Stores(by, plans), out, as_json, lambda _: print_stores(by, plans))
@@ -143,17 +136,32 @@ def init(
     sales: Annotated[
         Path | None, typer.Option("--from", metavar="PATH", help="Your own sales history, in place of made-up sales.")
     ] = None,
+    top: Annotated[int | None, typer.Option(metavar="N", help="With --from, keep only the N best sellers.")] = None,
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
     """Write a commented problem file and its tables, to edit."""
+    from jaxnv.files import starter
+    from jaxnv.files.from_sales import describe_sales
     from jaxnv.files.overrides import parse_overrides
-    from jaxnv.files.starter import write_starter
+    from jaxnv.report.account import account, print_account
 
+    overrides, facts, fill_in = parse_overrides(assignments or []), {}, ""
+    if top is not None and (sales is None or top < 1):
+        raise InputError("should be 1 or more, and needs --from", place="--top")
     with warnings_afterwards():
-        paths = [str(path) for path in write_starter(folder, parse_overrides(assignments or []), sales)]
+        if sales is None:
+            paths = starter.write_example(folder, overrides)
+        else:
+            starter.check_unwritten(folder)
+            description = describe_sales(sales, overrides, top, ask if can_ask() else None)
+            paths, facts = starter.write_for_sales(folder, overrides, sales, description), account(description)
+            blank = [f"{column}s" for column in ("price", "cost") if (description.products[column] == "").any()]
+            task = f"fill in the {' and '.join(blank)}" if blank else "check the prices and costs"
+            fill_in = f"{task} in {paths[1]}, then "
+            if not as_json:
+                print_account(facts)
     if as_json:
-        print(json.dumps({"files": paths}))
+        print(json.dumps({"files": list(map(str, paths))} | ({"history": facts} if facts else {})))
     else:
-        fill_in = f"fill in the prices and costs in {paths[1]}, then " * (sales is not None)
-        print(f"Wrote {', '.join(paths)}.\nNext: {fill_in}jaxnv solve {shlex.quote(paths[0])}")
+        print(f"Wrote {', '.join(map(str, paths))}.\nNext: {fill_in}jaxnv solve {shlex.quote(str(paths[0]))}")

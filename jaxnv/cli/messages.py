@@ -1,4 +1,4 @@
-"""What goes to standard error: errors, warnings and progress."""
+"""What goes to standard error: errors, warnings, questions and progress."""
 
 import ctypes
 import os
@@ -8,13 +8,31 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from jaxnv.errors import InputWarning, printable
+from jaxnv.errors import AmbiguityError, InputWarning, Reading, printable
 
 _QUIET_SECONDS = 10.0  # between lines of progress, where there is no terminal to draw a bar on
 
 
 def say(kind: str, message: str) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def can_ask() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+
+
+def ask(doubt: AmbiguityError) -> Reading:
+    """Let the user choose a reading. With no answer, the doubt stands as an error."""
+    say("question", ": ".join(filter(None, (doubt.source, doubt.place, doubt.question))))
+    choices = {str(number): reading for number, reading in enumerate(doubt.readings, start=1)}
+    for number, reading in choices.items():
+        say(f"  {number}", reading.meaning)
+    while True:
+        print("Type its number, or nothing to stop: ", end="", file=sys.stderr, flush=True)
+        if not (answer := sys.stdin.readline().strip()):
+            raise doubt
+        if answer in choices:
+            return choices[answer]
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import typer
 
 import jaxnv
 from jaxnv.cli.messages import native_output_hidden, progress_bar
+from jaxnv.errors import warn, warnings_held
 
 if TYPE_CHECKING:
     from jaxnv.files.results import Result
@@ -25,6 +26,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else
 Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Also save the result, as .csv, .xlsx or .json.")]
 TimeLimit = Annotated[
     float | None, typer.Option(metavar="SECONDS", help="Return the best plan so far after this long.")
+]
+By = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Take each store that this column of the history names apart.")
 ]
 Device = Annotated[str | None, typer.Option(metavar="NAME", help="cpu, gpu, or a numbered one such as gpu:1.")]
 
@@ -48,6 +52,16 @@ def load(
         check_result_path(out, [*problem.files, *inputs])
     if report is not None:
         check_result_path(report, [*problem.files, *inputs], (".html", ".htm"))
+    return problem
+
+
+def load_for_parts(file: Path, assignments: list[str] | None, out: Path | None, **keys: Any) -> "jaxnv.Problem":
+    """For `--by`, where what was done to all the stores' rows together is beside the point."""
+    with warnings_held() as held:
+        problem = load(file, assignments, out, **keys)
+    for message in held:
+        if problem.periods is None or message not in problem.periods.messages():
+            warn(message)
     return problem
 
 

@@ -1,13 +1,13 @@
 """The commands that ask how a plan depends on its problem."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxnv
 from jaxnv.cli.messages import say, warnings_afterwards
-from jaxnv.cli.shared import Assignments, Device, File, Json, Out, TimeLimit, deliver, load, solving
+from jaxnv.cli.shared import Assignments, By, Device, File, Json, Out, TimeLimit, deliver, load, load_for_parts, solving
 from jaxnv.errors import InputError
 
 app = typer.Typer()
@@ -149,6 +149,7 @@ def backtest(
     window: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan on so many earlier periods.")] = None,
     every: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan again after so many.")] = None,
     policy: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="Policies. The default is all.")] = None,
+    by: By = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -156,13 +157,18 @@ def backtest(
     assignments: Assignments = None,
 ) -> None:
     """Plan on earlier periods, score on later ones, and compare with ordering the mean."""
-    from jaxnv.report.study_tables import print_backtest
+    from jaxnv.files.results import Backtests
+    from jaxnv.report.study_tables import print_backtest, print_backtests
 
+    policies, spans = _names(policy) or "all", {"window": window, "every": every}
     with warnings_afterwards():
-        problem = load(file, assignments, out, time_limit=time_limit, device=device)
+        problem = (load if by is None else load_for_parts)(file, assignments, out, time_limit=time_limit, device=device)
         with solving() as progress:
-            result = jaxnv.backtest(problem, _names(policy) or "all", window=window, every=every, progress=progress)
-    deliver(result, out, as_json, print_backtest)
+            if by is None:
+                result: Any = jaxnv.backtest(problem, policies, **spans, progress=progress)
+            else:
+                result = Backtests(by, jaxnv.backtest_each(problem, by, policies, **spans, progress=progress))
+    deliver(result, out, as_json, print_backtest if by is None else print_backtests)
 
 
 def _names(given: list[str] | None) -> list[str] | None:

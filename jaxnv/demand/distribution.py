@@ -14,6 +14,7 @@ from jaxnv import limits
 from jaxnv.demand.correlation import Copula, read_copula
 from jaxnv.demand.marginals import Marginals, read_marginals
 from jaxnv.errors import InputError, listing, suggestion, warn
+from jaxnv.footers import without_footers
 from jaxnv.options import Amount, Count, Seed, options
 from jaxnv.problem.products import Products
 from jaxnv.table import Table, is_unlabelled, positions_among
@@ -131,6 +132,8 @@ def _parameters(distribution: Distribution, state: State, products: Products) ->
     table = None if state.products is None else Table.of(state.products, "products")
     if table is not None and all(table.find(name) is None for name in PARAMETERS):
         table.fail(f"has none of the columns {listing(PARAMETERS)}; add this state's")
+    if table is not None:
+        table = without_footers(table, [name for name in PARAMETERS if table.find(name) is not None], products.names)
     given = {}
     for name in PARAMETERS:
         value, total = getattr(state, name), getattr(distribution, name, None)

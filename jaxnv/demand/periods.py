@@ -1,46 +1,54 @@
-"""A history by period, and the repairs that real ones need. Each says what it did."""
+"""A history by period, whatever table it came from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from jaxnv.demand.dates import DAY, weekday
+from jaxnv.demand.hot_deck import filled_in
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, counted, listing
-
-_BY_CHANCE = 1e-4  # a run of periods without sales that is less likely than this has a cause
-_LEAST_RUN = 5
-_ENOUGH_PERIODS = 28
+from jaxnv.errors import AmbiguityError, InputError, Reading, counted
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """`demand` is products × periods, oldest first, and NaN where nothing was recorded."""
+    """`demand` is products × periods, oldest first. While a history is being read, NaN marks what has no record."""
 
     demand: np.ndarray
     labels: np.ndarray
     weights: np.ndarray | None = None
     days: np.ndarray | None = None  # if the labels are dates
+    unknown: np.ndarray | None = None  # where a product was not on sale or not counted, so that its 0 says nothing
+    dropped: np.ndarray | None = None  # the products that are not to be ordered
     ambiguous: str | None = None  # a date that could be read in two ways; the periods are then in the file's order
     notes: tuple[str, ...] = ()  # of what was done to it
+    assumed: Mapping[str, Any] = field(default_factory=dict)  # the `[demand]` keys that say what was only judged
     source: str = ""
+    reread: bool = False  # the first release read the same table and keys otherwise, so its checkpoints do not apply
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, kept: Any) -> "Periods":
-        weights, days = (None if part is None else part[kept] for part in (self.weights, self.days))
-        return replace(self, demand=self.demand[:, kept], labels=self.labels[kept], weights=weights, days=days)
+        parts = {name: getattr(self, name) for name in ("demand", "labels", "weights", "days", "unknown")}
+        return replace(self, **{name: part[..., kept] for name, part in parts.items() if part is not None})
 
-    def noting(self, note: str) -> "Periods":
-        return replace(self, notes=(*self.notes, note))
+    @property
+    def known(self) -> np.ndarray:
+        return np.ones(self.demand.shape, bool) if self.unknown is None else ~self.unknown
+
+    def noting(self, note: str, **assumed: Any) -> "Periods":
+        return replace(self, notes=(*self.notes, note), assumed={**self.assumed, **assumed})
 
     def messages(self) -> list[str]:
         return [f"{self.source}: {note}" for note in self.notes]
 
     def scenarios(self) -> Scenarios:
-        demand = np.ascontiguousarray(self.demand)
+        """Each period is one, with each product's unknown periods filled in from its own."""
+        demand = self.demand if self.unknown is None else filled_in(self.demand, self.unknown, self.weights)
+        demand = np.ascontiguousarray(demand)
         return (
             Scenarios.equally_likely(demand)
             if self.weights is None
@@ -48,60 +56,16 @@ class Periods:
         )
 
     def need_order(self, purpose: str) -> None:
-        if self.ambiguous:
-            cause = f"{self.ambiguous!r} could have the day or the month first, and {purpose} needs to know; "
-            cause += 'set it to "day-first" or "month-first"'
-            raise InputError(cause, place="[demand] dates")
+        need_date_order(self.ambiguous, purpose)
 
 
-def without_closed(periods: Periods, drop: bool, say: bool) -> Periods:
-    """Periods in which nothing sold. Among slow sellers a few of those are to be expected."""
-    closed, total = ~(np.nan_to_num(periods.demand) > 0).any(axis=0), np.nansum(periods.demand, axis=0)
-    if periods.days is not None and len(periods) > 7:
-        gaps = np.diff(periods.days).astype(int)
-        if np.median(gaps) == 1 and (missing := int(np.maximum(gaps - 1, 0).sum())):
-            periods = periods.noting(f"left out as closed: {counted(missing, 'day')} with no row at all")
-    if not closed.any() or closed.all():
-        return periods
-    which = f"{counted(closed.sum(), 'period')} with no sales at all ({listing(map(str, periods.labels[closed]), 3)})"
-    if drop:
-        return periods[~closed].noting(f"left out as closed: {which}")
-    if say and np.median(total[~closed]) >= 10:
-        return periods.noting(f'kept as zero demand: {which}; if the shop was closed, set [demand] closed = "drop"')
-    return periods
-
-
-def since_launches(periods: Periods, names: Sequence[str], choice: str | None) -> Periods:
-    """By default, periods in which a new product has no record go, and those in which it has zeros stay."""
-    selling = periods.demand > 0
-    open_periods, start = selling.sum(axis=0) > 0, 0
-    late: dict[bool, list[str]] = {True: [], False: []}
-    for name, sold, demand in zip(names, selling, periods.demand, strict=True):
-        first = int(sold.argmax())
-        run, later = open_periods[:first].sum(), open_periods[first:].sum()
-        unrecorded = first > 0 and np.isnan(demand[:first][open_periods[:first]]).all()
-        if (
-            run >= (2 if unrecorded else _LEAST_RUN)
-            and (run >= _LEAST_RUN or later >= _LEAST_RUN)
-            and (1 - sold.sum() / (later + 0.5)) ** run < _BY_CHANCE
-        ):
-            trim = choice == "trim" or (choice is None and unrecorded)
-            late[trim].append(f"{name!r} from {periods.labels[first]}")
-            start = max(start, first * trim)
-    if late[False] and choice is None:
-        periods = periods.noting(
-            f"sold only later: {', '.join(late[False][:5])}. The earlier zeros were kept; "
-            'if that was a launch, set [demand] late_launch = "trim"'
+def need_date_order(ambiguous: str | None, purpose: str) -> None:
+    if ambiguous:
+        raise AmbiguityError(
+            f"{ambiguous!r} could have the day or the month first, and {purpose} needs to know",
+            place="[demand] dates",
+            readings=[Reading(f"the {part} is first", {"demand.dates": f"{part}-first"}) for part in ("day", "month")],
         )
-    if not start:
-        return periods
-    launched, left = f"launched late: {', '.join(late[True][:5])}", len(periods) - start
-    if choice is None and left < min(_ENOUGH_PERIODS, len(periods) / 5):
-        cause = f"{launched}, which leaves only {counted(left, 'period')} for all the products; "
-        cause += 'set it to "trim" to use just those, or to "zero" to count the earlier ones as no demand'
-        raise InputError(cause, place="[demand] late_launch")
-    remedy = '; to count them as no demand instead, set [demand] late_launch = "zero"' * (choice is None)
-    return periods[start:].noting(f"{launched}. Left out: the {counted(start, 'period')} before{remedy}")
 
 
 def grouped(periods: Periods, group: str) -> Periods:
@@ -116,21 +80,21 @@ def grouped(periods: Periods, group: str) -> Periods:
     def start_of(days: np.ndarray) -> np.ndarray:
         if group == "month":
             return days.astype("datetime64[M]").astype("datetime64[D]")
-        return days - _weekday(days) * (group == "week")
+        return days - weekday(days) * (group == "week") * DAY
 
     starts, at = np.unique(start_of(periods.days), return_index=True)
-    around = np.concatenate([periods.days[0] - np.arange(1, 32), periods.days[-1] + np.arange(1, 32)])
+    around = np.concatenate([periods.days[0] - np.arange(1, 32) * DAY, periods.days[-1] + np.arange(1, 32) * DAY])
     daily = len(periods) > len(starts)
-    whole = ~np.isin(starts, start_of(around[np.isin(_weekday(around), _weekday(periods.days))])) | (not daily)
+    whole = ~np.isin(starts, start_of(around[np.isin(weekday(around), weekday(periods.days))])) | (not daily)
     if not whole.any():
         raise InputError(f"the history does not cover one whole {group}", place="[demand] group")
     note = f"{counted(len(periods), 'period')} were summed into {counted(whole.sum(), group)}"
     note += f", leaving out {counted((~whole).sum(), 'incomplete one')}" * (not whole.all())
-    summed = replace(
-        periods, demand=np.add.reduceat(periods.demand, at, axis=1), labels=starts.astype(str), days=starts
-    )
+    demand, unknown = np.add.reduceat(periods.demand, at, axis=1), None
+    if periods.unknown is not None:
+        known = np.add.reduceat(periods.known.astype(float), at, axis=1) / np.diff(at, append=len(periods))
+        # A product that has no whole week of its own makes do with its fullest one, scaled up.
+        unknown = (known < (known * whole).max(axis=1, keepdims=True)) | (known == 0)
+        demand = np.where(unknown, 0, demand / np.maximum(known, 1e-9))
+    summed = replace(periods, demand=demand, unknown=unknown, labels=starts.astype(str), days=starts)
     return summed[whole].noting(note) if daily else summed
-
-
-def _weekday(days: np.ndarray) -> np.ndarray:
-    return (days.astype(int) + 3) % 7

@@ -1,115 +1,151 @@
-"""A problem file and a product table to fill in, from a planner's own sales file."""
+"""From a planner's own sales file: the keys that say how to read it, its products, and an account to check."""
 
-import os
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.demand.history import LONG_COLUMNS, PERIOD_HEADERS, is_store, period_column
-from jaxnv.errors import InputError, blaming, listing, warn, warnings_held
-from jaxnv.files.tables import Conventions, read_table, split_sheet
-from jaxnv.options import check_keys
-from jaxnv.spelling import MONEY
-from jaxnv.table import TOTAL, Table, folded
+from jaxnv.demand.dates import date_order
+from jaxnv.demand.history import History
+from jaxnv.demand.history.keys import ROLES
+from jaxnv.demand.history.prices import typical_money
+from jaxnv.demand.history.read import periods_of
+from jaxnv.demand.history.sales import Sales, open_sales
+from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.periods import Periods
+from jaxnv.errors import AmbiguityError, InputError, Reading, blaming, listing, warn, warnings_held
+from jaxnv.files.overrides import override_document
+from jaxnv.files.problem_file import read_sales
+from jaxnv.files.tables import Conventions
+from jaxnv.table import Table, folded
 
-# What each column of a long history is usually called, most telling first.
-_HEADERS = {
-    "product": (
-        r"(product|item|article)(_?name)?|sku|name",
-        r"(produ[ck]t|produit|item|arti[ck]).*|description|stock_?code",
-    ),
-    "quantity": (
-        r"demand|quantity|qty|units|pcs|menge|anzahl|cantidad",
-        r".*(qty|quantit|units|unit_sales|sold).*|count",
-        "sales",
-    ),
-}
-_EXPECTED = (*PERIOD_HEADERS, "store", "product", "item", "sku", "name", "demand", "quantity", "qty", "units", "sales")
-_NOT_PRODUCTS = (
-    r"(is|has)_.*|promotion_.*|year|month|week|day|weekday|weekend|hour|closed|open|holiday|promo|promotion|"
-    r"rain|wind|clouds|sunshine|temp|temperature|weight|id|index|unnamed.*|"
-)
-_NAME_THEM = "name its columns, as in --set demand.columns.product=Item --set demand.columns.quantity=Qty"
+Ask = Callable[[AmbiguityError], Reading]
+
+_NOT_A_PRODUCT = r"custom amount|.*\(voided\)"  # what Square lists among the items
+_ONLY_FOR_THE_PRODUCT_TABLE = ("price", "revenue", "cost")
 
 
-def describe_sales(
-    path: Path, folder: Path, conventions: Conventions, columns: Mapping[str, Any]
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The keys of `[demand]` for this file, and its products with blanks for their prices and costs."""
-    check_keys(columns, LONG_COLUMNS, "[demand] columns")
-    given = {role: str(header) for role, header in columns.items()}
-    table = read_table(path, [*_EXPECTED, *given.values()], [*_EXPECTED, *given.values()], conventions)
-    if not len(table):
-        table.fail("the history has no rows; give at least one period")
-    workbook, sheet = split_sheet(path)
-    relative = Path(os.path.relpath(workbook.resolve(), folder.resolve())).as_posix()
-    keys: dict[str, Any] = {"history": relative + (f"#{sheet}" if sheet else "")}
-    quantity = table.position(given["quantity"]) if "quantity" in given else _column(table, "quantity", None)
-    product = table.position(given["product"]) if "product" in given else _column(table, "product", quantity)
-    others = [at for at in range(len(table.headers)) if at not in (product, quantity)]
-    period = table.position(given["period"]) if "period" in given else period_column(table, others)
-    if product is not None and quantity is not None and period is not None:
-        keys["columns"] = dict(
-            zip(LONG_COLUMNS, (table.headers[at] for at in (period, product, quantity)), strict=True)
-        )
-        if keys["columns"] != LONG_COLUMNS | given:
-            chosen = ", ".join(f"{header!r} as the {role}" for role, header in keys["columns"].items())
-            warn(f"{path}: took {chosen}; if that is wrong, start again and {_NAME_THEM}")
-        found = [name for name in table.distinct(product)[1] if name and not re.fullmatch(TOTAL, name, re.IGNORECASE)]
-        spelling = {folded(name): name for name in reversed(found)}
-        names = list(dict.fromkeys(spelling[folded(name)] for name in found))
-    elif product is not None and not _holds_numbers(table, product):
-        cause = (
-            f"has a column of products, {table.headers[product]!r}, so it needs one of periods and one of quantities"
-        )
-        table.fail(f"{cause}; {_NAME_THEM}. The columns are {listing(table.headers)}")
-    else:
-        names = _wide_names(table, period)
-    with blaming(str(path)):
-        limits.check_size(len(names))
-    for store in filter(is_store, table.headers):
-        if store not in names and len(table.distinct(store)[1]) > 1:
-            warn(f"{path}: has several of {store!r}; solve it with --by {store}, or keep one with [demand] where")
-    return keys, pd.DataFrame({"name": names, "price": "", "cost": "", "salvage": "", "fixed_cost": ""})
+@dataclass(frozen=True, eq=False)
+class Description:
+    sales: Sales
+    names: list[str]
+    periods: Periods
+    found: int  # products, before any were cut
+    money: Mapping[str, tuple[str, np.ndarray]]  # each product's "price" and "cost", with the column that gave them
+    answers: Mapping[str, Any]  # the keys that settled what was unclear, as for `--set`
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """Those of `[demand]` that read the file in this way, with nothing left to judge."""
+        layout, stamps = self.sales.layout, self.sales.stamps
+        columns = {
+            role: layout.header(role)
+            if len(at) == 1 and layout.header(role)
+            else [layout.table.headers[each] for each in at]
+            for role, at in layout.roles.items()
+            if role not in _ONLY_FOR_THE_PRODUCT_TABLE
+        }
+        columns |= {role: "" for role in ROLES if self.sales.history.headers(role) == []}
+        order = None if stamps is None else date_order(stamps.labels.tolist(), stamps.days)
+        keys = {"shape": layout.shape, "columns": columns, "dates": order, **self.periods.assumed}
+        return {key: value for key, value in keys.items() if value}
+
+    @property
+    def products(self) -> pd.DataFrame:
+        blanks = dict.fromkeys(("price", "cost", "salvage", "fixed_cost"), "")
+        filled = {
+            column: ["" if np.isnan(amount) else f"{amount:.10g}" for amount in amounts]
+            for column, (_, amounts) in self.money.items()
+        }
+        return pd.DataFrame({"name": self.names, **blanks, **filled})
 
 
-def _column(table: Table, role: str, taken: int | None) -> int | None:
-    for pattern in _HEADERS[role]:
-        for at, header in enumerate(table.headers):
-            if at != taken and re.fullmatch(pattern, folded(header)):
-                money = role == "quantity" and table.rows(slice(0, 50)).texts(at).str.contains(MONEY).any()
-                if not money:
-                    return at
-    return None
-
-
-def _wide_names(table: Table, period: int | None) -> list[str]:
-    names, unused = [], []
-    for at, header in enumerate(table.headers):
-        if at == period:
-            continue
-        if re.fullmatch(f"{_NOT_PRODUCTS}|{TOTAL}|store|store_id|shop|branch", folded(header)):
-            unused.append(f"{header!r} (by its name)")
-        elif _holds_numbers(table, at):
-            names.append(header)
+def describe_sales(path: Path, overrides: Mapping[str, Any], top: int | None, ask: Ask | None) -> Description:
+    """Where the file has two readings, take the one that it gives evidence for, or else `ask`, or else raise."""
+    answers: dict[str, Any] = {}
+    tried: list[Reading] = []
+    tables: dict[str, tuple[Table, list[str]]] = {}
+    while True:
+        document: dict[str, Any] = {}
+        override_document(document, {**overrides, **answers})
+        conventions = Conventions(**_table(document, "files"))
+        history = History(**_table(document, "demand") | {"history": None})
+        try:
+            if repr(conventions) not in tables:
+                with warnings_held() as said:
+                    tables[repr(conventions)] = read_sales(path, history, [], conventions), said
+            table, said = tables[repr(conventions)]
+            with warnings_held() as held, blaming(table.source):
+                description = _describe(replace(history, history=table), top, answers)
+        except AmbiguityError as doubt:
+            open_readings = [reading for reading in doubt.readings if reading not in tried]
+            if not open_readings or not (doubt.likely or ask):
+                raise
+            tried.append(open_readings[0] if doubt.likely or ask is None else ask(doubt))
+            answers |= tried[-1].keys
+            if doubt.likely and "demand.blanks" in answers:  # they hide launches and withdrawals as well
+                own_periods = {"demand.late_launch": "own", "demand.discontinued": "keep"}
+                answers |= {key: value for key, value in own_periods.items() if key not in overrides}
         else:
-            unused.append(f"{header!r} (not all numbers)")
-    if not names or (len(names) == 1 and unused and _column(table, "quantity", None) is not None):
-        table.fail(
-            f"no products were found; give each a column, or {_NAME_THEM}. The columns are {listing(table.headers)}"
-        )
-    if unused:
-        warn(f"{table.source}: not taken for products: {', '.join(unused[:20])}")
-    return names
+            for message in (*said, *held, *description.periods.messages()):
+                warn(message)
+            return description
 
 
-def _holds_numbers(table: Table, column: int) -> bool:
-    try:
-        with warnings_held():
-            return bool((table.numbers(column, blanks=True, signed=True) >= 0).any())
-    except InputError as error:
-        return "[files] decimal" in error.cause  # solving will ask about that
+def _table(document: Mapping[str, Any], name: str) -> dict[str, Any]:
+    if not isinstance(keys := document.get(name, {}), dict):
+        raise InputError(f"is a table of keys; name one of them, as in {name}.KEY", place=f"--set {name}")
+    return keys
+
+
+def _describe(history: History, top: int | None, answers: Mapping[str, Any]) -> Description:
+    sales = open_sales(history, None)
+    sold = _units_sold(sales)
+    if (odd := sold.index.str.fullmatch(_NOT_A_PRODUCT, case=False)).any() and not odd.all():
+        warn(f"{sales.table.source}: not taken for products: {listing(sold.index[odd], 4)}")
+        sold = sold[~odd]
+    if not (sold > 0).any():
+        sales.table.fail("nothing was sold in it; give a history with some sales")
+    names = list(sold.index if top is None else sold.sort_values(ascending=False, kind="stable").index[:top])
+    if len(names) > limits.PRODUCTS:
+        cause = f"has {len(names):,} products, which is past the limit of {limits.PRODUCTS:,}"
+        sales.table.fail(f"{cause}; keep the best sellers with --top, as in --top 100")
+    if doubtful := [name for name in names if sales.layout.is_wide and read_name(name).meaning == "total"]:
+        warn(f"{sales.table.source}: taken for products, as they add up no others: {listing(doubtful, 4)}")
+    labels = {label: name for name, label in (history.names or {}).items()}
+    periods = periods_of(sales, [labels.get(name, name) for name in names])
+    if len(periods) > 1:
+        periods.need_order("the plan")
+    if sales.layout.shape == "wide" and history.group is None and periods.days is not None:
+        _ask_if_days_repeat(sales, periods.days)
+    money = typical_money(sales, names)
+    return Description(sales, [labels.get(name, name) for name in names], periods, len(sold), money, dict(answers))
+
+
+def _units_sold(sales: Sales) -> pd.Series:
+    """By product, in the file's order. Names that differ only in case or spacing are one product."""
+    table = sales.table
+    by_column = [table.numbers(at, blanks=True, signed=True, unrecorded=True) for at in sales.values]
+    if sales.products is None or sales.product is None:
+        return pd.Series([np.nansum(units) for units in by_column], [table.headers[at] for at in sales.values])
+    units = np.nansum(by_column, axis=0) if by_column else np.nan_to_num(sales.quantities())
+    # A row with a name and no figure at all is a heading or a note.
+    used = pd.unique(sales.product[~np.isnan(by_column).all(axis=0)] if by_column else sales.product)
+    found = pd.DataFrame(
+        {"name": sales.products.iloc[used].to_numpy(), "units": np.bincount(sales.product, units)[used]}
+    )
+    merged = found.groupby(found["name"].map(folded), sort=False).agg({"name": "first", "units": "sum"})
+    return merged.set_index("name")["units"]
+
+
+def _ask_if_days_repeat(sales: Sales, days: np.ndarray) -> None:
+    if (again := pd.Index(days).duplicated()).any():
+        readings = [
+            Reading("the rows of one day are summed", {"demand.group": "day"}),
+            Reading("each row is a period of its own", {"demand.group": "none"}),
+        ]
+        raise AmbiguityError(f"{days[again][0]} has more than one row", sales.table.source, None, readings)

@@ -1,6 +1,7 @@
 """Where a table starts, in a text file or on a sheet."""
 
 import itertools
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from jaxnv.table import as_text, folded, unescaped
 
 SEPARATORS = ",;\t|"
 LINES_FOR_A_TITLE = 40
+
+_FIGURE = r"[-+]?\d[\d.,:/ T-]*"  # a number or a date
 
 
 def header_row(rows: Sequence[Sequence[Any]], expected: set[str]) -> tuple[int, tuple[int, int]]:
@@ -25,6 +28,13 @@ def header_row(rows: Sequence[Sequence[Any]], expected: set[str]) -> tuple[int, 
     widest = max(len(cells) for _, cells in candidates)
     # A title has a cell or two, and a row of data may hold one expected word: a product's name.
     wide = [number for number, (_, cells) in enumerate(candidates) if len(cells) > min(widest / 2, widest - 1)]
+    # A row of numbers may hold many, if the products' names are numbers. It is spelt like its neighbours.
+    spellings = [[bool(re.fullmatch(_FIGURE, cell)) for cell in cells] for _, cells in candidates]
+    for number in range(wide[0] + 1, len(candidates)):
+        figures, neighbours = spellings[number], spellings[number - 1 : number + 2 : 2]
+        below_words = len(neighbours[0]) == len(figures) and not any(neighbours[0]) and hits[number - 1] > 0
+        if any(figures) and (below_words or any(figures[:2] == other[:2] for other in neighbours)):
+            hits[number] = 0
     best = (
         hits.index(max(hits)) if max(hits) > 1 or (max(hits) and hits.index(1) < wide[0] and widest <= 2) else wide[0]
     )

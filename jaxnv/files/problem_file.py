@@ -9,7 +9,9 @@ from typing import Any
 import pandas as pd
 
 from jaxnv.demand.distribution import Distribution, State
-from jaxnv.demand.history import LONG_COLUMNS, PERIOD_HEADERS, History
+from jaxnv.demand.history import History
+from jaxnv.demand.history.keys import ROLES
+from jaxnv.demand.history.vocabulary import USUAL_HEADERS
 from jaxnv.errors import InputError, blaming
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.tables import Conventions, read_table, split_sheet
@@ -63,6 +65,14 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
     return problem
 
 
+def read_sales(path: Path, history: History, names: Collection[str], conventions: Conventions) -> Table:
+    """A history's table. Its keys and the products' `names` help to find its header, its sheet and its code page."""
+    given = {role: history.headers(role) or [] for role in ROLES}
+    labels = ["date", "product", *given["period"], *given["product"], *given["outlet"], *(history.where or {})]
+    expected = [*labels, *USUAL_HEADERS, *given["quantity"], *names, *(history.names or {}).values()]
+    return read_table(path, expected, labels, conventions)
+
+
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.files, self.conventions = [path], Conventions()
@@ -80,13 +90,16 @@ class _Reader:
                 raise InputError(f"should be a table, written [{name}] with its keys below it", place=name)
         return document
 
-    def table(self, name: str, expected: Collection[str], labels: Collection[str] = ()) -> Table:
+    def table(self, name: str, expected: Collection[str]) -> Table:
+        return read_table(self._path(name), expected, conventions=self.conventions)
+
+    def _path(self, name: str) -> Path:
         if not name.strip():
             raise InputError("a table's path is empty; name its file")
         path = self.files[0].parent / Path(name).expanduser()
         path = path if path.exists() else self.files[0].parent / Path(name.replace("\\", "/")).expanduser()
         self.files.append(split_sheet(path)[0])
-        return read_table(path, expected, labels, self.conventions)
+        return path
 
     def products(self, given: Any, columns: dict[str, Any]) -> Table:
         check_keys(columns, COLUMNS, "[columns]")
@@ -131,7 +144,5 @@ class _Reader:
         history = History(**keys)
         if not isinstance(history.history, str):
             raise InputError(f"should be a table's path, not {history.history!r}", place="[demand] history")
-        columns = LONG_COLUMNS | (history.columns or {})
-        labels = [columns["period"], columns["product"], *(history.where or {})]
-        expected = [*labels, *PERIOD_HEADERS, columns["quantity"], *self.names, *(history.names or {}).values()]
-        return dataclasses.replace(history, history=self.table(history.history, expected, labels))
+        table = read_sales(self._path(history.history), history, self.names, self.conventions)
+        return dataclasses.replace(history, history=table)

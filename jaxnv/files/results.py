@@ -4,7 +4,7 @@ import io
 import json
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -12,6 +12,9 @@ from jaxnv.errors import InputError
 from jaxnv.files.output import check_output, write_whole
 from jaxnv.problem.plan import FORMAT, Plan
 from jaxnv.table import escaped
+
+if TYPE_CHECKING:
+    from jaxnv.studies.backtest import Backtest
 
 
 class Result(Protocol):
@@ -48,9 +51,25 @@ class Stores(NamedTuple):
         return {"format": FORMAT, "by": self.by, "plans": plans}
 
     def to_frame(self) -> pd.DataFrame:
-        frames = {store: plan.to_frame() for store, plan in self.plans.items()}
-        taken = self.by in next(iter(frames.values()))
-        return pd.concat(frames, names=["group" if taken else self.by]).reset_index(level=0)
+        return _stacked(self.by, self.plans)
+
+
+class Backtests(NamedTuple):
+    by: str
+    backtests: Mapping[str, "Backtest"]
+
+    def to_dict(self) -> dict[str, Any]:
+        backtests = [{"group": store, **backtest.to_dict()} for store, backtest in self.backtests.items()]
+        return {"format": FORMAT, "by": self.by, "backtests": backtests}
+
+    def to_frame(self) -> pd.DataFrame:
+        return _stacked(self.by, self.backtests)
+
+
+def _stacked(by: str, results: Mapping[str, Result]) -> pd.DataFrame:
+    frames = {store: result.to_frame() for store, result in results.items()}
+    taken = by in next(iter(frames.values()))
+    return pd.concat(frames, names=["group" if taken else by]).reset_index(level=0)
 
 
 class Rows(NamedTuple):

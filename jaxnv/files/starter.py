@@ -1,7 +1,8 @@
 """The example that `jaxnv init` writes."""
 
+import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,19 @@ import pandas as pd
 import tomlkit
 
 from jaxnv.errors import InputError
-from jaxnv.files.from_sales import describe_sales
+from jaxnv.files.from_sales import Description
 from jaxnv.files.output import write_whole
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
 from jaxnv.files.results import as_csv
-from jaxnv.files.tables import Conventions
+from jaxnv.files.tables import split_sheet
 from jaxnv.table import Table, escaped
 
 _MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
 _YOURS = "First fill in each price and cost in products.csv, and delete any row that is not a product."
 _PROBLEM = """\
 # Solve this with:  jaxnv solve problem.toml
-# The numbers are made up. Put your own in products.csv and sales.csv.
+# {advice}
 # Paths are relative to this file.
 format = 1
 
@@ -38,16 +39,7 @@ products = "products.csv"
 walk_away = 0.7  # a guess; `jaxnv sweep` shows how much it matters
 
 [demand]
-# A row for each period and a column for each product. Other columns are ignored.
-history = "sales.csv"
-# If yours has a row for each period and product instead, name its columns:
-# columns = { period = "date", product = "product", quantity = "demand" }
-# where = { store = 2 }
-# group = "week"   # if you order for a week at a time
-# closed = "drop"  # leaves out the periods in which nothing sold
-# With no history, give the products mean and std columns, and put this in its place:
-# distribution = "normal"
-
+{demand}
 [substitution]
 # "market-share": customers who miss their choice try the others in proportion to their sales.
 # "matrix": you say who tries what, with matrix = "matrix.csv".  "none": they all walk away.
@@ -64,6 +56,31 @@ integer = true
 # weight = 0.5
 """
 
+_EXAMPLE_DEMAND = """\
+# A row for each period and a column for each product. Other columns are ignored.
+history = "sales.csv"
+# If yours has a row for each period and product instead, name its columns:
+# columns = { period = "date", product = "product", quantity = "demand" }
+# where = { store = 2 }
+# group = "week"   # if you order for a week at a time
+# closed = "drop"  # leaves out the periods in which nothing sold
+# With no history, give the products mean and std columns, and put this in its place:
+# distribution = "normal"
+"""
+_OTHER_KEYS = """\
+# since = 2024-01-01     # the first date to use; until is the last
+# group = "week"         # if you order for a week at a time
+# closed = "drop"        # leaves out the periods whose rows show that nothing sold
+"""
+_REMARKS = {
+    "shape": "one of long, lines, wide, receipts and across",
+    "gaps": 'a period with no row is one of "zero" sales, or "closed"',
+    "closed_on": "left out where nothing sold",
+    "late_launch": 'a new product is planned on its "own" periods; "zero" counts the earlier ones too',
+    "discontinued": '"drop" orders none of a product that has stopped selling',
+}
+_MOSTLY = 0.5
+
 _PRODUCTS = {
     "name": ["sourdough", "baguette", "rye", "wholemeal", "spelt", "walnut"],
     "price": [5.5, 2.8, 4.6, 4.2, 5.2, 6.0],
@@ -74,43 +91,65 @@ _PRODUCTS = {
 _DAILY_MEANS = [42, 65, 18, 27, 8, 6]
 
 
-def write_starter(folder: Path, overrides: Mapping[str, Any], sales: Path | None = None) -> list[Path]:
-    """Write the example's files, or those for one's own `sales`, the problem file first. Nothing is replaced."""
-    document: Any = tomlkit.parse(_PROBLEM.replace(_MADE_UP, _YOURS) if sales else _PROBLEM)
-    products, history = pd.DataFrame(_PRODUCTS), {}
-    if sales is None:
-        history["sales.csv"] = _made_up_sales().to_csv(lineterminator="\n")
-    else:
-        conventions, columns = (
-            {key.removeprefix(table): value for key, value in overrides.items() if key.startswith(table)}
-            for table in ("files.", "demand.columns.")
-        )
-        keys, products = describe_sales(sales, folder, Conventions(**conventions), columns)
-        for key, value in keys.items():
-            document["demand"][key] = value if isinstance(value, str) else _inline(value)
-        if any(escaped(name) != name for name in products["name"]):
-            document["files"] = {"escaped_names": True}
+def write_example(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
+    """Write a made-up bakery's files, the problem file first. Nothing is replaced."""
+    document = tomlkit.parse(_PROBLEM.format(advice=_MADE_UP, demand=_EXAMPLE_DEMAND))
+    contents = _contents(document, pd.DataFrame(_PRODUCTS), overrides)
+    contents["sales.csv"] = _made_up_sales().to_csv(lineterminator="\n")
+    if overrides:
+        _check(contents)
+    return _write(folder, contents)
+
+
+def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, description: Description) -> list[Path]:
+    """Write the problem file and the product table for one's own sales."""
+    file, sheet = split_sheet(path)
+    history = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix() + (f"#{sheet}" if sheet else "")
+    lines = [_line(key, value) for key, value in ({"history": history} | description.keys).items()]
+    document: Any = tomlkit.parse(_PROBLEM.format(advice=_YOURS, demand="".join(lines) + _OTHER_KEYS))
+    sold = description.periods.demand[description.periods.demand > 0]
+    if np.mean(sold % 1 > 0) > _MOSTLY:
+        document["constraints"]["integer"] = False
+    if any(escaped(name) != name for name in description.names):
+        document["files"] = {"escaped_names": True}
+    # The description's own columns already hold those that were given, completed.
+    others = {
+        key: value
+        for key, value in {**description.answers, **overrides}.items()
+        if not key.startswith(("demand.columns", "demand.shape"))
+    }
+    return _write(folder, _contents(document, description.products, others))
+
+
+def check_unwritten(folder: Path, names: Iterable[str] = ("problem.toml", "products.csv")) -> None:
+    for name in names:
+        if os.path.lexists(folder / name):
+            raise InputError("already exists; choose another folder, or remove it", str(folder / name))
+
+
+def _line(key: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        value, entries = tomlkit.inline_table(), value
+        value.update(entries)
+    remark = f"  # {_REMARKS[key]}" if key in _REMARKS else ""
+    return f"{key} = {tomlkit.item(value).as_string()}{remark}\n"
+
+
+def _contents(document: Any, products: pd.DataFrame, overrides: Mapping[str, Any]) -> dict[str, str]:
     override_document(document, overrides)
     products = override_products(Table.of(products, "products"), overrides).frame
-    contents = {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products), **history}
-    if overrides and sales is None:
-        _check(contents)
+    return {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products)}
+
+
+def _write(folder: Path, contents: Mapping[str, str]) -> list[Path]:
+    check_unwritten(folder, contents)
     try:
-        for name in contents:
-            if (folder / name).exists():
-                raise InputError("already exists; choose another folder, or remove it", str(folder / name))
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot be made into a folder ({error.strerror})", str(folder)) from None
     for name, text in contents.items():
         write_whole(folder / name, text)
     return [folder / name for name in contents]
-
-
-def _inline(keys: Mapping[str, str]) -> Any:
-    table = tomlkit.inline_table()
-    table.update(keys)
-    return table
 
 
 def _made_up_sales() -> pd.DataFrame:

@@ -12,6 +12,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from jaxnv import limits
+from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import InputError
 from jaxnv.files.headers import LINES_FOR_A_TITLE, SEPARATORS, header_row, say_if_skipped, trimmed
 from jaxnv.files.text import opened, reading
@@ -58,7 +59,7 @@ def read_table(
     """Read CSV, TSV, a workbook or Parquet, as its content shows it to be.
 
     The header is the row with the most `expected` words. Text stays as typed, so that 007 and NA survive; in a
-    large file that holds for the columns named in `labels`.
+    large file that holds for the columns named in `labels`, and for those that look like ids.
     """
     (path, sheet), conventions = split_sheet(path), conventions or Conventions()
     with reading(path) as start:
@@ -85,12 +86,16 @@ def _delimited(
         rows, at = readings[separator], found[separator][0]
         (line, headers), width = rows[at], max(len(cells) for _, cells in rows[at:])
         say_if_skipped([cells for _, cells in rows[:at]], str(path))
+        if _has_row_names(lines[line:], [cells for _, cells in rows[at + 1 :]], len(headers)):
+            headers = ["", *headers]
         if len(headers) == 1:  # one column, in which a comma can only be part of a number
             separator, width = "\t", 1
 
         typed = separator != "," or path.stat().st_size < _LARGE
         as_typed = {
-            at: str for at in range(width) if typed or at == 0 or folded((headers + [""] * width)[at]) in labels
+            column: str
+            for column, header in enumerate((headers + [""] * width)[:width])
+            if typed or column == 0 or folded(header) in labels or _may_be_ids(header, column, rows[at + 1 :])
         }
         stream.seek(0)
         for _ in range(line):
@@ -117,6 +122,18 @@ def _delimited(
     if (beyond := frame.iloc[:, len(headers) :].notna().any(axis="columns")).any():
         raise _malformed(f"in line {beyond.argmax() + 1}", path, line, len(headers))
     return trimmed(frame, [unescaped(header.strip()) for header in headers]), separator
+
+
+def _has_row_names(lines: Sequence[str], rows: Sequence[Sequence[str]], headers: int) -> bool:
+    """R's `write.table` starts each row with its quoted number, and gives that column no place in the header."""
+    numbered = all(re.match(r'"\d+"', line) for line in lines if line.strip())
+    return bool(rows) and numbered and all(len(cells) == headers + 1 and cells[-1] for cells in rows if cells)
+
+
+def _may_be_ids(header: str, column: int, records: Sequence[tuple[int, list[str]]]) -> bool:
+    """Whether reading a column as numbers could lose a leading zero."""
+    padded = any(re.fullmatch(r"0\d+", cells[column]) for _, cells in records if column < len(cells))
+    return padded or (read_name(header).meaning == "product" and read_name(header).generic)
 
 
 def _records(lines: Sequence[str], separator: str) -> list[tuple[int, list[str]]]:
@@ -147,7 +164,13 @@ def _parquet(path: Path) -> pd.DataFrame:
     try:
         with parquet.ParquetFile(path) as file:
             limits.check_file(file.metadata.num_rows * file.metadata.num_columns, limits.FILE_CELLS, "cells", str(path))
-            frame = file.read().to_pandas()
+            table = file.read()
+        while any(pa.types.is_struct(kind) for kind in table.schema.types):
+            table = table.flatten()
+        for at, column in enumerate(table.schema):
+            if pa.types.is_nested(column.type):  # a list can be neither a name nor a quantity
+                table = table.set_column(at, column.name, pa.repeat("(a list)", len(table)))
+        frame = table.to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"is not Parquet that can be read ({error})", str(path)) from None
     if frame.index.names == [None] and not pd.api.types.is_integer_dtype(frame.index):

@@ -48,6 +48,7 @@ class Season:
 
 def full_season(problem: Problem) -> Season:
     averse = problem.risk is not None and problem.risk.weight > 0 and problem.risk.tail < 1
-    return Season(
-        problem.products, problem.customers, problem.scenarios, problem.risk if averse else None, problem.review
-    )
+    products = problem.products
+    if problem.periods is not None and problem.periods.dropped is not None:
+        products = products.with_columns(max_order=np.where(problem.periods.dropped, 0, products["max_order"]))
+    return Season(products, problem.customers, problem.scenarios, problem.risk if averse else None, problem.review)

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxnv.errors import listing
+from jaxnv.errors import counted, listing
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.plan_tables import breaches
 
 if TYPE_CHECKING:
+    from jaxnv.files.results import Backtests
     from jaxnv.studies.backtest import Backtest
     from jaxnv.studies.model_error import ModelError
     from jaxnv.studies.sensitivity import Sensitivity
@@ -22,6 +23,7 @@ _ROWS_IF_SAVED = 20
 _MOST_ORDERS = 12
 _STRONGEST_PAIRS = 10
 _MOST_CORRELATIONS = 16
+_BACKTEST_ASSUMES = "Sales are taken as demand. Prices and substitution are assumed to be as the problem gives them."
 
 
 def print_sensitivity(result: "Sensitivity") -> None:
@@ -123,13 +125,30 @@ def print_backtest(result: "Backtest") -> None:
         formatter(summary["profit"], 2),
         new_table(("policy", "profit\na period", "gain over\nthe mean", "95% interval")),
     )
-    plans = f"planned every {result.every:,} on the {result.window:,} before"
+    plans = f"planned every {counted(result.every, 'period')} on the {result.window:,} before"
     print_text(f"{len(scored):,} periods, {scored[0]} to {scored[-1]}, {plans}.", "bold")
     for policy, profit, gain, low, high in summary.itertuples(index=False):
         cells = ("", "") if policy == "mean" else (money(gain), f"{money(low)} to {money(high)}")
         table.add_row("order the mean" if policy == "mean" else policy, money(profit), *cells)
     print_table(table)
-    print_text("Sales are taken as demand. Prices and substitution are assumed to be as the problem gives them.")
+    print_text(_BACKTEST_ASSUMES)
+
+
+def print_backtests(result: "Backtests") -> None:
+    """A row for each store, with the last of its policies."""
+    summaries = {store: backtest.to_frame() for store, backtest in result.backtests.items()}
+    last = next(iter(summaries.values()))["policy"].iloc[-1]
+    money = formatter([profit for summary in summaries.values() for profit in summary["profit"]], 2)
+    table = new_table((result.by, "periods", "order\nthe mean", last, "gain", "95% interval"))
+    for store, summary in summaries.items():
+        baseline, (_, profit, gain, low, high) = summary["profit"].iloc[0], summary.iloc[-1][:5]
+        periods = f"{len(result.backtests[store].profits):,}"
+        table.add_row(
+            plain(store), periods, money(baseline), money(profit), money(gain), f"{money(low)} to {money(high)}"
+        )
+    print_text("Profit in a period.", "bold")
+    print_table(table)
+    print_text(f"{_BACKTEST_ASSUMES} --out saves every policy's figures.")
 
 
 def print_stores(by: str, plans: Mapping[str, Plan]) -> None:

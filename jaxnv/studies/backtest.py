@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxnv.errors import InfeasibleError, InputError, blaming, counted, warnings_held
+from jaxnv.demand.periods import Periods
+from jaxnv.demand.scenarios import Scenarios
+from jaxnv.errors import InfeasibleError, InputError, blaming, counted, warn, warnings_held
 from jaxnv.problem.plan import CONFIDENCE, FORMAT
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.season import full_season
@@ -16,6 +18,7 @@ from jaxnv.reference.feasible import Feasible
 from jaxnv.reference.shelves import shelf_of
 from jaxnv.solver.clock import Progress
 from jaxnv.studies.blocks import Study
+from jaxnv.studies.stores import split_history
 
 MEAN = "mean"
 
@@ -96,47 +99,95 @@ def backtest(
     """
     check_problem(problem)
     with blaming(problem.source):
-        window, every = _spans(problem, window, every)
-    periods, study = problem.periods, Study.of(problem, policies)
-    assert periods is not None
-    starts, names = range(window, len(periods), every), (MEAN, *study.policies)
-    points = [{"demand": periods[start - window : start]} for start in starts]
-    profits = []
-    orders: dict[tuple[str, str], np.ndarray] = {}
-    for start, point, answers in zip(starts, points, study.solve_all(points, "Backtesting", progress), strict=True):
-        first = str(periods.labels[start])
-        if answers[0].cause:
-            raise InfeasibleError(answers[0].cause, problem.source, f"the plan from {first}")
-        with warnings_held():
-            known = problem.changed(point)
-        plans = [_mean_orders(known), *(np.array(answer.orders) for answer in answers)]
+        if problem.periods is None:
+            raise InputError('a backtest needs a history; give one, as in history = "sales.csv"', place="[demand]")
+        _check(problem.periods, window, every)
+        roll = _Roll(problem.periods, *_spans(len(problem.periods), window, every))
+    return _backtests(problem, [roll], policies, progress)[0]
+
+
+def backtest_each(
+    problem: Problem,
+    by: str,
+    policies: str | Sequence[str] = "all",
+    *,
+    window: int | None = None,
+    every: int | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Backtest]:
+    """A `backtest` for each value of the history's column `by`. One that is too short is left out, with a warning."""
+    rolls, too_short = {}, []
+    for store, periods in split_history(problem, by).items():
+        with blaming(problem.source):
+            _check(periods, window, every)
+        try:
+            rolls[store] = _Roll(periods, *_spans(len(periods), window, every))
+        except InputError as error:
+            too_short.append(InputError(error.cause, problem.source, f"{by} {store}"))
+    if not rolls:
+        raise too_short[0]
+    for refusal in too_short:
+        warn(f"{refusal}. It was left out")
+    return dict(zip(rolls, _backtests(problem, list(rolls.values()), policies, progress), strict=True))
+
+
+class _Roll(NamedTuple):
+    periods: Periods
+    window: int
+    every: int
+
+    @property
+    def starts(self) -> range:
+        return range(self.window, len(self.periods), self.every)
+
+
+def _backtests(
+    problem: Problem, rolls: Sequence[_Roll], policies: str | Sequence[str], progress: Progress | None
+) -> list[Backtest]:
+    study = Study.of(problem, policies)
+    points = [{"demand": roll.periods[start - roll.window : start]} for roll in rolls for start in roll.starts]
+    solved = zip(points, study.solve_all(points, "Backtesting", progress), strict=True)
+    names, results = (MEAN, *study.policies), []
+    for roll in rolls:
+        profits = []
+        orders: dict[tuple[str, str], np.ndarray] = {}
+        for start, (point, answers) in zip(roll.starts, solved, strict=False):
+            first = str(roll.periods.labels[start])
+            if answers[0].cause:
+                raise InfeasibleError(answers[0].cause, problem.source, f"the plan from {first}")
+            with warnings_held():
+                known = problem.changed(point)
+            plans = [_mean_orders(known), *(np.array(answer.orders) for answer in answers)]
+            profits.append([_earned(known, plan, roll.periods[start : start + roll.every]) for plan in plans])
+            orders |= {(first, name): plan for name, plan in zip(names, plans, strict=True)}
+        scored = pd.Index(roll.periods.labels[roll.window :].astype(str), name="period")
+        index = pd.MultiIndex.from_tuples(orders, names=["from", "policy"])
+        frames = pd.DataFrame(np.hstack(profits).T, scored, names), pd.DataFrame(orders.values(), index, problem.names)
+        results.append(Backtest(roll.window, roll.every, *frames))
+    return results
+
+
+def _earned(known: Problem, orders: np.ndarray, later: Periods) -> np.ndarray:
+    """In each of the later periods. No policy orders a product in a period in which the shop did not have it."""
+    profits, (ranges, which) = np.zeros(len(later)), np.unique(later.known, axis=1, return_inverse=True)
+    for number, on_sale in enumerate(ranges.T):
+        alike, stocked = which.ravel() == number, ((orders > 0) | known.products["required"]) & on_sale
         # Even the shares are those of the window, where the problem leaves them to follow demand.
-        later = replace(full_season(known), scenarios=periods[start : start + every].scenarios())
-        stocked = [(plan > 0) | problem.products["required"] for plan in plans]
-        profits.append(
-            [shelf_of(later, kept).scenario_profits(plan[kept]) for plan, kept in zip(plans, stocked, strict=True)]
-        )
-        orders |= {(first, name): plan for name, plan in zip(names, plans, strict=True)}
-    scored = pd.Index(periods.labels[window:].astype(str), name="period")
-    index = pd.MultiIndex.from_tuples(orders, names=["from", "policy"])
-    return Backtest(
-        window,
-        every,
-        pd.DataFrame(np.hstack(profits).T, scored, names),
-        pd.DataFrame(orders.values(), index, problem.names),
-    )
+        season = replace(full_season(known), scenarios=Scenarios.equally_likely(later.demand[:, alike]))
+        profits[alike] = shelf_of(season, stocked).scenario_profits(orders[stocked])
+    return profits
 
 
-def _spans(problem: Problem, window: int | None, every: int | None) -> tuple[int, int]:
-    if problem.periods is None:
-        raise InputError('a backtest needs a history; give one, as in history = "sales.csv"', place="[demand]")
-    if problem.periods.weights is not None:
+def _check(periods: Periods, window: int | None, every: int | None) -> None:
+    if periods.weights is not None:
         raise InputError("a backtest counts every period alike; remove it", place="[demand] weight")
-    problem.periods.need_order("a backtest")
+    periods.need_order("a backtest")
     for name, given in (("window", window), ("every", every)):
         if given is not None and (not isinstance(given, int | np.integer) or given < 1):
             raise InputError(f"should be a whole number of periods, 1 or more, not {given!r}", place=name)
-    count = len(problem.periods)
+
+
+def _spans(count: int, window: int | None, every: int | None) -> tuple[int, int]:
     if count < 3:
         raise InputError(f"a backtest needs at least 3 periods, and the history has {count}", place="[demand] history")
     window = int(window or min(max(count // 2, 1), _LONGEST_WINDOW))
@@ -147,10 +198,14 @@ def _spans(problem: Problem, window: int | None, every: int | None) -> tuple[int
 
 
 def _mean_orders(known: Problem) -> np.ndarray:
-    """Each product's mean, brought within the limits on orders, products, budget and space, in whole packs."""
-    feasible, mean = Feasible(full_season(known), known.constraints), known.scenarios.mean
-    required = known.products["required"]
-    stocked = required | (feasible.stockable() & (mean > 0))
+    """Each product's mean, to the nearest pack, brought within the limits on orders, products, budget and space.
+
+    A sensible planner orders none of a product if that is nearer to its mean, or if its sales could not pay for it.
+    """
+    feasible, mean, products = Feasible(full_season(known), known.constraints), known.scenarios.mean, known.products
+    required, margin = products["required"], products["price"] - products["cost"] + products["shortage_cost"]
+    least = feasible.rounded_up(np.maximum(products["min_order"], feasible.packs))
+    stocked = required | (feasible.stockable() & (mean > least / 2) & (margin * mean > products["fixed_cost"]))
     for product in np.argsort(mean, kind="stable"):  # the smallest go first
         if feasible.allows(stocked[None])[0]:
             break

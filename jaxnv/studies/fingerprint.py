@@ -12,6 +12,11 @@ import jaxnv
 from jaxnv.problem.problem import Problem
 from jaxnv.table import Table
 
+# While such keys are not given, a checkpoint from before they existed still belongs to its study.
+_SINCE_FORMAT_1 = {
+    "History": ("shape", "since", "until", "gaps", "closed_on", "discontinued", "strays", "timezone"),
+}
+
 
 def fingerprint(problem: Problem, *others: Any) -> str:
     """It covers what the problem was built from, since a point may bring any part of that into play."""
@@ -25,6 +30,9 @@ def fingerprint(problem: Problem, *others: Any) -> str:
         problem.review,
         solver,
     )
+    periods = problem.periods
+    if periods is not None and periods.reread:
+        others = (*others, periods.demand)
     digest = hashlib.sha256()
     for piece in _pieces((jaxnv.__version__, parts, problem.conventions, others)):
         digest.update(len(piece).to_bytes(8) + piece)
@@ -37,7 +45,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, pd.DataFrame):
         yield from _pieces((list(value.columns), pd.util.hash_pandas_object(value).to_numpy()))
     elif dataclasses.is_dataclass(value):
-        yield from _pieces({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        keys = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        newer = _SINCE_FORMAT_1.get(type(value).__name__, ())
+        yield from _pieces({key: given for key, given in keys.items() if given is not None or key not in newer})
     elif isinstance(value, Mapping):
         yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
     elif isinstance(value, list | tuple):

@@ -1,5 +1,6 @@
 """The points of a sweep: a grid or a table of values for some of a problem's keys."""
 
+import datetime
 import functools
 import itertools
 import math
@@ -98,6 +99,7 @@ def _axis(key: str, values: Any) -> list[Point]:
 def _plain(key: str, value: Any) -> Any:
     """A Python number, flag or word. A whole float becomes an int, which counts and seeds need."""
     value = np.asarray(value).item() if hasattr(value, "dtype") and np.ndim(value) == 0 else value
+    value = value.isoformat() if isinstance(value, datetime.date) else value
     if not isinstance(value, numbers.Real | str):
         raise InputError(f"each value should be one number, not {value!r}", place=key)
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value

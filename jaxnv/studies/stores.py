@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jaxnv.demand.history import History, read_history, selected_rows
+from jaxnv.demand.history import History, read_each
+from jaxnv.demand.periods import Periods
 from jaxnv.errors import InfeasibleError, InputError, blaming, warn
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
@@ -27,23 +28,7 @@ def solve_each(
     >>> {store: plan.total_order for store, plan in plans.items()}
     {'north': 20.0, 'south': 7.0}
     """
-    check_problem(problem)
-    if not isinstance(problem.demand, History):
-        raise InputError("needs a history, with a column that tells the stores apart", problem.source, "by")
-    table, parts, notes = selected_rows(problem.demand, problem.names), {}, []
-    codes, stores = table.distinct(by, needed=by)
-    for store, rows in zip(
-        stores, np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]), strict=True
-    ):
-        own = dataclasses.replace(table.rows(rows), title=f"{by} {store}")
-        parts[store] = read_history(
-            dataclasses.replace(problem.demand, history=own, where=None), problem.names, complete=False
-        )
-        notes += parts[store].messages()
-    for note in notes[:_MOST_NOTES]:
-        warn(note)
-    if len(notes) > _MOST_NOTES:
-        warn(f"and {len(notes) - _MOST_NOTES:,} more such notes; [demand] where shows one store's")
+    parts = split_history(problem, by)
     points = [{"demand": periods} for periods in parts.values()]
     plans = {}
     for store, point, (answer,) in zip(
@@ -57,3 +42,15 @@ def solve_each(
             plan, policy=policy, status=answer.status, search=answer.search, assumed_profit=answer.assumed_profit or 0.0
         )
     return plans
+
+
+def split_history(problem: Problem, by: str) -> dict[str, Periods]:
+    check_problem(problem)
+    if not isinstance(problem.demand, History):
+        raise InputError("needs a history, with a column that tells the stores apart", problem.source, "by")
+    parts, notes = read_each(problem.demand, problem.names, by)
+    for note in notes[:_MOST_NOTES]:
+        warn(note)
+    if len(notes) > _MOST_NOTES:
+        warn(f"and {len(notes) - _MOST_NOTES:,} more such notes; [demand] where shows one store's")
+    return parts

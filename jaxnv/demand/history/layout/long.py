@@ -1,0 +1,53 @@
+"""A table with a row for each product and period, or for each line of a receipt."""
+
+from jaxnv.demand.history.layout.columns import Column
+from jaxnv.demand.history.layout.draft import Draft, Layout, as_role
+from jaxnv.demand.history.layout.outlet import completing_key, splitting_every_period
+from jaxnv.demand.history.layout.quantity import choose_quantity, find_money, refuse_mixed_measures
+from jaxnv.demand.history.layout.wide import as_wide
+
+
+def describe(draft: Draft) -> Layout:
+    """Once the columns of periods and products are chosen."""
+    product, period, guessing = draft["product"], draft["period"], draft.history.shape is None
+    if draft.stamps is None:
+        counters = [column for column in draft.free if column.is_key and column.meaning in (None, "index", "weekday")]
+        draft.ask(f"has a column of products, {product[0]!r}, but none of dates was found", as_role("period", counters))
+    repeats = draft.keys.repeats(*product, *draft["outlet"])
+    if repeats and "period" not in draft.given and period[-1].kind in ("weekday", "time"):
+        draft.ask(f"{period[-1]!r} does not say on which date each sale was made", as_role("period", period))
+    if draft.history.shape == "lines":
+        draft.roles["quantity"] = []
+    elif "quantity" not in draft.roles:
+        if repeats:
+            refuse_mixed_measures(draft)
+        draft.roles["quantity"] = _quantity(draft, repeats)
+    if not draft["outlet"] and "outlet" not in draft.given:
+        draft.roles["outlet"] = completing_key(draft, draft.free) or splitting_every_period(draft)
+    if draft.labels is None:  # only a product table that is still to be written has a use for prices
+        find_money(draft)
+    if guessing and "status" not in draft.roles and draft.is_till:
+        draft.roles["status"] = [
+            each for each in draft.free if _is_status(each) and each.position not in draft.filtered
+        ]
+    draft.fill_from_first_lines("outlet")
+    draft.fill_from_first_lines("status")
+    return draft.finished("long" if draft["quantity"] else "lines", draft.stamps)
+
+
+def _quantity(draft: Draft, repeats: bool) -> list[Column]:
+    numeric = [column for column in draft.free if column.kind == "number"]
+    key = [] if draft.is_till or len(numeric) < 2 else completing_key(draft, draft.free)
+    if not key and not draft.is_till and len(numeric) == 1:
+        key = completing_key(draft, [column for column in draft.free if column.kind == "text"])
+    till = draft.is_till or (repeats and not key) or not numeric
+    otherwise = [] if "product" in draft.given else as_wide(draft, draft["product"][0])
+    return choose_quantity(draft, [column for column in draft.free if column not in key], till, otherwise)
+
+
+def _is_status(column: Column) -> bool:
+    """Whether it may say that a line was cancelled or refunded."""
+    if column.meaning == "cancelled":
+        return column.is_binary or column.kind in ("date", "empty")
+    undone = column.says("type") and column.texts.str.casefold().isin(["refund", "return", "void"]).any()
+    return column.kind == "text" and (column.meaning == "status" or bool(undone))

@@ -1,0 +1,142 @@
+"""What a column's name suggests that it holds. A name is only ever weighed together with the values."""
+
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+from jaxnv.demand.dates import plain_letters
+from jaxnv.table import TOTAL
+
+
+def _any(whole: str, within: str = "") -> str:
+    """Any of some whole words, or any of some stems within a word, as in `unitprice` and `Verkaufsmenge`."""
+    pattern = rf"\b(?:{'|'.join(word.replace('_', ' ') for word in whole.split())})\b"
+    return "|".join([pattern, *(stem.replace("_", " ?") for stem in within.split())])
+
+
+# These tell a header from a title above it.
+USUAL_HEADERS = (
+    *("date", "day", "period", "week", "month", "datetime", "timestamp", "time", "datum", "fecha", "jour"),
+    *("store", "product", "item", "sku", "demand", "quantity", "qty", "units"),
+)
+_CURRENCIES = "usd eur gbp inr aud cad brl rmb dollars? euros? rs"
+
+# The first match decides, so `sold_out_hours` is about stock and not a quantity, and `product_price` is money.
+_MEANINGS = {
+    "index": r"^(?:|unnamed(?: \d+)*|index|idx|row ?(?:id|names?|num|number|no)?|x|t|id|no|nr|s[lr]? ?no|"
+    r"(?:index )?level \d|obs|column ?1|record(?: id)?|line(?: id| no| number)?|orderlinenumber)$",
+    "cancelled": _any("void voided", "cancel storn annul"),
+    "status": _any("event_type", "status"),
+    "derived": _any(
+        r"lag\d* rolling avg average mean median min max std log ln pct percent ratio share rank plan planned yhat "
+        "pred target budget expected prev previous cum ytd diff score rating growth",
+        "forecast predict normali[sz]ed cumul competit compare logmove prognos",
+    ),
+    "stock": _any(
+        "oos stock(?!_(?:code|id|item|no|number)) stocks remaining lost produced baked received shrink shrinkage left "
+        "returns? returned refunds? refunded available availability supply supplied fulfillable",
+        "sold_out out_of_stock stock_out in_stock inventor on_hand wast left_over unsold reorder bestand spoil retour "
+        "ausverkauft discard",
+    ),
+    "charge": _any(
+        "tax taxes vat gst mwst iva tva tips? fees? freight margin income cogs duties markup postage",
+        r"discount rabatt descuento desconto profit commission markdown surcharge shipping(?!_date)",
+    ),
+    "cost": _any("costs? costo custo cout ek purchase_price buying_price wholesale_price", "unit_cost kosten einkaufs"),
+    "price": _any(
+        "prix prijs pris cena mrp msrp rrp rate vk fiyat harga", "price preis precio preco prezzo цена 价 単価"
+    ),
+    "feature": r"^(?:is|has)\b|"
+    + _any(
+        "closed open promo promos promo\\d feat deal display events? snap rain wind clouds sunshine sun snow temp "
+        "tavg tmax tmin prcp cpi fuel season weekend footfall traffic visitors? guests? covers flag weight",
+        "holiday promotion weather temperat humid precip unemploy feiertag ferien wetter",
+    ),
+    "revenue": _any(
+        f"{_CURRENCIES} money gross net_sales sales_(?:value|amount) sale_(?:value|amount) line_total subtotal spend "
+        "paid(?!_at) takings valor importe montant monto betrag omzet",
+        "revenue turnover umsatz erlos ingreso receita выручка сумма 金額 金额 销售额",
+    ),
+    "quantity": _any(
+        "qty qte qtd qtde qnt qnty quant units unit_sales pcs pieces cnt sold stuck stk aantal antal ilosc adet miktar "
+        "jumlah unidades pezzi stuks",
+        "quantit qty menge anzahl cantidad demand nachfrage absatz verkauft vendid vendu колич 数量 销量 個数 수량",
+    ),
+    "count": r"(?:sales|sale|ventas|ventes|vendas|vendite|verkaufe?|verkoop|продажи)$|^sales(?: in| per| \d)|^y$|"
+    r"^(?:items|orders|move|movement|purchases|consumption|usage|volume|value|amount|n|num|number|count)$|"
+    r"^(?:items?|products?|orders?|sales?|total|daily|weekly|monthly) (?:count|volume|amount|items|orders)$|"
+    r"^(?:num|number|no|n)(?: of)? (?:orders|items|products|purchases)$",
+    "weekday": _any("dow wday day_name day_of_(?:the_)?week dayofweek", "week_day wochentag"),
+    "date": _any(
+        "date dates dt ds dia jour tag data fecha tarih tanggal period periode periodo created when",
+        r"date\b datum date_time time_stamp дата 日期 日付 日時 날짜",
+    ),
+    "year": _any("year yr yyyy jahr annee ano anno jaar год 年"),
+    "month": _any("month mo mm mth monat mois mes mese maand месяц 月"),
+    "week": _any("week wk kw woche semaine semana settimana неделя", "weeknum weekofyear kalenderwoche"),
+    "day": _any("day dd d giorno dag день 日"),
+    "quarter": _any("quarter qtr quartal"),
+    "time": _any("time hour hours hr minute zeit uhrzeit heure hora ora tijd время ts epoch unix daypart"),
+    "person": _any(
+        "user member rep agent server waiter buyer name_first email phone gender sex age billing card cust",
+        "customer client cashier clerk employee staff sales_person sales_man supplier vendor kunde contact manager "
+        "address",
+    ),
+    "attribute": _any(
+        "notes? comments? remarks? currency method mode tags? uom unit zip postal postcode lat lon lng till register "
+        "terminal device pos details token option source color colour size url modifiers? "
+        "(?:store|shop|outlet|center|order|customer|ship|transaction|sale|cash)_(?:type|size|class|priority)",
+        "payment latitude longitude time_zone",
+    ),
+    "outlet": _any(
+        "shops? sites? loja tienda magasin negozio winkel kiosk restaurant center centre depot plant whse toko",
+        r"store(?!d) outlet branch location filial standort warehouse sucursal магазин 店 门店",
+    ),
+    "region": _any("city region state country market area district territory channel county place province town"),
+    "category": _any(
+        "cat type group class family line dept department brand segment kind division section range style",
+        "categor kategor warengruppe productline marke famil",
+    ),
+    "receipt": _any(
+        "order orders bill basket ticket check bon beleg txn trans tx sale_id sales_id id_venta pedido commande",
+        r"transaction invoice receipt ordernumber orderid rechnung factur ticket billno",
+    ),
+    "variant": _any("variation variant_title variant_name variant"),
+    "product": _any(
+        "sku upc ean gtin plu asin isbn barcode unique_id series material part dish meal menu drug title goods "
+        "art model flavou?r articulo",
+        "produ[ck]t produit produto prodotto produk item arti[ck][el] stock_code descri bezeichnung "
+        "товар 商品 品名 상품",
+    ),
+    "name": _any("name nom nombre nome naam"),
+    "total": rf"^{TOTAL}\b|\b{TOTAL}$|^all$",
+}
+_PATTERNS = {meaning: re.compile(pattern) for meaning, pattern in _MEANINGS.items()}
+_FILLER = re.compile(
+    "id|no|nr|nbr|num|number|code|key|name|of|the|per|in|at|on|by|out|to|daily|weekly|monthly|net|total|desc|detail|"
+    "start|end|first|last|current|next|kg|c|f|level|hand|sales"
+)
+
+
+class Name(NamedTuple):
+    words: str
+    meaning: str | None
+    generic: bool  # it has only such words, so it is unlikely to be a product's name, as "Date loaf" is
+
+
+@functools.lru_cache(4096)
+def read_name(header: str) -> Name:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header[:200])
+    words = " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", plain_letters(spaced))))
+    meaning = "variant" if words == "price point name" else _meaning(words)
+    known = all(
+        _FILLER.fullmatch(word) or (_meaning(word) and not re.fullmatch("[a-z]{1,2}", word)) for word in words.split()
+    )
+    whole = meaning is not None and _PATTERNS[meaning].fullmatch(words)
+    flag = re.match(r"(?:is|has|promotion|promo) ", words)
+    return Name(words, meaning, meaning is not None and bool(known or whole or flag))
+
+
+def _meaning(words: str) -> str | None:
+    return next((meaning for meaning, pattern in _PATTERNS.items() if pattern.search(words)), None)

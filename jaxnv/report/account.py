@@ -1,0 +1,84 @@
+"""What `init --from` understood of a sales file, for a planner to check at a glance."""
+
+import shlex
+from typing import Any
+
+import numpy as np
+
+from jaxnv.demand.dates import spacing
+from jaxnv.errors import counted, listing
+from jaxnv.files.from_sales import Description
+from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
+
+_SHAPES = {
+    "long": "a row for each product and period, or for each line of a receipt",
+    "lines": "a row for each unit sold",
+    "wide": "a row for each period, and a column for each product",
+    "receipts": "a row for each receipt, and a column for each product",
+    "across": "a row for each product, and a column for each period",
+}
+_BEST_SELLERS = 8
+_MANY_PRODUCTS = 40
+_FEW_PERIODS = 20
+
+
+def account(description: Description) -> dict[str, Any]:
+    """What `--json` prints."""
+    sales, periods, layout = description.sales, description.periods, description.sales.layout
+    headers, known = sales.table.headers, periods.known.sum(axis=1)
+    means = periods.demand.sum(axis=1) / np.maximum(known, 1)
+    used = {at for columns in (*layout.roles.values(), layout.values) for at in columns}
+    regular = None if periods.days is None else spacing(np.unique(periods.days))
+    return {
+        "shape": layout.shape,
+        "columns": {role: [headers[at] for at in columns] for role, columns in layout.roles.items()}
+        | {"periods" if layout.shape == "across" else "products": [headers[at] for at in layout.values]}
+        | {"unused": [header for at, header in enumerate(headers) if at not in used]},
+        "periods": len(periods),
+        "unit": regular[0] if regular and regular[1] == 1 else "period",
+        "first": None if sales.stamps is None else str(periods.labels[0] if periods.days is None else periods.days[0]),
+        "last": None if sales.stamps is None else str(periods.labels[-1] if periods.days is None else periods.days[-1]),
+        "outlets": [name for at in layout["outlet"] for name in sales.table.distinct(at)[1]],
+        "products_found": description.found,
+        "products": [
+            {"name": description.names[at], "mean": float(means[at]), "periods": int(known[at])}
+            for at in np.argsort(-periods.demand.sum(axis=1), kind="stable")
+        ],
+        "taken": {column: source for column, (source, _) in description.money.items()},
+    }
+
+
+def print_account(facts: dict[str, Any]) -> None:
+    columns, products, unit = facts["columns"], facts["products"], facts["unit"]
+    fields = [("Shape", f"{facts['shape']}: {_SHAPES[facts['shape']]}")]
+    for role, headers in columns.items():
+        if role == "periods" and headers:
+            fields.append(("  the periods", f"{headers[0]!r} to {headers[-1]!r}"))
+        elif headers and not (role == "period" and facts["shape"] == "across"):
+            fields.append(("  not used" if role == "unused" else f"  the {role}", listing(headers, 12)))
+    span = f", from {facts['first']} to {facts['last']}" if facts["first"] else ", one for each row"
+    few = "; that is few, so the plan will be rough" * (facts["periods"] < _FEW_PERIODS)
+    fields.append(("Periods", counted(facts["periods"], unit) + span + few))
+    if len(facts["outlets"]) > 1:
+        by = shlex.quote(columns["outlet"][0])
+        outlets = f"{len(facts['outlets']):,} ({listing(facts['outlets'], 3)})"
+        fields.append(("Outlets", f"{outlets}, which are summed; solve --by {by} plans for each"))
+    kept = f"{len(products):,}" + f" best sellers of {facts['products_found']:,}" * (
+        len(products) < facts["products_found"]
+    )
+    fields.append(
+        (
+            "Products",
+            kept
+            + "; --top N keeps only the best sellers" * (_MANY_PRODUCTS < len(products) == facts["products_found"]),
+        )
+    )
+    for column, source in facts["taken"].items():
+        fields.append((f"{column.capitalize()}s", f"taken from {source}, as the median of each product's latest sales"))
+    print_fields(fields)
+    print_text("")
+    shown, table = products[:_BEST_SELLERS], new_table(("best sellers", f"mean a {unit}", f"over {unit}s"))
+    units = formatter([product["mean"] for product in shown], 1)
+    for product in shown:
+        table.add_row(plain(product["name"]), units(product["mean"]), f"{product['periods']:,}")
+    print_table(table)
