@@ -73,6 +73,14 @@ FILES = {
         "2024-05-14,9:00 AM,3,rye",
         {"rye": [2, 1], "oat": [1, 0]},
     ),
+    "a line for each unit, with only a customer beside it": (
+        "Member_number,Date,itemDescription\n1808,2024-05-13,rye\n2552,2024-05-14,oat",
+        {"rye": [1, 0], "oat": [0, 1]},
+    ),
+    "an index with no header": (
+        "date,rye\n0,2024-05-13,7\n1,2024-05-14,9\n2,2024-05-15,8",
+        {"rye": [7, 9, 8]},
+    ),
     "receipts": (
         "when,total,rye,oat\n13/05/2024 8am,9.5,2,\n13/05/2024 9.30,4,,1\n"
         "13/05/2024 14h05,7.5,3,\n14/05/2024 8:00,4,1,1",
@@ -184,6 +192,10 @@ QUESTIONS = {
     "periods or products": ("who,P1,P2\nrye,7,9\noat,1,2", {"rye": [7, 9], "oat": [1, 2]}),
     "rows of two measures": ("item,figure,W1,W2\nrye,Units,7,9\nrye,Revenue,21,27", {"rye": [7, 9]}),
     "years down and months across": ("item,year,Jan,Feb\nrye,2023,1,1\nrye,2024,7,9", {"rye": [7, 9]}),
+    "a year and a weekday": (
+        "year,weekday,item,qty\n2023,Mon,rye,7\n2023,Tue,rye,9\n2024,Mon,rye,8",
+        {"rye": [7, 9, 8]},
+    ),
     "stores or products": (
         "store,date,sales\n1,2024-05-13,7\n2,2024-05-13,1\n1,2024-05-14,9\n2,2024-05-14,2",
         {"1": [7, 9], "2": [1, 2]},

@@ -125,9 +125,15 @@ def _delimited(
 
 
 def _has_row_names(lines: Sequence[str], rows: Sequence[Sequence[str]], headers: int) -> bool:
-    """R's `write.table` starts each row with its quoted number, and gives that column no place in the header."""
-    numbered = all(re.match(r'"\d+"', line) for line in lines if line.strip())
-    return bool(rows) and numbered and all(len(cells) == headers + 1 and cells[-1] for cells in rows if cells)
+    """R's `write.table` starts each row with its number, and gives that column no place in the header."""
+    rows = [cells for cells in rows if cells]
+    if not rows or not all(
+        len(cells) == headers + 1 and cells[-1] and re.fullmatch("[0-9]{1,9}", cells[0]) for cells in rows
+    ):
+        return False
+    counting = [int(later[0]) == int(earlier[0]) + 1 for earlier, later in itertools.pairwise(rows)]
+    dated_next = all(re.match(r"\d+[-/]\d+[-/]\d", cells[1]) for cells in rows)  # so not a decimal comma's first half
+    return all(line.startswith('"') for line in lines if line.strip()) or (dated_next and 2 * sum(counting) > len(rows))
 
 
 def _may_be_ids(header: str, column: int, records: Sequence[tuple[int, list[str]]]) -> bool:

@@ -1,10 +1,11 @@
 """A table with a row for each product and period, or for each line of a receipt."""
 
-from jaxnv.demand.history.layout.columns import Column
+from jaxnv.demand.history.layout.columns import TIME_PARTS, Column
 from jaxnv.demand.history.layout.draft import Draft, Layout, as_role
 from jaxnv.demand.history.layout.outlet import completing_key, splitting_every_period
 from jaxnv.demand.history.layout.quantity import choose_quantity, find_money, refuse_mixed_measures
 from jaxnv.demand.history.layout.wide import as_wide
+from jaxnv.errors import Reading
 
 
 def describe(draft: Draft) -> Layout:
@@ -14,8 +15,8 @@ def describe(draft: Draft) -> Layout:
         counters = [column for column in draft.free if column.is_key and column.meaning in (None, "index", "weekday")]
         draft.ask(f"has a column of products, {product[0]!r}, but none of dates was found", as_role("period", counters))
     repeats = draft.keys.repeats(*product, *draft["outlet"])
-    if repeats and "period" not in draft.given and period[-1].kind in ("weekday", "time"):
-        draft.ask(f"{period[-1]!r} does not say on which date each sale was made", as_role("period", period))
+    if repeats and "period" not in draft.given and period[0].kind != "date":
+        _ask_if_too_coarse(draft)
     if draft.history.shape == "lines":
         draft.roles["quantity"] = []
     elif "quantity" not in draft.roles:
@@ -35,12 +36,29 @@ def describe(draft: Draft) -> Layout:
     return draft.finished("long" if draft["quantity"] else "lines", draft.stamps)
 
 
+def _ask_if_too_coarse(draft: Draft) -> None:
+    """A product has several rows in a period that is no date. They may be sales of one period, or periods."""
+    period, coarser = draft["period"], TIME_PARTS[: TIME_PARTS.index("weekday")]
+    finer = [column for column in draft.free if column.kind == "weekday" or column.meaning in (*coarser, "weekday")]
+    finer = [column for column in finer if draft.keys.count(column, period=True) > draft.keys.count(period=True)]
+    joined = [[*(each.header for each in period), column.header] for column in finer]
+    readings = [Reading(f"a period is one {' and '.join(each)}", {"demand.columns.period": each}) for each in joined]
+    if finer or period[-1].kind in ("weekday", "time") or period[-1].meaning == "year":
+        summed = Reading(
+            f"the rows of one {period[-1]!r} are summed", {"demand.columns.period": [c.header for c in period]}
+        )
+        draft.ask(f"{period[-1]!r} does not say on which date each sale was made", [*readings, summed])
+
+
 def _quantity(draft: Draft, repeats: bool) -> list[Column]:
     numeric = [column for column in draft.free if column.kind == "number"]
     key = [] if draft.is_till or len(numeric) < 2 else completing_key(draft, draft.free)
     if not key and not draft.is_till and len(numeric) == 1:
         key = completing_key(draft, [column for column in draft.free if column.kind == "text"])
-    till = draft.is_till or (repeats and not key) or not numeric
+    only_ids = all(
+        column.meaning in ("person", "receipt", "product", "index", "outlet", *TIME_PARTS) for column in numeric
+    )
+    till = draft.is_till or (repeats and not key) or only_ids
     otherwise = [] if "product" in draft.given else as_wide(draft, draft["product"][0])
     return choose_quantity(draft, [column for column in draft.free if column not in key], till, otherwise)
 

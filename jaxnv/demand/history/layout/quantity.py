@@ -12,6 +12,7 @@ from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import AmbiguityError, Reading
 
 _MOST_MEASURES = 12
+_EACH_LINE = Reading("each line is one unit", {"demand.shape": "lines"})
 
 
 def named_quantities(columns: Sequence[Column]) -> list[Column]:
@@ -30,13 +31,18 @@ def _rank(column: Column) -> float:
     if column.words == "demand":
         return 6
     of_the_sale = column.says("sold|sales|net|demand|verkauft") - column.says("ordered|purchased|per|pack|case|box")
-    return 3 + of_the_sale / 2 - 1.2 * column.says("liters|litres|gallons|kg|kilos?|ml|lbs?|oz")
+    return (
+        3
+        + of_the_sale / 2
+        - 0.2 * (not column.generic)
+        - 1.2 * column.says("liters|litres|gallons|kg|kilos?|ml|lbs?|oz")
+    )
 
 
 def choose_quantity(draft: Draft, columns: Sequence[Column], till: bool, others: Sequence[Reading]) -> list[Column]:
     """None at all if each line is one unit. `others` are readings of the table in which there is no such column."""
     keys, product = draft.keys, draft["product"][0]
-    lines = [Reading("each line is one unit", {"demand.shape": "lines"})] * till
+    lines = [_EACH_LINE] * till
     numeric = [column for column in columns if column.kind == "number" and not column.counts_rows]
     unknown = [column for column in numeric if column.meaning in (None, "total") and not column.has_currency]
     # On a till, an id or a size goes with the product, as a quantity does not.
@@ -55,7 +61,7 @@ def choose_quantity(draft: Draft, columns: Sequence[Column], till: bool, others:
     amounts = [column for column in numeric if column.meaning in ("price", "revenue") or column.has_currency] + unknown
     if till and not counts and not any(_has_multiples(column, product) for column in amounts):
         return []
-    readings = [*as_role("quantity", counts or unknown), *lines, *others]
+    readings = [*as_role("quantity", counts or unknown), *lines, *others] or [_EACH_LINE]
     draft.ask(f"it is not clear which column holds the units sold of each {product!r}", readings)
 
 
