@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 MONEY = "[$€£¥₹]"
-NOT_RECORDED = r"n[./]?a\.?|nan|null|none|<na>|\?"  # how programs and people mark a missing value
+NOT_RECORDED = r"n[./]?a\.?|nan|null|none|<na>|\?|---?"  # how programs and people mark a missing value
 CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪₴₦₫฿￥]|Rs\.?|kr\.?|Fr\.?|zł|Kč|Ft|円|元"
     "|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|INR|BRL|MXN|TRY|TL|ZAR)"

@@ -45,6 +45,15 @@ Transaction ID,Device Name,Event Type,Location,Customer Name,Unit,Count
 
 # A file, and each product's demand in each period.
 FILES = {
+    "counts among ids": (
+        "detail_id,dish_name,counts,order_time,emp_id\n754,rye,2,2024-05-13 14:01,12\n753,rye,5,2024-05-13 14:09,15\n"
+        "790,rye,9,2024-05-14 12:00,12",
+        {"rye": [7, 9]},
+    ),
+    "a multipack, which is no list of items": (
+        'date,item,qty\n2024-05-13,"6x Cola, can",7\n2024-05-14,"6x Cola, can",9',
+        {"6x Cola, can": [7, 9]},
+    ),
     "unique_id, ds and y": (
         "unique_id,ds,y,unit_price\nrye,2024-05-13,7,2.5\nrye,2024-05-14,9,2.5\noat,2024-05-13,1,4\noat,2024-05-14,2,4",
         {"rye": [7, 9], "oat": [1, 2]},
@@ -108,6 +117,10 @@ FILES = {
     "a pivot, whose blanks are zeros": (
         "Row Labels,Mon,Tue,Wed,Grand Total\nrye,7,,8,15\noat,,2,,2\nspelt,1,,1,2\nGrand Total,8,2,9,19",
         {"rye": [7, 0, 8], "oat": [0, 2, 0], "spelt": [1, 0, 1]},
+    ),
+    "a year by its values, and lags beside the quantity": (
+        "Vuosi,week,item,demand,demand_t_1,demand_t_2\n2024,52,rye,7,1,1\n2025,1,rye,9,7,1",
+        {"rye": [7, 9]},
     ),
     "year, month and day": (
         "Year,Month,Day,Item,Units\n2024,Jan,31,rye,7\n2024,Feb,1,rye,9\n2024,Jan,30,rye,3",
@@ -181,8 +194,17 @@ def test_init_solve_and_history_read_each_shape_alike(case, init, shop):
 
 
 QUESTIONS = {
+    "dashes for blanks": (
+        "date,item,Payout ID,qty\n2024-05-13,rye,5725,7\n2024-05-13,rye,5725,--\n2024-05-14,rye,5726,--\n"
+        "2024-05-14,rye,5726,--\n2024-05-14,rye,5726,9",
+        {"rye": [7, 9]},
+    ),
     "two quantities": ("date,item,qty_a,qty_b\n2024-05-13,rye,7,1\n2024-05-14,rye,9,2", {"rye": [7, 9]}),
     "two unknown numbers": ("date,item,abc,xyz\n2024-05-13,rye,7,1\n2024-05-14,rye,9,2", {"rye": [7, 9]}),
+    "two kinds of sales": (
+        "date,item,retail sales,warehouse sales\n2024-05-13,rye,7,1\n2024-05-14,rye,9,2",
+        {"rye": [7, 9]},
+    ),
     "two dates": ("start,end,item,qty\n2024-05-13,2024-06-01,rye,7\n2024-05-14,2024-06-02,rye,9", {"rye": [7, 9]}),
     "day or month": ("date,rye\n02/03/2024,9\n01/03/2024,7", {"rye": [7, 9]}),
     "units or money": ("date,item,sales\n2024-05-13,rye,7.25\n2024-05-14,rye,9.95", {"rye": [7.25, 9.95]}),
@@ -277,6 +299,16 @@ def test_a_row_of_ids_is_not_taken_for_the_header(shop):
     sales = "date,lane,operator,product,demand\n2024-05-13,1,2,3,4\n2024-05-13,2,2,1,9\n2024-05-13,1,1,2,8\n"
     table = "name,price,cost\n1,3,1\n2,3,1\n3,3,1\n"
     assert demand_of(jaxnv.load(shop(products=table, sales=sales))) == {"1": [9], "2": [8], "3": [4]}
+
+
+@pytest.mark.parametrize(
+    "baskets", [("1xRye, 2xOat", "3xOat"), ("Rye x1; Oat x2", "Oat x3"), ("2 × Rye + 1 × Oat",) * 2]
+)
+def test_a_cell_that_lists_a_basket_is_no_product(baskets, tmp_path):
+    frame = pd.DataFrame({"date": ["2024-05-13", "2024-05-14"], "items description": baskets, "qty": 3})
+    frame.to_csv(tmp_path / "sales.csv", index=False)
+    with pytest.raises(jaxnv.InputError, match="lists several products in one cell"):
+        describe_sales(tmp_path / "sales.csv", {}, None, None)
 
 
 def test_a_table_with_no_header_is_refused(init):

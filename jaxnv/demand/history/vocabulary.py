@@ -64,7 +64,7 @@ _MEANINGS = {
         "quantit qty menge anzahl cantidad demand nachfrage absatz verkauft vendid vendu колич 数量 销量 個数 수량",
     ),
     "count": r"(?:sales|sale|ventas|ventes|vendas|vendite|verkaufe?|verkoop|продажи)$|^sales(?: in| per| \d)|^y$|"
-    r"^(?:items|orders|move|movement|purchases|consumption|usage|volume|value|amount|n|num|number|count)$|"
+    r"^(?:items|orders|move|movement|purchases|consumption|usage|volume|value|amount|n|num|number|counts?)$|"
     r"^(?:items?|products?|orders?|sales?|total|daily|weekly|monthly) (?:count|volume|amount|items|orders)$|"
     r"^(?:num|number|no|n)(?: of)? (?:orders|items|products|purchases)$",
     "weekday": _any("dow wday day_name day_of_(?:the_)?week dayofweek", "week_day wochentag"),
@@ -72,9 +72,9 @@ _MEANINGS = {
         "date dates dt ds dia jour tag data fecha tarih tanggal period periode periodo created when",
         r"date\b datum date_time time_stamp дата 日期 日付 日時 날짜",
     ),
-    "year": _any("year yr yyyy jahr annee ano anno jaar год 年"),
-    "month": _any("month mo mm mth monat mois mes mese maand месяц 月"),
-    "week": _any("week wk kw woche semaine semana settimana неделя", "weeknum weekofyear kalenderwoche"),
+    "year": _any("year yr yyyy jahr annee ano anio tahun rok anno jaar год 年"),
+    "month": _any("month mo mm mth monat mois mes mese bulan maand месяц 月"),
+    "week": _any("week wk kw woche semaine semana minggu settimana неделя", "weeknum weekofyear kalenderwoche"),
     "day": _any("day dd d giorno dag день 日"),
     "quarter": _any("quarter qtr quartal"),
     "time": _any("time hour hours hr minute zeit uhrzeit heure hora ora tijd время ts epoch unix daypart"),

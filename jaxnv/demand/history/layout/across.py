@@ -64,6 +64,8 @@ def _are_periods(draft: Draft, runs: Sequence[Run]) -> bool:
     in_runs = {column for run in runs for column in run.columns}
     run, rest = runs[0], [column for column in draft.columns if column not in in_runs]
     period, _ = likeliest_period(rest)
+    if period and any(column.meaning == "quantity" and not column.says("total") for column in named_quantities(rest)):
+        return False  # they are a long table's lags or forecasts
     if run.timely:
         # Beside a column of dates, single letters with numbers are more likely a wide table's products.
         lettered = all(re.fullmatch(r"\w\d+", column.header) for column in run.columns)

@@ -70,6 +70,8 @@ def _part(columns: Sequence[Column], meaning: str) -> Column | None:
     """The column that is called this. Beside other parts of a date, a `day` of weekdays' names is not one."""
     parts = sum(column.generic and column.meaning in ("year", "month", "week", "day") for column in columns)
     for column in columns:
+        if meaning == "year" and column.meaning is None and parts and _holds_years(column):
+            return column
         if column.meaning == meaning and column.generic:
             names_weekday = column.kind == "weekday" and parts == 1
             if column.is_whole or column.kind in ("text", "time", "empty") or names_weekday:
@@ -77,11 +79,18 @@ def _part(columns: Sequence[Column], meaning: str) -> Column | None:
     return None
 
 
+def _holds_years(column: Column) -> bool:
+    return (
+        column.is_whole and column.numbers.min() >= 1990 and column.numbers.max() < 2100 and np.ptp(column.numbers) < 15
+    )
+
+
 def _with_coarser_parts(period: Column, columns: Sequence[Column]) -> list[Column]:
     """Week 1 of two years is two periods, and so is day 1 of two months."""
     if period.kind == "date":
         return [period]
-    year, month = (_part([each for each in columns if each is not period], part) for part in ("year", "month"))
+    found = (_part([*columns, period], part) for part in ("year", "month"))
+    year, month = (None if part is period else part for part in found)
     within_month = period.is_whole and period.numbers.max() <= {"day": 31, "date": 31, "week": 5}.get(
         period.meaning or "", 0
     )

@@ -1,5 +1,6 @@
 """Which column names the products, in a table that has a row for each."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ from jaxnv.demand.history.layout.quantity import named_quantities
 from jaxnv.table import Table, positions_among
 
 _NO_VARIANT = ("", "regular", "default title", "default")
+# One cell that lists a receipt's items with their counts, as "2x Latte, 1x Scone" or "Latte x2; Scone x1" does.
+_COUNT = r"(?:\b\d+ ?[x×*] ?[^\W\d]|[^\W\d] [x×*] ?\d+\b)"
+_LISTED_ITEMS = rf"{_COUNT}.*[,;|+\n].*{_COUNT}"
 _UNTELLING = (None, "index", "category", "name")  # names that neither make a column the products' nor rule it out
 
 
@@ -31,7 +35,19 @@ def take_product(draft: Draft, candidates: Sequence[Column]) -> None:
     if len(candidates) != 1:
         others = candidates or [column for column in draft.free if column.is_key] + draft["outlet"]
         draft.ask("it is not clear which column names the products", as_role("product", others))
+    _refuse_listed_items(draft, candidates[0])
     draft.roles["product"] = [candidates[0], *_variant(draft, candidates[0])]
+
+
+def _refuse_listed_items(draft: Draft, column: Column) -> None:
+    """Each different basket would be planned as a product. A few bundles among the products are no such sign."""
+    texts = column.texts.str[:300]
+    lists = texts[texts.str.contains(_LISTED_ITEMS, flags=re.DOTALL)]
+    if not draft.labels and len(lists) and texts.str.contains(_COUNT).mean() > 0.5:
+        draft.table.fail(
+            f"{column!r} lists several products in one cell, as in {lists.iloc[0]!r}. Export the sales with a row for "
+            "each item; or, if each such list is one product, name the column with --set demand.columns.product=NAME"
+        )
 
 
 def named_product(draft: Draft, columns: Sequence[Column]) -> Column | None:

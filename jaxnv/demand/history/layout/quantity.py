@@ -27,7 +27,7 @@ def _rank(column: Column) -> float:
     if column.meaning not in ("quantity", "count") or column.kind not in ("number", "empty") or column.has_currency:
         return 0
     if column.meaning == "count":
-        return (1.5 if column.says("sales|y") else 1) - 0.2 * (not column.generic)
+        return 1.5 if column.says("sales|y") else 1 - 0.2 * (not column.generic)
     if column.words == "demand":
         return 6
     of_the_sale = column.says("sold|sales|net|demand|verkauft") - column.says("ordered|purchased|per|pack|case|box")
@@ -45,6 +45,7 @@ def choose_quantity(draft: Draft, columns: Sequence[Column], till: bool, others:
     lines = [_EACH_LINE] * till
     numeric = [column for column in columns if column.kind == "number" and not column.counts_rows]
     unknown = [column for column in numeric if column.meaning in (None, "total") and not column.has_currency]
+    unknown = [column for column in unknown if not column.says("id|code|key")]
     # On a till, an id or a size goes with the product, as a quantity does not.
     unknown = [column for column in unknown if not (till and len(keys) >= 20 and keys.determines(product, column))]
     if named := named_quantities(columns):
