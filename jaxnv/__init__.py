@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxnv.demand.distribution import Distribution, State
+    from jaxnv.demand.forecast.keys import Forecast
     from jaxnv.demand.history import History
     from jaxnv.errors import InputError, InputWarning
     from jaxnv.files.problem_file import load
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from jaxnv.solver.implicit import optimal_orders
     from jaxnv.solver.policies import compare, solve
     from jaxnv.studies.backtest import Backtest, backtest, backtest_each
+    from jaxnv.studies.estimate import DemandEstimate, estimate
+    from jaxnv.studies.forecast import forecast
     from jaxnv.studies.model_error import ModelError, model_error, simplified
     from jaxnv.studies.sensitivity import Sensitivity, sensitivity
     from jaxnv.studies.stores import solve_each
@@ -32,7 +35,9 @@ __version__ = "0.1.0"
 __all__ = [
     "Backtest",
     "Constraints",
+    "DemandEstimate",
     "Distribution",
+    "Forecast",
     "History",
     "InputError",
     "InputWarning",
@@ -49,7 +54,9 @@ __all__ = [
     "backtest",
     "backtest_each",
     "compare",
+    "estimate",
     "evaluate",
+    "forecast",
     "fuzzy_pair",
     "html_report",
     "load",
@@ -68,7 +75,9 @@ __all__ = [
 _HOMES = {
     "Backtest": "studies.backtest",
     "Constraints": "problem.constraints",
+    "DemandEstimate": "studies.estimate",
     "Distribution": "demand.distribution",
+    "Forecast": "demand.forecast.keys",
     "History": "demand.history",
     "InputError": "errors",
     "InputWarning": "errors",
@@ -85,7 +94,9 @@ _HOMES = {
     "backtest": "studies.backtest",
     "backtest_each": "studies.backtest",
     "compare": "solver.policies",
+    "estimate": "studies.estimate",
     "evaluate": "reference.pricing",
+    "forecast": "studies.forecast",
     "fuzzy_pair": "reference.fuzzy",
     "html_report": "report.page",
     "load": "files.problem_file",

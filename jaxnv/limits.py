@@ -13,6 +13,9 @@ CHAIN_WORK = 3e10  # states × products × customers: a few minutes
 FILE_BYTES = 2_000_000_000
 FILE_CELLS = 200_000_000
 WORKBOOK_BYTES = 1_000_000_000
+PERIODS_AHEAD = 400
+ESTIMATE_CELLS = 1_000_000  # products in all outlets × periods
+ESTIMATE_MATRIX_PRODUCTS = 100
 POINTS = 1_000_000
 EXHAUSTIVE_PRODUCTS = 22
 RANDOM_WALK_PRODUCTS = 16
@@ -27,6 +30,16 @@ def check_size(products: int, scenarios: int = 1, place: str | None = None) -> N
     ):
         if count > limit:
             raise InputError(f"{count:,} {what} is past the limit of {limit:,}; use fewer", place=place)
+
+
+def check_estimate_size(cells: int, products_in_a_matrix: int) -> None:
+    for count, limit, what, remedy in (
+        (cells, ESTIMATE_CELLS, "products in all outlets × periods", "use fewer, with [demand] since or where"),
+        (products_in_a_matrix, ESTIMATE_MATRIX_PRODUCTS, "products under a matrix", "use the market-share rule"),
+    ):
+        if count > limit:
+            cause = f"{count:,} {what} is past the limit of {limit:,} for estimating demand; {remedy}"
+            raise InputError(cause, place="[demand] columns")
 
 
 def check_file(count: int, limit: int, what: str, source: str) -> None:

@@ -8,11 +8,14 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
+import pandas as pd
 
 import jaxnv
 from experiments.benchmark.measure import timed
 from experiments.cases import ma_example, ma_grid, random_problem, seller_problem
 from experiments.review_cases import review_problem
+from experiments.sell_outs.shops import Shop
 
 
 def peak_bytes() -> int:
@@ -46,13 +49,40 @@ def load(path: str) -> list[float]:
         return [timed(read, path)[1]]
 
 
+def forecast(products: str) -> list[float]:
+    """Two years of days, for products from the very slow to the fast."""
+    rng, days = np.random.default_rng(0), pd.date_range("2022-01-03", periods=730, name="date")
+    means = np.outer(np.array([1, 1, 1, 1, 1.2, 2, 0.6])[days.day_of_week], rng.lognormal(1.5, 1.5, int(products)))
+    sales = pd.DataFrame(rng.poisson(means * rng.gamma(20, 0.05, means.shape)), days).rename(columns="p{}".format)
+
+    def fitted() -> jaxnv.Problem:
+        table = {"name": sales.columns, "price": 4, "cost": 1, "walk_away": 0.5}
+        problem = jaxnv.Problem(table, sales, forecast=jaxnv.Forecast(periods=7))
+        jaxnv.forecast(problem)
+        return problem
+
+    with warnings.catch_warnings(action="ignore"):
+        problem, seconds = timed(fitted)
+        return [seconds, timed(jaxnv.solve_each, problem, "period")[1]]
+
+
+def estimate(products: str, days: str) -> list[float]:
+    seconds = []
+    for seed in range(2):
+        shop = Shop.made_up(seed, 0.5, int(products))
+        history = jaxnv.History(shop.history(int(days), np.random.default_rng(seed)), columns={"stock": "stock"})
+        table = {"name": shop.names, "price": shop.prices, "cost": shop.costs}
+        with warnings.catch_warnings(action="ignore"):
+            seconds.append(timed(jaxnv.estimate, jaxnv.Problem(table, history, jaxnv.Substitution(estimate=True)))[1])
+    return seconds
+
+
 def sweep(spreads: str, device: str) -> list[float]:
     return [timed(jaxnv.sweep, ma_example(25, device=device), ma_grid(int(spreads)))[1]]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    seconds = {"load": load, "solves": solves, "seller": seller, "review": review, "sweep": sweep}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    jobs = {job.__name__: job for job in (estimate, forecast, load, review, seller, solves, sweep)}
+    seconds = jobs[sys.argv[1]](*sys.argv[2:])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +11,20 @@ import typer
 import jaxnv
 from jaxnv.cli import studies
 from jaxnv.cli.messages import ask, can_ask, warnings_afterwards
-from jaxnv.cli.shared import Assignments, By, Device, File, Json, Out, TimeLimit, deliver, load, load_for_parts, solving
+from jaxnv.cli.shared import (
+    Assignments,
+    By,
+    Device,
+    File,
+    Json,
+    Out,
+    TimeLimit,
+    deliver,
+    fit,
+    load,
+    load_for_parts,
+    solving,
+)
 from jaxnv.errors import InputError, blaming
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -48,43 +62,104 @@ def solve(
     assignments: Assignments = None,
 ) -> None:
     """Choose the assortment and the orders."""
-    if by is not None:
-        if certify or report:
-            raise InputError(
-                "--certify and --report are for one plan; choose a store with --set demand.where.COLUMN=VALUE"
-            )
-        return _solve_each(file, by, policy, out, as_json, assignments, time_limit=time_limit, device=device)
+    if by not in (None, "period") and (certify or report):
+        raise InputError("--certify and --report are for one store; choose it with --set demand.where.COLUMN=VALUE")
+    keys: dict[str, Any] = {"report": report, "time_limit": time_limit, "device": device, "every_period": True}
     with warnings_afterwards():
-        problem = load(file, assignments, out, report=report, time_limit=time_limit, device=device)
+        problem = (load if by in (None, "period") else load_for_parts)(file, assignments, out, **keys)
+        if by == "period" and problem.forecast is not None:
+            by = None
+        if by is not None:
+            with solving() as progress:
+                plans = jaxnv.solve_each(
+                    problem, by if problem.forecast is None else [by, "period"], policy, progress=progress
+                )
+        else:
+            fit(problem)
+        several = by is None and len(problem.predictions) > 1
+    if by is not None:
+        return _deliver_stores(by, plans, problem.forecast is not None, out, as_json)
     with solving() as progress:
-        plan = jaxnv.solve(problem, policy, certify=certify, progress=progress)
-    _deliver_plan(problem, plan, out, report, as_json)
+        if not several:
+            plan = jaxnv.solve(problem, policy, certify=certify, progress=progress)
+        elif certify:
+            problems = {each.period: problem.changed({"demand": each}) for each in problem.predictions}
+            plans = {
+                period: jaxnv.solve(each, policy, certify=True, progress=progress) for period, each in problems.items()
+            }
+        else:
+            plans = jaxnv.solve_each(problem, "period", policy, progress=progress)
+    _deliver_plan(problem, plans if several else plan, out, report, as_json)
 
 
-def _solve_each(
-    file: Path, by: str, policy: str, out: Path | None, as_json: bool, assignments: list[str] | None, **solver: Any
-) -> None:
-    from jaxnv.files.results import Stores
+def _deliver_stores(by: str, plans: dict[Any, "jaxnv.Plan"], by_period: bool, out: Path | None, as_json: bool) -> None:
+    from jaxnv.files.results import OrderSheet, Stores
+    from jaxnv.report.forecast_tables import print_order_sheet
     from jaxnv.report.study_tables import print_stores
 
-    with warnings_afterwards():
-        problem = load_for_parts(file, assignments, out, **solver)
-        with solving() as progress:
-            plans = jaxnv.solve_each(problem, by, policy, progress=progress)
-    deliver(Stores(by, plans), out, as_json, lambda _: print_stores(by, plans))
+    if not by_period:
+        return deliver(Stores(by, plans), out, as_json, lambda _: print_stores(by, plans))
+    stores: dict[str, dict[str, jaxnv.Plan]] = {}
+    for (store, period), plan in plans.items():
+        stores.setdefault(store, {})[period] = plan
+
+    def show(_: object) -> None:
+        for store, own in stores.items():
+            print_order_sheet(own, f"Orders for {by} {store}")
+
+    deliver(OrderSheet(by, stores), out, as_json, show)
 
 
 def _deliver_plan(
-    problem: "jaxnv.Problem", plan: "jaxnv.Plan", out: Path | None, report: Path | None, as_json: bool
+    problem: "jaxnv.Problem",
+    plan: "jaxnv.Plan | dict[str, jaxnv.Plan]",
+    out: Path | None,
+    report: Path | None,
+    as_json: bool,
 ) -> None:
+    """One plan, or one for each period."""
     from jaxnv.files.output import write_whole
+    from jaxnv.files.results import OrderSheet
+    from jaxnv.report.forecast_tables import print_order_sheet
     from jaxnv.report.plan_tables import print_plan
 
-    deliver(plan, out, as_json, print_plan)
+    if isinstance(plan, dict):
+        deliver(OrderSheet(None, {"": plan}), out, as_json, lambda _: print_order_sheet(plan))
+    else:
+        deliver(plan, out, as_json, print_plan)
     if report is not None:
         with solving() as progress:
             page = jaxnv.html_report(problem, plan, progress=progress)
         write_whole(report, page)
+
+
+@app.command()
+def forecast(
+    file: File, by: By = None, out: Out = None, as_json: Json = False, assignments: Assignments = None
+) -> None:
+    """Show each coming period's demand: its mean and quantiles."""
+    from jaxnv.files.results import Rows
+    from jaxnv.report.forecast_tables import print_forecast
+
+    with warnings_afterwards():
+        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True)
+        with solving() if problem.estimator else nullcontext() as progress:
+            frame = jaxnv.forecast(problem, by, progress=progress)
+    deliver(Rows(frame), out, as_json, lambda _: print_forecast(frame))
+
+
+@app.command()
+def estimate(
+    file: File, by: By = None, out: Out = None, as_json: Json = False, assignments: Assignments = None
+) -> None:
+    """Show demand and substitution, as estimated from sales that sold out."""
+    from jaxnv.report.estimate_tables import print_estimate
+
+    with warnings_afterwards():
+        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True)
+        with solving() as progress:
+            result = jaxnv.estimate(problem, by, progress=progress)
+    deliver(result, out, as_json, print_estimate)
 
 
 @app.command()

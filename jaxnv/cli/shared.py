@@ -40,9 +40,10 @@ def load(
     *inputs: Path,
     report: Path | None = None,
     also: Mapping[str, Any] | None = None,
+    every_period: bool = False,
     **solver: Any,
 ) -> "jaxnv.Problem":
-    """The problem, once it is known that `out` and `report` can be written."""
+    """The problem, once it is known that `out` and `report` can be written. Most commands take its first period."""
     from jaxnv.files.overrides import parse_overrides
     from jaxnv.files.results import check_result_path
 
@@ -52,7 +53,18 @@ def load(
         check_result_path(out, [*problem.files, *inputs])
     if report is not None:
         check_result_path(report, [*problem.files, *inputs], (".html", ".htm"))
+    if not every_period:
+        fit(problem)
+    if not every_period and len(problem.predictions) > 1:
+        warn(f"this is for {problem.period}, the first of the forecast's {len(problem.predictions)} periods")
     return problem
+
+
+def fit(problem: "jaxnv.Problem") -> None:
+    """Estimate its demand now, if it has to be, where the progress can be shown."""
+    if problem.estimator is not None:
+        with solving() as progress:
+            problem.estimator.findings(progress)
 
 
 def load_for_parts(file: Path, assignments: list[str] | None, out: Path | None, **keys: Any) -> "jaxnv.Problem":
@@ -60,7 +72,7 @@ def load_for_parts(file: Path, assignments: list[str] | None, out: Path | None, 
     with warnings_held() as held:
         problem = load(file, assignments, out, **keys)
     for message in held:
-        if problem.periods is None or message not in problem.periods.messages():
+        if message not in problem.messages():
             warn(message)
     return problem
 

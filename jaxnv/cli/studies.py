@@ -148,7 +148,9 @@ def backtest(
     file: File,
     window: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan on so many earlier periods.")] = None,
     every: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan again after so many.")] = None,
-    policy: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="Policies. The default is all.")] = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(metavar="NAMES", help="Policies. The default is all, or with a forecast global.")
+    ] = None,
     by: By = None,
     time_limit: TimeLimit = None,
     device: Device = None,
@@ -160,9 +162,11 @@ def backtest(
     from jaxnv.files.results import Backtests
     from jaxnv.report.study_tables import print_backtest, print_backtests
 
-    policies, spans = _names(policy) or "all", {"window": window, "every": every}
+    policies, spans = _names(policy), {"window": window, "every": every}
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(file, assignments, out, time_limit=time_limit, device=device)
+        problem = (load if by is None else load_for_parts)(
+            file, assignments, out, every_period=True, time_limit=time_limit, device=device
+        )
         with solving() as progress:
             if by is None:
                 result: Any = jaxnv.backtest(problem, policies, **spans, progress=progress)

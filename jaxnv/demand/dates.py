@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,20 +12,20 @@ WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", 
 NOT_A_DATE = np.datetime64("NaT", "D")
 DAY = np.timedelta64(1, "D")
 
-# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+# In English, German, French, Spanish, Italian, Portuguese, Dutch and Indonesian, without accents.
 _MONTH_NAMES = (
     "january januar janvier enero gennaio janeiro januari janv",
     "february februar fevrier febrero febbraio fevereiro februari fevr",
-    "march marz mars marzo marco maart mrz mrt",
+    "march marz mars marzo marco maart maret mrz mrt",
     "april avril abril aprile",
     "may mai mayo maggio maio mei",
     "june juni juin junio giugno junho",
     "july juli juillet julio luglio julho juil",
-    "august aout agosto augustus",
+    "august aout agosto augustus agustus",
     "september septembre septiembre settembre setembro sept",
     "october oktober octobre octubre ottobre outubro",
     "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
+    "december dezember decembre diciembre dicembre dezembro desember",
 )
 MONTHS = {
     word: number
@@ -89,7 +89,8 @@ def spacing(days: np.ndarray) -> tuple[str, int] | None:
         return "day", 1
     into_month, month_ends = days - months.astype("datetime64[D]"), (days + DAY).astype("datetime64[M]") != months
     if steps.min() >= 28 and ((into_month == into_month[0]).all() or month_ends.all()):
-        return "month", int(np.gcd.reduce(np.diff(months).astype(int)))
+        count = int(np.gcd.reduce(np.diff(months).astype(int)))
+        return "month", count if count in (3, 6, 12) or (np.diff(months).astype(int) == count).all() else 1
     if not (steps % 7).any():
         return "week", int(np.gcd.reduce(steps)) // 7
     usual = np.median(steps)
@@ -133,7 +134,7 @@ def read_dates(labels: Sequence[str], order: str | None) -> Dates:
     return Dates(day_first, labels[differing[0]])
 
 
-def date_order(labels: Sequence[str], days: np.ndarray) -> str | None:
+def date_order(labels: Sequence[str], days: np.ndarray) -> Literal["day-first", "month-first"] | None:
     """Which way these labels were read to give these days, if they could have been written in either."""
     for label, day in zip(labels, days, strict=True):
         day_first, month_first = _readings(label)

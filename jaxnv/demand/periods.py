@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from jaxnv.demand.dates import DAY, weekday
 from jaxnv.demand.hot_deck import filled_in
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import AmbiguityError, InputError, Reading, counted
+
+if TYPE_CHECKING:
+    from jaxnv.demand.history.details import Details
+
+_MOST_DRAWN = 8192  # scenarios; past so many periods, one draw of each is enough
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,13 @@ class Periods:
     ambiguous: str | None = None  # a date that could be read in two ways; the periods are then in the file's order
     notes: tuple[str, ...] = ()  # of what was done to it
     assumed: Mapping[str, Any] = field(default_factory=dict)  # the `[demand]` keys that say what was only judged
+    details: "Details | None" = None  # its other columns, if a forecast asked for them
+    stock: np.ndarray | None = None  # as `read_stock` gives it, for one outlet's own periods
+    outlets: tuple["Periods", ...] = ()  # if it says when products ran out: each outlet's, before any grouping
+    group: str | None = None  # what the days were summed into
+    sales: np.ndarray | None = None  # if `demand` was estimated from them
+    draws: np.ndarray | None = None  # of that demand, equally likely; `demand` is the first
+    rates: tuple[np.ndarray, np.ndarray | None] | None = None  # the walk_away and the matrix, if they were learnt too
     source: str = ""
     reread: bool = False  # the first release read the same table and keys otherwise, so its checkpoints do not apply
 
@@ -32,7 +44,10 @@ class Periods:
         return len(self.labels)
 
     def __getitem__(self, kept: Any) -> "Periods":
-        parts = {name: getattr(self, name) for name in ("demand", "labels", "weights", "days", "unknown")}
+        parts = {
+            name: getattr(self, name)
+            for name in ("demand", "labels", "weights", "days", "unknown", "stock", "sales", "draws")
+        }
         return replace(self, **{name: part[..., kept] for name, part in parts.items() if part is not None})
 
     @property
@@ -46,14 +61,14 @@ class Periods:
         return [f"{self.source}: {note}" for note in self.notes]
 
     def scenarios(self) -> Scenarios:
-        """Each period is one, with each product's unknown periods filled in from its own."""
-        demand = self.demand if self.unknown is None else filled_in(self.demand, self.unknown, self.weights)
-        demand = np.ascontiguousarray(demand)
-        return (
-            Scenarios.equally_likely(demand)
-            if self.weights is None
-            else Scenarios(demand, self.weights / self.weights.sum())
-        )
+        """Each period is one, or one for each draw, with each product's unknown periods filled in from its own."""
+        draws = [self.demand] if self.draws is None else list(self.draws[: max(_MOST_DRAWN // len(self), 1)])
+        if self.unknown is not None:
+            draws = [filled_in(each, self.unknown, self.weights) for each in draws]
+        demand = np.ascontiguousarray(draws[0]) if len(draws) == 1 else np.hstack(draws)
+        if self.weights is None:
+            return Scenarios.equally_likely(demand)
+        return Scenarios(demand, np.tile(self.weights / self.weights.sum(), len(draws)) / len(draws))
 
     def need_order(self, purpose: str) -> None:
         need_date_order(self.ambiguous, purpose)
@@ -77,15 +92,10 @@ def grouped(periods: Periods, group: str) -> Periods:
     if periods.weights is not None:
         raise InputError("cannot add up periods that have weights; remove one of the two", place="[demand] group")
 
-    def start_of(days: np.ndarray) -> np.ndarray:
-        if group == "month":
-            return days.astype("datetime64[M]").astype("datetime64[D]")
-        return days - weekday(days) * (group == "week") * DAY
-
-    starts, at = np.unique(start_of(periods.days), return_index=True)
+    starts, at = np.unique(start_of(periods.days, group), return_index=True)
     around = np.concatenate([periods.days[0] - np.arange(1, 32) * DAY, periods.days[-1] + np.arange(1, 32) * DAY])
     daily = len(periods) > len(starts)
-    whole = ~np.isin(starts, start_of(around[np.isin(weekday(around), weekday(periods.days))])) | (not daily)
+    whole = ~np.isin(starts, start_of(around[np.isin(weekday(around), weekday(periods.days))], group)) | (not daily)
     if not whole.any():
         raise InputError(f"the history does not cover one whole {group}", place="[demand] group")
     note = f"{counted(len(periods), 'period')} were summed into {counted(whole.sum(), group)}"
@@ -96,5 +106,11 @@ def grouped(periods: Periods, group: str) -> Periods:
         # A product that has no whole week of its own makes do with its fullest one, scaled up.
         unknown = (known < (known * whole).max(axis=1, keepdims=True)) | (known == 0)
         demand = np.where(unknown, 0, demand / np.maximum(known, 1e-9))
-    summed = replace(periods, demand=demand, unknown=unknown, labels=starts.astype(str), days=starts)
+    summed = replace(periods, demand=demand, unknown=unknown, labels=starts.astype(str), days=starts, group=group)
     return summed[whole].noting(note) if daily else summed
+
+
+def start_of(days: np.ndarray, group: str) -> np.ndarray:
+    if group == "month":
+        return days.astype("datetime64[M]").astype("datetime64[D]")
+    return days - weekday(days) * (group == "week") * DAY

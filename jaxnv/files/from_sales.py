@@ -10,8 +10,10 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.demand.dates import date_order
+from jaxnv.demand.forecast.calendar import Calendar
 from jaxnv.demand.history import History
-from jaxnv.demand.history.keys import ROLES
+from jaxnv.demand.history.keys import ROLES, STOCK_ROLES
+from jaxnv.demand.history.layout.columns import columns_of
 from jaxnv.demand.history.prices import typical_money
 from jaxnv.demand.history.read import periods_of
 from jaxnv.demand.history.sales import Sales, open_sales
@@ -20,12 +22,15 @@ from jaxnv.demand.periods import Periods
 from jaxnv.errors import AmbiguityError, InputError, Reading, blaming, listing, warn, warnings_held
 from jaxnv.files.overrides import override_document
 from jaxnv.files.problem_file import read_sales
+from jaxnv.files.stock_columns import stock_column
 from jaxnv.files.tables import Conventions
 from jaxnv.table import Table, folded
 
 Ask = Callable[[AmbiguityError], Reading]
 
 _NOT_A_PRODUCT = r"custom amount|.*\(voided\)"  # what Square lists among the items
+_LEAST_FOR_A_FORECAST = {"day": 70, "week": 30, "month": 24}
+_NOT_FEATURES = "weekend|closed|open|footfall|traffic|visitors?|guests?|covers|weight"  # the calendar's, or outcomes
 _ONLY_FOR_THE_PRODUCT_TABLE = ("price", "revenue", "cost")
 
 
@@ -50,9 +55,34 @@ class Description:
             if role not in _ONLY_FOR_THE_PRODUCT_TABLE
         }
         columns |= {role: "" for role in ROLES if self.sales.history.headers(role) == []}
+        columns |= self.sales.history.stock_headers
         order = None if stamps is None else date_order(stamps.labels.tolist(), stamps.days)
         keys = {"shape": layout.shape, "columns": columns, "dates": order, **self.periods.assumed}
         return {key: value for key, value in keys.items() if value}
+
+    @property
+    def suits_a_forecast(self) -> bool:
+        days = self.periods.days
+        if days is None or self.periods.weights is not None or len(np.unique(days)) < max(len(days), 2):
+            return False
+        return len(days) >= _LEAST_FOR_A_FORECAST[Calendar.of(days).unit]
+
+    @property
+    def likely_features(self) -> list[str]:
+        """The columns that are named like what is known in advance, or are flags that nothing else explains."""
+        layout = self.sales.layout
+        if layout.shape == "across":
+            return []
+        used = {at for role, columns in layout.roles.items() if role != "price" for at in columns} | set(layout.values)
+        used |= {self.sales.table.find(header) or -1 for header in self.sales.history.stock_headers.values()}
+        by_line = layout.shape in ("lines", "receipts") or bool(layout["receipt"])
+        return [
+            column.header
+            for column in columns_of(self.sales.table)
+            if column.position not in used and len(column.texts) > 1 and not column.says(_NOT_FEATURES)
+            if column.meaning == "feature"
+            or (not by_line and (column.meaning == "price" or (column.is_binary and column.meaning is None)))
+        ]
 
     @property
     def products(self) -> pd.DataFrame:
@@ -79,6 +109,8 @@ def describe_sales(path: Path, overrides: Mapping[str, Any], top: int | None, as
                 with warnings_held() as said:
                     tables[repr(conventions)] = read_sales(path, history, [], conventions), said
             table, said = tables[repr(conventions)]
+            if isinstance(history.in_stock, str):
+                raise InputError("is a path relative to the problem file; add it there", place="--set demand.in_stock")
             with warnings_held() as held, blaming(table.source):
                 description = _describe(replace(history, history=table), top, answers)
         except AmbiguityError as doubt:
@@ -116,6 +148,10 @@ def _describe(history: History, top: int | None, answers: Mapping[str, Any]) -> 
         sales.table.fail(f"{cause}; keep the best sellers with --top, as in --top 100")
     if doubtful := [name for name in names if sales.layout.is_wide and read_name(name).meaning == "total"]:
         warn(f"{sales.table.source}: taken for products, as they add up no others: {listing(doubtful, 4)}")
+    if not history.tells_sell_outs and not (history.columns or {}).keys() & set(STOCK_ROLES):
+        sales = replace(
+            sales, history=replace(history, columns={**(history.columns or {}), **stock_column(sales, names)})
+        )
     labels = {label: name for name, label in (history.names or {}).items()}
     periods = periods_of(sales, [labels.get(name, name) for name in names])
     if len(periods) > 1:

@@ -12,18 +12,24 @@ from jaxnv.table import Table
 
 
 def read_plan(path: Path, problem: Problem) -> Table:
-    """A saved plan's table of names and orders."""
+    """A saved plan's table of names and orders. Of an order sheet, it is the problem's own period."""
     if path.suffix.lower() == ".json":
-        return _read_json(path)
-    return read_table(path, ["name", "order", *problem.names], conventions=problem.conventions)
+        return _read_json(path, problem.period)
+    period = problem.period or "order"
+    table = read_table(path, ["name", "order", period, *problem.names], conventions=problem.conventions)
+    is_order_sheet = table.find("order") is None and table.find(period) is not None
+    return table.renamed({"order": period}) if is_order_sheet else table
 
 
-def _read_json(path: Path) -> Table:
+def _read_json(path: Path, period: str | None) -> Table:
     with opened(path) as stream:
         try:
             document = json.load(stream)
         except json.JSONDecodeError as error:
             raise InputError(f"is not valid JSON: {error}", str(path)) from None
+    if period is not None and isinstance(document, dict) and isinstance(plans := document.get("plans"), list):
+        ours = [plan for plan in plans if isinstance(plan, dict) and plan.get("period") == period]
+        document = ours[0] if len(ours) == 1 else document
     products = document.get("products") if isinstance(document, dict) else None
     if not isinstance(products, list) or not all(isinstance(product, dict) for product in products):
         raise InputError('is not one plan: it needs a list "products", each with a name and an order', str(path))

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxnv.demand.distribution import Distribution, State
+from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.history import History
 from jaxnv.demand.history.keys import ROLES
 from jaxnv.demand.history.vocabulary import USUAL_HEADERS
@@ -26,7 +27,18 @@ from jaxnv.problem.substitution import Substitution
 from jaxnv.table import Table
 
 FORMAT = 1
-_TABLES = ("defaults", "demand", "substitution", "constraints", "risk", "review", "solver", "files", "columns")
+_TABLES = (
+    "defaults",
+    "demand",
+    "substitution",
+    "constraints",
+    "risk",
+    "review",
+    "solver",
+    "files",
+    "columns",
+    "forecast",
+)
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -40,7 +52,7 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
     entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
     with blaming(str(path)):
         document = reader.document(overrides)
-        defaults, demand, substitution, constraints, risk, review, solver, files, columns = (
+        defaults, demand, substitution, constraints, risk, review, solver, files, columns, forecast = (
             dict(document.get(name, {})) for name in _TABLES
         )
         options: dict[str, Any] = {
@@ -57,6 +69,9 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             substitution["matrix"] = reader.table(substitution["matrix"], reader.names)
         rule = Substitution(**substitution)
         demanded = None if "review" in document and not demand else reader.demand(demand)
+        if isinstance(forecast.get("future"), str) and isinstance(demanded, History):
+            forecast["future"] = reader.future(forecast, demanded)
+        options["forecast"] = Forecast(**forecast) if "forecast" in document else None
         problem = Problem(products, demanded, rule, defaults=defaults, **options)
         problem = problem.changed(entries) if entries else problem
     for key in overrides:
@@ -120,6 +135,10 @@ class _Reader:
             pd.DataFrame([{key: str(value) for key, value in entry.items()} for entry in given]), "[[products]]"
         )
 
+    def future(self, keys: Mapping[str, Any], history: History) -> Table:
+        expected = [*self.names, *Forecast(**{**keys, "future": None, "periods": None}).columns]
+        return read_sales(self._path(keys["future"]), history, expected, self.conventions)
+
     def _with_tables(self, keys: dict[str, Any]) -> dict[str, Any]:
         expected = {"correlation": self.names, "products": list(COLUMNS)}
         return keys | {
@@ -145,4 +164,6 @@ class _Reader:
         if not isinstance(history.history, str):
             raise InputError(f"should be a table's path, not {history.history!r}", place="[demand] history")
         table = read_sales(self._path(history.history), history, self.names, self.conventions)
-        return dataclasses.replace(history, history=table)
+        if isinstance(in_stock := history.in_stock, str):
+            in_stock = read_sales(self._path(in_stock), history, self.names, self.conventions)
+        return dataclasses.replace(history, history=table, in_stock=in_stock)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
 from jaxnv.errors import InputError
@@ -52,6 +53,40 @@ class Stores(NamedTuple):
 
     def to_frame(self) -> pd.DataFrame:
         return _stacked(self.by, self.plans)
+
+
+class OrderSheet(NamedTuple):
+    """The plans for a forecast's periods, by store. Without `by` there is one store."""
+
+    by: str | None
+    plans: Mapping[str, Mapping[str, Plan]]
+
+    def to_dict(self) -> dict[str, Any]:
+        plans = [
+            plan.to_dict() if self.by is None else {"group": store, **plan.to_dict()}
+            for store, own in self.plans.items()
+            for plan in own.values()
+        ]
+        return {"format": FORMAT, **({} if self.by is None else {"by": self.by}), "plans": plans}
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each product and a column for each period, which is blank for a store that is closed then."""
+        periods = sorted({period for own in self.plans.values() for period in own})
+        sheet = self._for_stores(
+            lambda own: pd.DataFrame(
+                {"name": next(iter(own.values())).names}
+                | {period: own[period].orders if period in own else np.nan for period in periods}
+            )
+        )
+        whole = (sheet[periods].fillna(0) % 1 == 0).all(axis=None) and (sheet[periods].fillna(0) < 2**53).all(axis=None)
+        return sheet.astype(dict.fromkeys(periods, "Int64")) if whole else sheet
+
+    def details(self) -> pd.DataFrame:
+        return self._for_stores(lambda own: _stacked("period", own))
+
+    def _for_stores(self, table: Callable[[Mapping[str, Plan]], pd.DataFrame]) -> pd.DataFrame:
+        frames = {store: Rows(table(own)) for store, own in self.plans.items()}
+        return next(iter(frames.values())).frame if self.by is None else _stacked(self.by, frames)
 
 
 class Backtests(NamedTuple):
@@ -106,6 +141,11 @@ def _as_xlsx(result: Result) -> bytes:
     if isinstance(result, Plan):
         figures = [(key, value) for key, value in result.to_dict().items() if isinstance(value, str | int | float)]
         sheets = {"plan": sheets["result"], "summary": pd.DataFrame(figures, columns=["figure", "value"])}
+    elif isinstance(result, OrderSheet):
+        sheets = {
+            "orders": sheets["result"],
+            "details": result.details().rename(columns={"name": "product", "order": "ordered"}),
+        }
     with xlsxwriter.Workbook(stream, {"in_memory": True}) as book:
         bold, two_places = book.add_format({"bold": True}), book.add_format({"num_format": "#,##0.00"})
         for title, frame in sheets.items():
@@ -116,9 +156,8 @@ def _as_xlsx(result: Result) -> bytes:
             sheet.write_row(0, 0, frame.columns, bold)
             for row, record in enumerate(records(frame), start=1):
                 for column, value in enumerate(record.values()):
-                    sheet.write(
-                        row, column, value, two_places if isinstance(value, float) and abs(value) >= 0.1 else None
-                    )
+                    rounded = isinstance(value, float) and abs(value) >= 0.1
+                    sheet.write(row, column, value, two_places if rounded else None)
             sheet.freeze_panes(1, 1)
             sheet.autofit()
     return stream.getvalue()

@@ -72,6 +72,16 @@ _OTHER_KEYS = """\
 # group = "week"         # if you order for a week at a time
 # closed = "drop"        # leaves out the periods whose rows show that nothing sold
 """
+_FORECAST = """
+[forecast]  # plans for the period after the history's last; without this table, the plan is for an average one
+# periods = 7      # to plan for several
+# country = "US"   # to learn its public holidays
+"""
+_FEATURES = """\
+# To learn from these columns too, list their values for the periods to plan in a table of their own:
+# features = {names}
+# future = "future.csv"
+"""
 _REMARKS = {
     "shape": "one of long, lines, wide, receipts and across",
     "gaps": 'a period with no row is one of "zero" sales, or "closed"',
@@ -105,11 +115,23 @@ def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, desc
     """Write the problem file and the product table for one's own sales."""
     file, sheet = split_sheet(path)
     history = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix() + (f"#{sheet}" if sheet else "")
-    lines = [_line(key, value) for key, value in ({"history": history} | description.keys).items()]
-    document: Any = tomlkit.parse(_PROBLEM.format(advice=_YOURS, demand="".join(lines) + _OTHER_KEYS))
+    keys, forecast = {"history": history} | description.keys, ""
+    if description.suits_a_forecast:
+        features = description.likely_features
+        suggestion = _FEATURES.format(names=tomlkit.item(features).as_string()) if features else ""
+        forecast = _FORECAST + suggestion
+        if keys.get("discontinued") == "keep":  # it may have been in an average period, but will not be in the next
+            del keys["discontinued"]
+    lines = [_line(key, value) for key, value in keys.items()]
+    document: Any = tomlkit.parse(_PROBLEM.format(advice=_YOURS, demand="".join(lines) + _OTHER_KEYS + forecast))
     sold = description.periods.demand[description.periods.demand > 0]
     if np.mean(sold % 1 > 0) > _MOSTLY:
         document["constraints"]["integer"] = False
+    if description.sales.history.tells_sell_outs and len(description.names) > 1:
+        document["substitution"]["estimate"] = True
+        document["substitution"].item("estimate").comment(
+            "learns walk_away from the sell-outs, starting from the guess"
+        )
     if any(escaped(name) != name for name in description.names):
         document["files"] = {"escaped_names": True}
     # The description's own columns already hold those that were given, completed.

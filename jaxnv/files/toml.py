@@ -9,7 +9,9 @@ from jaxnv.errors import InputError
 from jaxnv.files.tables import Conventions
 from jaxnv.files.text import opened, reading
 
-_PATH = re.compile(r'''^(\s*(?:\w+\.)?(?:products|history|matrix|correlation)\s*=\s*")([^"\n]*)"''', re.MULTILINE)
+_PATH = re.compile(
+    r'''^(\s*(?:\w+\.)?(?:products|history|future|matrix|correlation)\s*=\s*")([^"\n]*)"''', re.MULTILINE
+)
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "\u00a0": " ", "\ufeff": None, "\x1a": None})
 
 

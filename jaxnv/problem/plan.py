@@ -67,6 +67,7 @@ class Plan:
         mean_stock: over a period of periodic review, where `orders` are the order-up-to levels.
         demand: the expected customers who want the product.
         period_profits: the profit in each scenario or simulated period, whose probabilities are `period_weights`.
+        period: with a forecast, the date of the period that it is for.
         sales_matrix: expected sales to the customers who wanted the row's product, of the column's.
     """
 
@@ -101,6 +102,7 @@ class Plan:
     mean_stock: np.ndarray | None = None
     upper_bound: float | None = None
     bound_method: str | None = None
+    period: str | None = None
 
     @cached_property
     def fresh_profit(self) -> Estimate | None:
@@ -139,6 +141,7 @@ class Plan:
         )  # fmt: skip
         return {
             "format": FORMAT,
+            **({} if self.period is None else {"period": self.period}),
             **{field: getattr(self, field) for field in summary},
             "fresh_profit": dataclasses.asdict(self.fresh_profit) if self.fresh_profit else None,
             "priced_by": self.priced_by,

@@ -10,20 +10,27 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution
-from jaxnv.demand.history import History, read_history
+from jaxnv.demand.estimation.estimator import Estimator
+from jaxnv.demand.forecast.errors import SCENARIOS
+from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
+from jaxnv.demand.forecast.keys import Forecast
+from jaxnv.demand.history import ForForecast, History, read_history
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.sampler import Sampler, rough_demand
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, warn
+from jaxnv.errors import InputError, blaming, warn
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
 from jaxnv.problem.products import read_products
 from jaxnv.problem.review import Review, under_review
 from jaxnv.problem.settings import Settings
-from jaxnv.problem.substitution import Substitution, read_customers, with_entries
+from jaxnv.problem.substitution import Customers, Substitution, rates_for_estimate, read_customers, with_entries
+
+WHOLE = ""  # the name of the one store in a history that is not split
 
 _OPTIONS = {
     "demand": Distribution,
+    "forecast": Forecast,
     "substitution": Substitution,
     "constraints": Constraints,
     "risk": Risk,
@@ -45,6 +52,7 @@ class Problem:
         risk: the weight of bad seasons; without it, the objective is expected profit.
         review: makes it a problem of periodic review.
         solver: how to solve.
+        forecast: plan for the periods after the history. The problem is then the first of those periods'.
 
     >>> products = {"name": ["navy", "red"], "price": [9, 10], "cost": 6, "walk_away": 0.5}
     >>> Problem(products, demand=[[12, 5], [9, 7], [15, 4]])
@@ -62,6 +70,7 @@ class Problem:
         risk: Risk | None = None,
         review: Review | None = None,
         solver: Settings | None = None,
+        forecast: Forecast | None = None,
     ) -> None:
         self.substitution = _or_default(substitution, Substitution, "substitution")
         self.solver = _or_default(solver, Settings, "solver")
@@ -69,7 +78,8 @@ class Problem:
         self.constraints = self._asked = _or_default(constraints, Constraints, "constraints")
         self.review: Review | None = None if review is None else _or_default(review, Review, "review")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
-        self.demand: Distribution | History | Periods | None = (
+        self.forecast: Forecast | None = None if forecast is None else _or_default(forecast, Forecast, "forecast")
+        self.demand: Distribution | History | Periods | Prediction | None = (
             demand if isinstance(demand, Distribution | History | None) else History(demand)
         )
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
@@ -89,28 +99,106 @@ class Problem:
             raise InputError("is missing; give a history or a distribution", place="[demand]")
         if demand is not None and self.review is not None:
             raise InputError("periodic review takes each product's rate instead; remove it", place="[demand]")
+        if self.forecast is not None and isinstance(demand, Distribution | None):
+            raise InputError('needs a history with dates; give one, as in history = "sales.csv"', place="[forecast]")
         self.sampler = Sampler(demand, self.products) if isinstance(demand, Distribution) else None
-        self.periods = demand if isinstance(demand, Periods) else None
+        self.periods = (
+            demand if isinstance(demand, Periods) else demand.history if isinstance(demand, Prediction) else None
+        )
+        self.forecaster: Forecaster | None = None
+        self.estimator: Estimator | None = None
         if isinstance(demand, History):
-            self.periods = read_history(demand, self.names)
-            for message in self.periods.messages():
+            self.periods = read_history(demand, self.names, self.for_forecast)
+            if self.forecast is not None:
+                self.forecaster = Forecaster(self.forecast, demand, self.names, {WHOLE: self.periods}, None)
+            for message in self.messages():
                 warn(message)
-        self._scenarios = None if self.periods is None else self.periods.scenarios()
-        if self.review is not None:
+        self._scenarios = None
+        if isinstance(demand, Prediction):
+            self._scenarios = demand.scenarios
+        elif self.review is not None:
             self._scenarios = rough_demand(self.products["rate"] * self.review.period)
+        elif self.periods is not None:
+            self._scenarios = self.periods.scenarios()
+
+    @property
+    def for_forecast(self) -> ForForecast | None:
+        return None if self.forecast is None else ForForecast(self.forecast.columns, self.forecast.given)
+
+    def messages(self) -> list[str]:
+        """On what was done to the history, and on what the estimate and the forecast could not do."""
+        return [
+            *(self.periods.messages() if self.periods else ()),
+            *(self.estimator.notes if self.estimator else ()),
+            *(self.forecaster.messages() if self.forecaster else ()),
+        ]
 
     def _read_customers(self) -> None:
-        self.customers = read_customers(
-            self.substitution, self.products, lambda: self.products["rate"] if self.review else self.scenarios.mean
-        )
+        """As they were given. A forecast or an estimate is not fitted until it is needed, and may change them then."""
+        self._customers = read_customers(self.substitution, self.products, self._mean_demand)
+        self._learnt_customers: Customers | None = None
+        if not isinstance(self.demand, History) or self.periods is None or not self.periods.outlets:
+            if self.substitution.estimate and not isinstance(self.demand, Periods | Prediction):
+                cause = "needs a history that says when each product ran out; name its stock, left_over, sold_out or "
+                raise InputError(f"{cause}in_stock in [demand] columns", place="[substitution] estimate")
+            return
+        rates, known = rates_for_estimate(self.substitution, self._customers, self.products), self.estimator
+        if known is None or not known.rates.equals(rates):
+            self.estimator = Estimator({WHOLE: self.periods}, self.names, rates, self.forecast)
+            self.forecaster = self.forecaster and self.forecaster.learning_from(self.estimator.demand)
+            for note in self.estimator.notes if known is None else ():
+                warn(note)
+
+    def _mean_demand(self) -> np.ndarray:
+        return self.products["rate"] if self.review else (self._scenarios or self.scenarios).mean
+
+    @property
+    def customers(self) -> Customers:
+        if self.periods is None:
+            return self._customers
+        if self._learnt_customers is None:
+            learnt = self.periods if self.estimator is None else self.estimator.demand()[WHOLE]
+            estimated = self.substitution.estimate and self.substitution.rule != "none"
+            follows = (self.forecaster or self.estimator) and not self.products.has("share")
+            self._learnt_customers = self._customers.as_learnt(
+                self.scenarios.mean if follows else None, learnt.rates if estimated else None
+            )
+        return self._learnt_customers
+
+    def as_fitted(self) -> "Problem":
+        """A copy with its fitted demand and rates, as if they had been given. Changing it fits nothing again."""
+        if self.forecast is None and self.estimator is None and not self.substitution.estimate:
+            return self
+        estimated = self.demand if self.estimator is None else self.estimator.demand()[WHOLE]
+        given, customers = self.changed({"demand": next(iter(self.predictions), estimated)}), self.customers
+        given.forecast, given.substitution = None, with_values(self.substitution, {"estimate": False}, "substitution")
+        if not self.substitution.estimate or customers.never_substitute:
+            return given
+        if customers.matrix is not None:
+            return given.changed({"substitution.matrix": customers.matrix})
+        rates = zip(self.names, customers.walk_away.tolist(), strict=True)
+        return given.changed({f"products.{name}.walk_away": rate for name, rate in rates})
+
+    @property
+    def predictions(self) -> list[Prediction]:
+        """Of each period to plan, in order of date. There are none without a forecast."""
+        if self.forecaster is None:
+            return [self.demand] if isinstance(self.demand, Prediction) else []
+        with blaming(self.source):
+            return self.forecaster.predictions[WHOLE]
+
+    @property
+    def period(self) -> str | None:
+        """The date of the one that is planned for, if there is a forecast."""
+        return next((prediction.period for prediction in self.predictions), None)
 
     def _check_together(self) -> None:
         """Refuse parts that are each valid, but make no sense with one another."""
-        review, seller, walks = self.review is not None, self.customers.seller, self.solver.method == "random-walk"
+        review, seller, walks = self.review is not None, self._customers.seller, self.solver.method == "random-walk"
         for clash, place, cause in (
             (review and seller, "[substitution] directed_by", "under periodic review each customer chooses"),
             (
-                review and self.customers.scaled,
+                review and self._customers.scaled,
                 "[substitution] transfer",
                 "under periodic review customers move singly",
             ),
@@ -123,11 +211,18 @@ class Problem:
         if seller:
             cause = 'min_fill_rate has no meaning with directed_by = "seller", who may withhold stock; use min_order'
             self.products.forbid(self.products["min_fill_rate"] > 0, "min_fill_rate", cause)
-            count = self.sampler.distribution.scenarios if self.sampler else len(self.scenarios)
+            if self.sampler or self.forecaster:
+                count = self.sampler.distribution.scenarios if self.sampler else SCENARIOS
+            else:
+                count = len(self.scenarios)
             limits.check_seller_size(len(self.products), count)
 
     @property
     def scenarios(self) -> Scenarios:
+        if self.forecaster is not None:
+            return self.predictions[0].scenarios
+        if self.estimator is not None:
+            return self.estimator.findings()[WHOLE].scenarios
         return self.sampler.scenarios if self.sampler else cast(Scenarios, self._scenarios)
 
     def scenario_frame(self) -> pd.DataFrame:
@@ -164,21 +259,24 @@ class Problem:
             new.products = self.products.changed(columns)
         for table in _OPTIONS.keys() & by_table.keys():
             keys = (
-                with_entries(by_table[table], self.customers.matrix, self.names)
+                with_entries(by_table[table], self._customers.matrix, self.names)
                 if table == "substitution"
                 else by_table[table]
             )
             whole = keys.pop("", getattr(new, table) or _OPTIONS[table])
             if not isinstance(whole, type | _OPTIONS[table]) and not (
-                table == "demand" and isinstance(whole, History | Periods)
+                table == "demand" and isinstance(whole, History | Periods | Prediction)
             ):
                 raise InputError(f"is a table of keys; name one of them, as in {table}.KEY", place=table)
             setattr(new, table, with_values(whole, keys, table) if keys else whole)
         new._asked = new.constraints
         new._read_limits()
-        if by_table.keys() & {"demand", "review"} or (self.periods is None and any(map(moves_demand, columns))):
+        if by_table.keys() & {"demand", "forecast", "review"} or (
+            self.periods is None and any(map(moves_demand, columns))
+        ):
             new._read_demand()
-        if "substitution" in by_table or self.customers.matrix is None:
+        learnt = self.estimator is not None or self.substitution.estimate or new.periods is not self.periods
+        if "substitution" in by_table or self._customers.matrix is None or learnt:
             new._read_customers()
         new._check_together()
         return new
@@ -194,13 +292,17 @@ class Problem:
 
     def __repr__(self) -> str:
         size = f"{len(self.products)} products, " + (
-            "periodic review" if self.review else f"{len(self.scenarios)} scenarios"
+            "periodic review"
+            if self.review
+            else "a forecast"
+            if self.forecaster
+            else f"{len(self.scenarios)} scenarios"
         )
         return f"<Problem: {size}, {self.substitution.rule} rule>"
 
 
 def moves_demand(key: str) -> bool:
-    return key.partition(".")[0] == "demand" or key.rpartition(".")[2] in (*DEMAND_COLUMNS, "rate")
+    return key.partition(".")[0] in ("demand", "forecast") or key.rpartition(".")[2] in (*DEMAND_COLUMNS, "rate")
 
 
 def check_problem(given: object) -> None:

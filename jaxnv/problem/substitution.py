@@ -7,11 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxnv.demand.estimation.stacked import Rates
 from jaxnv.errors import InputError, listing, warn
 from jaxnv.options import options
 from jaxnv.problem.products import Products
 from jaxnv.square import product_square
 
+_NO_IDEA = 0.5  # the prior for walk_away, where none is given
+_SUREST = 0.03  # a prior any nearer to 0 or 1 could not be moved
 _ROUNDING = 1e-9  # a row of thirds or tenths may add up to a hair above 1
 
 
@@ -27,12 +30,14 @@ class Substitution:
         transfer: how the market-share rule moves a left-out product's demand: "pooled" scenario by scenario,
             or "scaled" by growing each stocked product's own demand.
         directed_by: "customer", or "seller" if the seller sees all demand and then decides who is sold what.
+        estimate: learn the rates from the history's sell-outs. Any that are given are then the prior.
     """
 
     rule: Literal["market-share", "matrix", "none"] = "market-share"
     matrix: Any = None
     transfer: Literal["pooled", "scaled"] = "pooled"
     directed_by: Literal["customer", "seller"] = "customer"
+    estimate: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,17 @@ class Customers:
     @classmethod
     def who_never_substitute(cls, products: int) -> "Customers":
         return cls(share=np.ones(products), walk_away=np.ones(products))
+
+    def as_learnt(
+        self, mean_demand: np.ndarray | None, rates: tuple[np.ndarray, np.ndarray | None] | None
+    ) -> "Customers":
+        """With the shares of this demand, and with the walk_away or the matrix that was estimated."""
+        if self.matrix is not None:
+            return self if rates is None or rates[1] is None else replace(self, matrix=rates[1])
+        customers = self if rates is None else replace(self, walk_away=rates[0])
+        if mean_demand is None or customers.never_substitute:
+            return customers
+        return replace(customers, share=mean_demand / (mean_demand.sum() or 1.0))
 
     def choosing_for_themselves(self) -> "Customers":
         """A seller's row may offer the same customers to several products, but each of them can try only one."""
@@ -68,6 +84,18 @@ def read_customers(substitution: Substitution, products: Products, mean_demand: 
     if seller and substitution.rule == "market-share":
         cause = '"seller" needs rule = "matrix", as the market-share rule models what customers choose; give a matrix'
         raise InputError(cause, place="[substitution] directed_by")
+    if seller and substitution.estimate:
+        cause = "a history shows what customers chose, and not what a seller could have sold them; give the matrix"
+        raise InputError(cause, place="[substitution] estimate")
+    if substitution.rule == "matrix" and substitution.estimate and substitution.matrix is None:
+        share = (products.shares("other products give theirs") if products.has("share") else mean_demand()) + 1e-300
+        rivals = share * (1 - np.eye(count))
+        staying = 1 - np.nan_to_num(products["walk_away"], nan=_NO_IDEA)
+        return Customers(
+            np.ones(count),
+            np.ones(count),
+            staying[:, None] * rivals / np.maximum(rivals.sum(axis=1, keepdims=True), 1e-300),
+        )
     if substitution.rule == "matrix":
         matrix = _matrix(substitution.matrix, products, np.inf if seller else 1 + _ROUNDING)
         return Customers(np.ones(count), np.ones(count), matrix, seller=seller)
@@ -75,9 +103,26 @@ def read_customers(substitution: Substitution, products: Products, mean_demand: 
         warn(f'[substitution] matrix is not used, as the rule is "{substitution.rule}"; to use it, set rule = "matrix"')
     if substitution.rule == "none" or count == 1:
         return Customers.who_never_substitute(count)
-    walk_away = products.need("walk_away", "the market-share rule needs the fraction who will not substitute")
+    if substitution.estimate:
+        walk_away = np.nan_to_num(products["walk_away"], nan=_NO_IDEA)
+    else:
+        walk_away = products.need("walk_away", "the market-share rule needs the fraction who will not substitute")
     share = products.shares("other products give theirs") if products.has("share") else mean_demand()
     return Customers(share / (share.sum() or 1.0), walk_away, scaled=substitution.transfer == "scaled")
+
+
+def rates_for_estimate(substitution: Substitution, customers: Customers, products: Products) -> Rates:
+    """What the estimate of demand is to take as given, or as its prior."""
+    learnt = substitution.estimate and substitution.rule != "none" and len(products) > 1
+    matrix = customers.choosing_for_themselves().matrix
+    walk_away = customers.walk_away if matrix is None else np.clip(1 - matrix.sum(axis=1), 0, 1)
+    return Rates(
+        np.clip(walk_away, _SUREST, 1 - _SUREST) if learnt else walk_away,
+        products["share"] if products.has("share") and not np.isnan(products["share"]).any() else None,
+        None if substitution.matrix is None else matrix,
+        matrix is not None,
+        learnt,
+    )
 
 
 def _matrix(given: Any, products: Products, highest_sum: float) -> np.ndarray:

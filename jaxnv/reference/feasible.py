@@ -56,6 +56,7 @@ class Feasible:
         self.bounds_orders = self.has_resources or bool(
             self.has_packs or products["min_order"].any() or len(self._filled) or np.isfinite(self.ceilings).any()
         )
+        self.links_products = self.has_resources or self.floors_vary or self.most_products < len(products)
         self.constrains = self.bounds_orders or self.most_products < len(products)
 
     @cached_property

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxnv.problem.season import Season
+from jaxnv.reference.feasible import Feasible
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +38,17 @@ def newsvendors(season: Season) -> Newsvendors:
     sale = products["price"] + products["shortage_cost"] - products["salvage"]
     worth = sale * (scenarios.mean - unserved) - (products["cost"] - products["salvage"]) * orders
     return Newsvendors(orders, unserved, worth, spread)
+
+
+def bounded_newsvendors(season: Season, feasible: Feasible) -> tuple[np.ndarray, np.ndarray]:
+    """Each product's best order within its own limits and packs, and its worth as for `Newsvendors`.
+
+    Profit is concave in the order, so the best one is a neighbour of the unconstrained best.
+    """
+    products, free = season.products, newsvendors(season).orders
+    nearest = np.array([feasible.rounded_down(free), feasible.rounded_up(free)])
+    options = np.clip(nearest, feasible.least_floors, np.maximum(feasible.ceilings, feasible.least_floors))
+    sold = sum(np.minimum(demand, options[:, :, None]) @ weights for demand, weights in season.scenarios.blocks())
+    sale = products["price"] + products["shortage_cost"] - products["salvage"]
+    worth = sale * sold - (products["cost"] - products["salvage"]) * options
+    return options[worth.argmax(axis=0), np.arange(len(free))], worth.max(axis=0)

@@ -90,6 +90,7 @@ def priced(problem: Problem, orders: np.ndarray, claimed: np.ndarray, prices: np
         period_weights=weights,
         priced_by=outcome.priced_by,
         profit_interval=outcome.interval,
+        period=problem.period,
         mean_stock=outcome.mean_stock,
         sales_matrix=outcome.sales_matrix,
         **{field: getattr(outcome, field) for field in PRODUCT_FIELDS},

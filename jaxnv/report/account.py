@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxnv.demand.dates import spacing
+from jaxnv.demand.history.keys import STOCK_ROLES
 from jaxnv.errors import counted, listing
 from jaxnv.files.from_sales import Description
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
@@ -32,8 +33,13 @@ def account(description: Description) -> dict[str, Any]:
     return {
         "shape": layout.shape,
         "columns": {role: [headers[at] for at in columns] for role, columns in layout.roles.items()}
+        | {role: [header] for role, header in sales.history.stock_headers.items()}
         | {"periods" if layout.shape == "across" else "products": [headers[at] for at in layout.values]}
-        | {"unused": [header for at, header in enumerate(headers) if at not in used]},
+        | {
+            "unused": [
+                header for at, header in enumerate(headers) if at not in used and not _is_stock(header, description)
+            ]
+        },
         "periods": len(periods),
         "unit": regular[0] if regular and regular[1] == 1 else "period",
         "first": None if sales.stamps is None else str(periods.labels[0] if periods.days is None else periods.days[0]),
@@ -44,8 +50,15 @@ def account(description: Description) -> dict[str, Any]:
             {"name": description.names[at], "mean": float(means[at]), "periods": int(known[at])}
             for at in np.argsort(-periods.demand.sum(axis=1), kind="stable")
         ],
+        "forecast": description.suits_a_forecast,
+        "likely_features": description.likely_features * description.suits_a_forecast,
         "taken": {column: source for column, (source, _) in description.money.items()},
     }
+
+
+def _is_stock(header: str, description: Description) -> bool:
+    patterns = description.sales.history.stock_headers.values()
+    return any(header == each.replace("{name}", name) for each in patterns for name in description.names)
 
 
 def print_account(facts: dict[str, Any]) -> None:
@@ -75,6 +88,11 @@ def print_account(facts: dict[str, Any]) -> None:
     )
     for column, source in facts["taken"].items():
         fields.append((f"{column.capitalize()}s", f"taken from {source}, as the median of each product's latest sales"))
+    if columns.keys() & set(STOCK_ROLES):
+        fields.append(("Sell-outs", "demand will be estimated where a product ran out; the means below are of sales"))
+    if facts["forecast"]:
+        features = f"; {listing(facts['likely_features'])} could be its features" * bool(facts["likely_features"])
+        fields.append(("Forecast", f"on, so the plan is for the next {unit}{features}"))
     print_fields(fields)
     print_text("")
     shown, table = products[:_BEST_SELLERS], new_table(("best sellers", f"mean a {unit}", f"over {unit}s"))

@@ -23,8 +23,10 @@ def literal(text: object) -> str:
     return shown.replace("$", r"\$")
 
 
-def panels(count: int = 1, size: tuple[float, float] = (6.4, 4.0), shared: bool = False) -> tuple[Figure, list[Any]]:
-    across = count if count <= 3 else 2 if count == 4 else 3
+def panels(
+    count: int = 1, size: tuple[float, float] = (6.4, 4.0), shared: bool = False, across: int = 3
+) -> tuple[Figure, list[Any]]:
+    across = min(2 if count == 4 else count, across)
     down = math.ceil(count / across)
     scale = 1 if count == 1 else 0.72
     figure = Figure(figsize=(size[0] * scale * across, size[1] * (scale + 1) / 2 * down), layout="constrained")

@@ -1,5 +1,6 @@
 """How tables and figures are set out in the terminal."""
 
+import datetime
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -14,6 +15,10 @@ from jaxnv.errors import printable
 def plain(text: str) -> Text:
     """Users' text, with neither its markup nor its control codes obeyed."""
     return Text(printable(text))
+
+
+def day_and_date(period: str) -> str:
+    return f"{datetime.date.fromisoformat(period):%a} {period}"
 
 
 def new_table(headers: Sequence[str], footers: Sequence[str] = ()) -> Table:

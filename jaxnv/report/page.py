@@ -1,33 +1,56 @@
 """One self-contained HTML page that a buyer can read without the manual."""
 
 import base64
+from collections.abc import Mapping, Sequence
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxnv
+from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.errors import InputError, printable, warnings_held
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.report import plan_plots
+from jaxnv.report import forecast_plots, plan_plots
 from jaxnv.report.figures import rendered
 from jaxnv.report.flows import diversions
-from jaxnv.report.layout import formatter
+from jaxnv.report.layout import day_and_date, formatter
 from jaxnv.report.plan_tables import breaches
 from jaxnv.report.reasons import reasons
 
 if TYPE_CHECKING:
     from jaxnv.solver.clock import Progress
+    from jaxnv.studies.estimate import DemandEstimate
 
 
-def html_report(problem: Problem, plan: Plan, *, progress: "Progress | None" = None) -> str:
-    """The page for one of the problem's plans. It also solves the problem as if nobody substituted, to compare."""
+def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: "Progress | None" = None) -> str:
+    """The page for one of the problem's plans. It also solves the problem as if nobody substituted, to compare.
+
+    For the plans of a forecast's periods, it has the order sheet, and goes into detail on the first.
+    """
     check_problem(problem)
-    if not isinstance(plan, Plan) or plan.names != problem.names:
+    plans = list(plan.values()) if isinstance(plan, Mapping) else [plan]
+    predictions = {prediction.period: prediction for prediction in problem.predictions}
+    if not plans or not all(
+        isinstance(each, Plan) and each.names == problem.names and each.period in (predictions or [None])
+        for each in plans
+    ):
         raise InputError("should be a plan of this problem, as solve and evaluate return", place="plan")
+    plan, by_period = plans[0], {each.period: each for each in plans if each.period}
+    notes = [
+        *(problem.periods.notes if problem.periods else ()),
+        *(problem.forecaster.notes if problem.forecaster else ()),
+    ]
+    coming, found = [predictions[period] for period in by_period], None
+    if problem.estimator is not None:
+        with warnings_held():
+            found = jaxnv.estimate(problem, progress=progress)
+        notes += found.notes
+    with warnings_held():
+        problem = (problem.changed({"demand": coming[0]}) if coming else problem).as_fitted()
     whole_range = plan if plan.policy == "independent" else jaxnv.solve(problem, "independent", progress=progress)
     # Part of the gain over that policy is only from dropping what cannot pay, which needs no model of customers.
     with warnings_held():
@@ -36,7 +59,10 @@ def html_report(problem: Problem, plan: Plan, *, progress: "Progress | None" = N
     rivals = {"ignoring substitution": ignoring}
     if (whole_range.stocked != ignoring.stocked).any():
         rivals["and keeping every product"] = whole_range
-    money, whole = formatter([*plan.profit, plan.expected_profit], 2), bool((plan.orders % 1 == 0).all())
+    money, whole = (
+        formatter([*plan.profit, plan.expected_profit], 2),
+        all((each.orders % 1 == 0).all() for each in plans),
+    )
     units = formatter([*plan.orders, *plan.demand], 1)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -48,6 +74,8 @@ def html_report(problem: Problem, plan: Plan, *, progress: "Progress | None" = N
         "percent": "{:z.0%}".format,
         "fine_percent": "{:z.1%}".format,
         "text": printable,
+        "date": day_and_date,
+        "change": lambda multiple: f"{multiple - 1:+.0%}" if abs(multiple - 1) >= 0.005 else "",
     }
     template = environment.from_string(
         resources.files("jaxnv.report").joinpath("page.html").read_text(encoding="utf-8")
@@ -72,10 +100,36 @@ def html_report(problem: Problem, plan: Plan, *, progress: "Progress | None" = N
             "substitution": _picture(plan_plots.substitution(plan)),
             "spread": _picture(plan_plots.profit_spread(plan)),
             "gain": _picture(plan_plots.profits({"this plan": plan} | rivals)),
-        },
-        notes=[note[:1].upper() + note[1:] for note in problem.periods.notes] if problem.periods else [],
+        }
+        | ({"outlook": _picture(forecast_plots.outlook(coming, by_period, found is not None))} if coming else {})
+        | ({"demand": _picture(plan_plots.sales_and_demand(found.products))} if found else {}),
+        plans=by_period,
+        coming=coming,
+        estimate=found and _sell_outs(found),
+        learnt=found is not None and bool((found.products["walk_away_low"] < found.products["walk_away_high"]).any()),
+        causes=_causes(coming),
+        most_drawn=forecast_plots.MOST_PRODUCTS,
+        notes=[note[:1].upper() + note[1:] for note in notes],
         version=jaxnv.__version__,
     )
+
+
+def _sell_outs(found: "DemandEstimate") -> list[dict[str, Any]]:
+    """A record for each product, with what its customers bought instead, the most first."""
+    (flows,), records = found.flows.values(), found.products.to_dict("records")
+    for record, bought in zip(records, flows, strict=True):
+        parts = bought / (record["turned_away"] or 1)
+        record["went"] = [
+            (records[at]["name"], parts[at]) for at in np.argsort(-parts, kind="stable")[:3] if parts[at] >= 0.005
+        ]
+        record["left"] = max(1 - parts.sum(), 0)
+    return records
+
+
+def _causes(coming: Sequence[Prediction]) -> list[str]:
+    """Of the forecast's moves, those that change some product's demand by a percent or more."""
+    effects = coming[0].effects if coming else {}
+    return [cause for cause in effects if any(np.abs(each.effects[cause] - 1).max() >= 0.01 for each in coming)]
 
 
 def _picture(figure: Figure) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
@@ -98,6 +99,24 @@ def profits(plans: Mapping[str, Plan]) -> Figure:
     axes.set_yticks(range(len(plans)), map(literal, plans))
     axes.set(xlabel="average profit in a period", ylim=(len(plans) - 0.45, -0.55), xmargin=0.18)
     axes.xaxis.set_major_formatter(_THOUSANDS)
+    return figure
+
+
+def sales_and_demand(products: pd.DataFrame) -> Figure:
+    """Each product's mean sales beside its estimated demand, from the table of `estimate`."""
+    shown = products.iloc[_largest(products["mean_demand"].to_numpy())]
+    figure, (axes,) = panels(size=(_WIDTH, 1.2 + 0.36 * max(len(shown), 2)))
+    rows, demand = np.arange(len(shown)), shown["mean_demand"].to_numpy()
+    reach = np.abs(shown[["mean_demand_low", "mean_demand_high"]].to_numpy().T - demand)
+    axes.barh(rows - 0.2, shown["mean_sales"], 0.38, color=_GREY, label="sales")
+    axes.barh(
+        rows + 0.2, demand, 0.38, xerr=reach, color=_LIGHT, ecolor=COLOURS[0], label="demand, with its 95% interval"
+    )
+    axes.set_yticks(rows, map(literal, shown["name"]))
+    label = "units in a period" + _of_how_many(rows, products["mean_demand"].to_numpy(), "largest")
+    axes.set(ylim=(max(len(shown), 1) - 0.4, -0.6), xlabel=label)
+    axes.tick_params(axis="y", length=0)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

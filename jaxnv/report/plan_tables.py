@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxnv.errors import listing
 from jaxnv.problem.plan import Plan
-from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
+from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_fields, print_table, print_text
 
 _MOST_FLOWS = 15
 _STATUS = {
@@ -48,7 +48,8 @@ def print_plan(plan: Plan) -> None:
         if not plan.stocked[at]:
             cells = ["left out", "", "", "", cells[4], *[""] * (1 + len(stock))]
         table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
-    print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products.", "bold")
+    when = "" if plan.period is None else f" for {day_and_date(plan.period)}"
+    print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products{when}.", "bold")
     print_table(table)
     if plan.priced_by != "scenarios":  # in the plain season it is small beside the orders
         _print_flows(plan, units)

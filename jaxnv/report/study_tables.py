@@ -23,7 +23,12 @@ _ROWS_IF_SAVED = 20
 _MOST_ORDERS = 12
 _STRONGEST_PAIRS = 10
 _MOST_CORRELATIONS = 16
-_BACKTEST_ASSUMES = "Sales are taken as demand. Prices and substitution are assumed to be as the problem gives them."
+_BASELINES = {
+    "mean": "order the mean",
+    "weekday": "a quantile by weekday",
+    "quantile": "the last year's quantile",
+    "forecast": "the forecast, without substitution",
+}
 
 
 def print_sensitivity(result: "Sensitivity") -> None:
@@ -126,12 +131,21 @@ def print_backtest(result: "Backtest") -> None:
         new_table(("policy", "profit\na period", "gain over\nthe mean", "95% interval")),
     )
     plans = f"planned every {counted(result.every, 'period')} on the {result.window:,} before"
+    if result.ahead is not None:
+        plans = f"ordered for {counted(result.ahead, 'period')} at a time, "
+        plans += f"on a forecast fitted again every {result.every:,}"
     print_text(f"{len(scored):,} periods, {scored[0]} to {scored[-1]}, {plans}.", "bold")
     for policy, profit, gain, low, high in summary.itertuples(index=False):
         cells = ("", "") if policy == "mean" else (money(gain), f"{money(low)} to {money(high)}")
-        table.add_row("order the mean" if policy == "mean" else policy, money(profit), *cells)
+        table.add_row(_BASELINES.get(policy, policy), money(profit), *cells)
     print_table(table)
-    print_text(_BACKTEST_ASSUMES)
+    if result.ahead is not None:
+        table = new_table(("the gain", "a period", "95% interval"))
+        for of, over, gain, low, high in result.gains().itertuples(index=False):
+            what = "of substitution, over that" if of == "substitution" else f"of the forecast, over {_BASELINES[over]}"
+            table.add_row(what.replace("order the", "the"), money(gain), f"{money(low)} to {money(high)}")
+        print_table(table)
+    print_text(result.scored_on)
 
 
 def print_backtests(result: "Backtests") -> None:
@@ -148,7 +162,7 @@ def print_backtests(result: "Backtests") -> None:
         )
     print_text("Profit in a period.", "bold")
     print_table(table)
-    print_text(f"{_BACKTEST_ASSUMES} --out saves every policy's figures.")
+    print_text(f"{next(iter(result.backtests.values())).scored_on} --out saves every policy's figures.")
 
 
 def print_stores(by: str, plans: Mapping[str, Plan]) -> None:

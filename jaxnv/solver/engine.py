@@ -46,6 +46,9 @@ class Engine:
         self._device = where.devices[0] if isinstance(where, Batch) else where
         self.in_batch = self._batch is not None
         self.fluid, self.coarse = Fluid(season, feasible), season.is_coarse
+        # Where no limit ties the orders together and a pack is small beside demand, rounding is a local matter.
+        self.rounds_easily = self.in_batch and not feasible.links_products and season.kind == "season"
+        self.rounds_easily &= bool((feasible.packs <= np.maximum(self.fluid.alone.spread, 1)).all())
         products, has_matrix = len(season.products), season.customers.matrix is not None
         self.kind = season.kind
         depth = 1 if self.kind == "season" else products  # the others work on pairs of products

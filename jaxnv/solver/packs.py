@@ -51,6 +51,8 @@ class PackSearch:
     def __init__(self, engine: Engine, rng: np.random.Generator, effort: int) -> None:
         self._engine, self._feasible, self._rng = engine, engine.feasible, rng
         self._work_left, self._jolts = float(effort * _WORK), effort * _JOLTS
+        if engine.rounds_easily and not engine.coarse and effort == 1:
+            self._jolts = 0
         self._manner = _MANNERS[engine.kind]
         self._visited: set[bytes] = set()
 

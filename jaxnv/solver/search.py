@@ -11,7 +11,7 @@ from jaxnv.errors import InputError
 from jaxnv.problem.season import Season
 from jaxnv.problem.settings import Settings
 from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.newsvendor import newsvendors
+from jaxnv.reference.newsvendor import bounded_newsvendors, newsvendors
 from jaxnv.reference.optimality import is_stationary
 from jaxnv.reference.random_walk import random_walk
 from jaxnv.reference.season import Shelf
@@ -61,6 +61,12 @@ def search(
         stocked = choices.pinned | choices.free & (alone.worth > season.products["fixed_cost"])
         return Found(stocked, alone.orders * stocked, np.zeros(2), True, "closed-form")
 
+    separable = season.customers.never_substitute and season.risk is None and season.review is None
+    if separable and isinstance(where, Batch) and optimizer is None and not feasible.links_products:
+        orders, worth = bounded_newsvendors(season, feasible)
+        stocked = choices.pinned | choices.free & (worth > season.products["fixed_cost"])
+        return Found(stocked, orders * stocked, np.zeros(2), True, "closed-form")
+
     if settings.search == "exhaustive":
         _check_enumerable(choices, limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
     engine = Engine(season, feasible, optimizer, where, clock)
@@ -82,7 +88,7 @@ def _leaders(engine: Engine, choices: Choices, settings: Settings, rng: np.rando
     if settings.search == "local" or (settings.search == "auto" and varied.sum() > _AUTO_EXHAUSTIVE[engine.kind]):
         name, field, raced = "local", local.search(), []
     else:
-        thrifty = engine.in_batch and settings.effort == 1 and not engine.coarse and not packs
+        thrifty = engine.in_batch and settings.effort == 1 and not engine.coarse and (not packs or engine.rounds_easily)
         name, field = "exhaustive", _race_every_assortment(engine, choices, varied, *_rungs(engine, thrifty))
         raced, thorough = [field], engine.kind == "season" and not thrifty
         if thorough or ((thrifty or not engine.in_batch) and local.might_improve(field[:_LEADERS_IN_A_BATCH])):

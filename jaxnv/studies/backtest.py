@@ -2,29 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxnv.demand.periods import Periods
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InfeasibleError, InputError, blaming, counted, warn, warnings_held
+from jaxnv.errors import InputError, blaming, counted, warn
 from jaxnv.problem.plan import CONFIDENCE, FORMAT
-from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.problem.season import full_season
-from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.shelves import shelf_of
+from jaxnv.problem.problem import WHOLE, Problem, check_problem
 from jaxnv.solver.clock import Progress
-from jaxnv.studies.blocks import Study
-from jaxnv.studies.stores import split_history
-
-MEAN = "mean"
+from jaxnv.studies.parts import split_history
+from jaxnv.studies.rolling import FORECAST, MEAN, AsKnown, Roll, score, steps_on_forecast, steps_on_history
 
 _LONGEST_WINDOW = 364  # by default: a year of days, with every weekday equally often
 _PLANS = 24  # by default
 _BATCHES = 20
+_SALES = "Sales are taken as demand. "
+_SALES_THAT_SOLD_OUT = (
+    "The plans were made on estimated demand, but the true demand was never seen, so they are scored on the recorded "
+    "sales. A unit beyond what sold out earns nothing here, so this understates the gain from stocking more. "
+)
+_GIVEN_RATES = "Prices and substitution are assumed to be as the problem gives them."
+_NO_RATES = "Prices are as the problem gives them, and no substitute sales are credited, as the rates were estimated."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,32 +33,38 @@ class Backtest:
     """How each policy would have done, against ordering each product's mean.
 
     Attributes:
-        window: the periods before it that each plan was made on.
-        every: the periods that each plan was used for.
-        profits: a row for each period scored, and a column for "mean" and for each policy.
+        window: the periods before it that each plan was made on. A forecast's first had so many.
+        every: the periods that each plan was used for, or after which a forecast was fitted again.
+        profits: a row for each period scored, and a column for "mean" and for each policy. With a forecast there are
+            two more: "weekday", or "quantile" if the periods are not days, plans on the last year's like periods,
+            and "forecast" on the forecast. Both ignore substitution.
         orders: a row for each plan, by its first period and policy, and a column for each product.
+        ahead: with a forecast, the periods that were ordered for at one time.
+        scored_on: what the profits take as true, in words.
     """
 
     window: int
     every: int
     profits: pd.DataFrame
     orders: pd.DataFrame
+    ahead: int | None = None
+    scored_on: str = ""
 
     def to_frame(self) -> pd.DataFrame:
-        """For each policy: its profit in a period, its gain over the mean, and a 95% interval on that gain.
+        """For each policy: its profit in a period, its gain over the mean, and a 95% interval on that gain."""
+        figures = _with_interval(self.profits.sub(self.profits[MEAN], axis="index"))
+        return pd.DataFrame({"profit": self.profits.mean(), **figures}).rename_axis("policy").reset_index()
 
-        Neighbouring periods are alike, so the interval comes from the scatter of up to twenty long runs of them.
-        """
-        gains = self.profits.sub(self.profits[MEAN], axis="index")
-        runs = np.array([run.mean(axis=0) for run in np.array_split(gains.to_numpy(), min(_BATCHES, len(gains)))])
-        reach = special.stdtrit(len(runs) - 1, (1 + CONFIDENCE) / 2) * runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
-        figures = {
-            "profit": self.profits.mean(),
-            "gain": gains.mean(),
-            "low": gains.mean() - reach,
-            "high": gains.mean() + reach,
-        }
-        return pd.DataFrame(figures).rename_axis("policy").reset_index()
+    def gains(self) -> pd.DataFrame:
+        """With a forecast: what it gained over each baseline, and what the last policy's substitution added to that."""
+        if self.ahead is None:
+            return pd.DataFrame(columns=["of", "over", "gain", "low", "high"])
+        mean, spreadsheet, *_, last = self.profits.columns
+        pairs = {(FORECAST, mean): FORECAST, (FORECAST, spreadsheet): FORECAST, ("substitution", FORECAST): last}
+        gains = pd.DataFrame(
+            {(of, over): self.profits[policy] - self.profits[over] for (of, over), policy in pairs.items()}
+        )
+        return pd.DataFrame(_with_interval(gains)).rename_axis(["of", "over"]).reset_index()
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -66,7 +73,9 @@ class Backtest:
             "window": self.window,
             "every": self.every,
             "confidence": CONFIDENCE,
+            "scored_on": self.scored_on,
             "policies": self.to_frame().to_dict("records"),
+            **({} if self.ahead is None else {"ahead": self.ahead, "gains": self.gains().to_dict("records")}),
             "periods": self.profits.reset_index().to_dict("records"),
             "plans": [
                 {"from": first, "policy": policy, "orders": row.to_dict()}
@@ -78,9 +87,16 @@ class Backtest:
         return f"<Backtest: {len(self.profits)} periods, planned every {self.every} on the {self.window} before>"
 
 
+def _with_interval(gains: pd.DataFrame) -> dict[str, pd.Series]:
+    """Neighbouring periods are alike, so the interval comes from the scatter of up to twenty long runs of them."""
+    runs = np.array([run.mean(axis=0) for run in np.array_split(gains.to_numpy(), min(_BATCHES, len(gains)))])
+    reach = special.stdtrit(len(runs) - 1, (1 + CONFIDENCE) / 2) * runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    return {"gain": gains.mean(), "low": gains.mean() - reach, "high": gains.mean() + reach}
+
+
 def backtest(
     problem: Problem,
-    policies: str | Sequence[str] = "all",
+    policies: str | Sequence[str] | None = None,
     *,
     window: int | None = None,
     every: int | None = None,
@@ -92,90 +108,78 @@ def backtest(
 
     Args:
         problem: one whose demand is a history.
-        policies: one name, several, or "all".
-        window: the periods that each plan is made on. By default half of the history, and at most 364.
-        every: the periods between plans. By default, so that there are about 24 plans.
+        policies: one name, several, or "all". By default all, or with a forecast only "global".
+        window: the periods that each plan is made on. By default half of the history, and at most 364; a
+            forecast then starts with so many, and goes on to learn from all that came before.
+        every: the periods between plans, or between a forecast's fits. By default, so that there are about 24 plans.
         progress: as for `solve`.
     """
     check_problem(problem)
-    with blaming(problem.source):
-        if problem.periods is None:
-            raise InputError('a backtest needs a history; give one, as in history = "sales.csv"', place="[demand]")
-        _check(problem.periods, window, every)
-        roll = _Roll(problem.periods, *_spans(len(problem.periods), window, every))
-    return _backtests(problem, [roll], policies, progress)[0]
+    if problem.periods is None:
+        raise InputError(
+            'a backtest needs a history; give one, as in history = "sales.csv"', problem.source, "[demand]"
+        )
+    return _backtests(problem, None, policies, window, every, progress)[WHOLE]
 
 
 def backtest_each(
     problem: Problem,
     by: str,
-    policies: str | Sequence[str] = "all",
+    policies: str | Sequence[str] | None = None,
     *,
     window: int | None = None,
     every: int | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Backtest]:
     """A `backtest` for each value of the history's column `by`. One that is too short is left out, with a warning."""
+    return _backtests(problem, by, policies, window, every, progress)
+
+
+def _backtests(
+    problem: Problem,
+    by: str | None,
+    policies: str | Sequence[str] | None,
+    window: int | None,
+    every: int | None,
+    progress: Progress | None,
+) -> dict[str, Backtest]:
+    stores, estimator, forecaster = split_history(problem, by)
+    policies = ("all" if forecaster is None else "global") if policies is None else policies
     rolls, too_short = {}, []
-    for store, periods in split_history(problem, by).items():
+    for store, periods in stores.items():
         with blaming(problem.source):
             _check(periods, window, every)
+        if getattr(problem.demand, "discontinued", None) is None:
+            periods = replace(periods, dropped=None)  # that it would stop selling was not known at the time
         try:
-            rolls[store] = _Roll(periods, *_spans(len(periods), window, every))
+            rolls[store] = Roll(periods, *_spans(len(periods), window, every), growing=window is None)
         except InputError as error:
-            too_short.append(InputError(error.cause, problem.source, f"{by} {store}"))
+            too_short.append(InputError(error.cause, problem.source, error.place if by is None else f"{by} {store}"))
     if not rolls:
         raise too_short[0]
     for refusal in too_short:
         warn(f"{refusal}. It was left out")
-    return dict(zip(rolls, _backtests(problem, list(rolls.values()), policies, progress), strict=True))
-
-
-class _Roll(NamedTuple):
-    periods: Periods
-    window: int
-    every: int
-
-    @property
-    def starts(self) -> range:
-        return range(self.window, len(self.periods), self.every)
-
-
-def _backtests(
-    problem: Problem, rolls: Sequence[_Roll], policies: str | Sequence[str], progress: Progress | None
-) -> list[Backtest]:
-    study = Study.of(problem, policies)
-    points = [{"demand": roll.periods[start - roll.window : start]} for roll in rolls for start in roll.starts]
-    solved = zip(points, study.solve_all(points, "Backtesting", progress), strict=True)
-    names, results = (MEAN, *study.policies), []
-    for roll in rolls:
-        profits = []
-        orders: dict[tuple[str, str], np.ndarray] = {}
-        for start, (point, answers) in zip(roll.starts, solved, strict=False):
-            first = str(roll.periods.labels[start])
-            if answers[0].cause:
-                raise InfeasibleError(answers[0].cause, problem.source, f"the plan from {first}")
-            with warnings_held():
-                known = problem.changed(point)
-            plans = [_mean_orders(known), *(np.array(answer.orders) for answer in answers)]
-            profits.append([_earned(known, plan, roll.periods[start : start + roll.every]) for plan in plans])
-            orders |= {(first, name): plan for name, plan in zip(names, plans, strict=True)}
-        scored = pd.Index(roll.periods.labels[roll.window :].astype(str), name="period")
-        index = pd.MultiIndex.from_tuples(orders, names=["from", "policy"])
-        frames = pd.DataFrame(np.hstack(profits).T, scored, names), pd.DataFrame(orders.values(), index, problem.names)
-        results.append(Backtest(roll.window, roll.every, *frames))
+    together = None if forecaster is None else forecaster.forecast.periods or max(map(len, forecaster.planned.values()))
+    demand, scored_on = AsKnown(rolls, estimator), _SALES if estimator is None else _SALES_THAT_SOLD_OUT
+    scored_on += _NO_RATES if problem.substitution.estimate else _GIVEN_RATES
+    steps = (
+        steps_on_forecast(rolls, demand, forecaster, together)
+        if forecaster and together
+        else steps_on_history(rolls, demand)
+    )
+    profits: dict[str, list[pd.DataFrame]] = {store: [] for store in rolls}
+    orders: dict[str, dict[tuple[str, str], np.ndarray]] = {store: {} for store in rolls}
+    total = sum(len(roll.periods) - roll.window for roll in rolls.values())
+    for step, plans, earned in score(problem, steps, policies, total, progress):
+        labels = pd.Index(step.later.labels.astype(str), name="period")
+        profits[step.store].append(pd.DataFrame(earned, labels))
+        orders[step.store] |= {(labels[0], policy): plan for policy, plan in plans.items()}
+    results = {}
+    for store, roll in rolls.items():
+        index = pd.MultiIndex.from_tuples(orders[store], names=["from", "policy"])
+        plans_made = pd.DataFrame(orders[store].values(), index, problem.names)
+        results[store] = Backtest(roll.window, roll.every, pd.concat(profits[store]), plans_made, together, scored_on)
     return results
-
-
-def _earned(known: Problem, orders: np.ndarray, later: Periods) -> np.ndarray:
-    """In each of the later periods. No policy orders a product in a period in which the shop did not have it."""
-    profits, (ranges, which) = np.zeros(len(later)), np.unique(later.known, axis=1, return_inverse=True)
-    for number, on_sale in enumerate(ranges.T):
-        alike, stocked = which.ravel() == number, ((orders > 0) | known.products["required"]) & on_sale
-        # Even the shares are those of the window, where the problem leaves them to follow demand.
-        season = replace(full_season(known), scenarios=Scenarios.equally_likely(later.demand[:, alike]))
-        profits[alike] = shelf_of(season, stocked).scenario_profits(orders[stocked])
-    return profits
 
 
 def _check(periods: Periods, window: int | None, every: int | None) -> None:
@@ -195,22 +199,3 @@ def _spans(count: int, window: int | None, every: int | None) -> tuple[int, int]
         cause = f"{window} of the history's {counted(count, 'period')} leaves fewer than 2 to score; use a shorter one"
         raise InputError(cause, place="window")
     return window, int(every or -(-(count - window) // _PLANS))
-
-
-def _mean_orders(known: Problem) -> np.ndarray:
-    """Each product's mean, to the nearest pack, brought within the limits on orders, products, budget and space.
-
-    A sensible planner orders none of a product if that is nearer to its mean, or if its sales could not pay for it.
-    """
-    feasible, mean, products = Feasible(full_season(known), known.constraints), known.scenarios.mean, known.products
-    required, margin = products["required"], products["price"] - products["cost"] + products["shortage_cost"]
-    least = feasible.rounded_up(np.maximum(products["min_order"], feasible.packs))
-    stocked = required | (feasible.stockable() & (mean > least / 2) & (margin * mean > products["fixed_cost"]))
-    for product in np.argsort(mean, kind="stable"):  # the smallest go first
-        if feasible.allows(stocked[None])[0]:
-            break
-        stocked[product] = required[product]
-    floors = feasible.floors(stocked[None])[0]
-    nearest = stocked * np.clip(feasible.in_packs(mean), floors, feasible.ceilings)
-    orders = feasible.repaired(stocked, nearest[None], floors, keep_packs=False)[0]
-    return np.maximum(feasible.rounded_down(orders), floors)

@@ -14,7 +14,8 @@ from jaxnv.table import Table
 
 # While such keys are not given, a checkpoint from before they existed still belongs to its study.
 _SINCE_FORMAT_1 = {
-    "History": ("shape", "since", "until", "gaps", "closed_on", "discontinued", "strays", "timezone"),
+    "History": ("shape", "since", "until", "gaps", "closed_on", "discontinued", "strays", "timezone", "in_stock"),
+    "Substitution": ("estimate",),
 }
 
 
@@ -33,6 +34,8 @@ def fingerprint(problem: Problem, *others: Any) -> str:
     periods = problem.periods
     if periods is not None and periods.reread:
         others = (*others, periods.demand)
+    if problem.forecast is not None:
+        others = (*others, problem.forecast)
     digest = hashlib.sha256()
     for piece in _pieces((jaxnv.__version__, parts, problem.conventions, others)):
         digest.update(len(piece).to_bytes(8) + piece)
@@ -47,7 +50,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif dataclasses.is_dataclass(value):
         keys = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         newer = _SINCE_FORMAT_1.get(type(value).__name__, ())
-        yield from _pieces({key: given for key, given in keys.items() if given is not None or key not in newer})
+        yield from _pieces(
+            {key: given for key, given in keys.items() if key not in newer or not (given is None or given is False)}
+        )
     elif isinstance(value, Mapping):
         yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
     elif isinstance(value, list | tuple):

@@ -92,6 +92,7 @@ def simplified(
     if problem.review is not None and (one_mode or correlation is not None):
         raise InputError("periodic review has no distribution of demand to simplify", problem.source)
     changes: dict[str, Any] = {}
+    problem = problem.as_fitted()
     with blaming(problem.source):
         if average_substitution:
             if problem.customers.matrix is None:

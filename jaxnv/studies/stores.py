@@ -1,56 +1,73 @@
-"""A plan for each store in one history."""
+"""A plan for each store in one history, and for each period of its forecast."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxnv.demand.history import History, read_each
-from jaxnv.demand.periods import Periods
-from jaxnv.errors import InfeasibleError, InputError, blaming, warn
+from jaxnv.demand.history import History
+from jaxnv.demand.history.sales import as_table
+from jaxnv.errors import InfeasibleError, InputError, blaming, warnings_held
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.reference.pricing import priced
 from jaxnv.solver.clock import Progress
 from jaxnv.studies.blocks import Study
+from jaxnv.studies.parts import predictions_by_store, split_history
 
-_MOST_NOTES = 24
+PERIOD = "period"
 
 
 def solve_each(
-    problem: Problem, by: str, policy: str = "global", *, progress: Progress | None = None
-) -> dict[str, Plan]:
-    """Split the history by the values of its column `by`, and solve all the parts in one batched run.
+    problem: Problem, by: str | Sequence[str], policy: str = "global", *, progress: Progress | None = None
+) -> dict[Any, Plan]:
+    """Solve for each value of the history's column `by`, or for each "period" of a forecast, in one batched run.
 
-    Each part has the problem's products and its own copy of the constraints.
+    Each part has the problem's products and its own copy of the constraints. With a forecast, a store's plan is its
+    first period's; `by=["store", "period"]` gives all of them, with pairs for keys.
 
     >>> sales = {"store": ["north", "north", "south"], "bread": [10, 20, 7]}
     >>> plans = solve_each(Problem({"name": "bread", "price": 3, "cost": 1}, sales), by="store")
     >>> {store: plan.total_order for store, plan in plans.items()}
     {'north': 20.0, 'south': 7.0}
     """
-    parts = split_history(problem, by)
-    points = [{"demand": periods} for periods in parts.values()]
+    check_problem(problem)
+    parts, keys = _parts(problem, by, progress), [by] if isinstance(by, str) else list(by)
+    points = [{"demand": demand} for demand in parts.values()]
+    with warnings_held():
+        study = Study.of(problem.changed(points[0]), policy)
     plans = {}
-    for store, point, (answer,) in zip(
-        parts, points, Study.of(problem, policy).solve_all(points, "Solving", progress), strict=True
-    ):
+    for part, point, (answer,) in zip(parts, points, study.solve_all(points, "Solving", progress), strict=True):
         if answer.cause:
-            raise InfeasibleError(answer.cause, problem.source, f"{by} {store}")
-        with blaming(problem.source):
+            place = ", ".join(f"{key} {value}" for key, value in zip(keys, np.atleast_1d(part), strict=True))
+            raise InfeasibleError(answer.cause, problem.source, place)
+        with blaming(problem.source), warnings_held():
             plan = priced(problem.changed(point), np.array(answer.orders), problem.products["required"])
-        plans[store] = dataclasses.replace(
+        plans[part] = dataclasses.replace(
             plan, policy=policy, status=answer.status, search=answer.search, assumed_profit=answer.assumed_profit or 0.0
         )
     return plans
 
 
-def split_history(problem: Problem, by: str) -> dict[str, Periods]:
-    check_problem(problem)
-    if not isinstance(problem.demand, History):
-        raise InputError("needs a history, with a column that tells the stores apart", problem.source, "by")
-    parts, notes = read_each(problem.demand, problem.names, by)
-    for note in notes[:_MOST_NOTES]:
-        warn(note)
-    if len(notes) > _MOST_NOTES:
-        warn(f"and {len(notes) - _MOST_NOTES:,} more such notes; [demand] where shows one store's")
-    return parts
+def _parts(problem: Problem, by: str | Sequence[str], progress: Progress | None) -> dict[Any, Any]:
+    """Each one's demand."""
+    if not isinstance(by, str):
+        if not isinstance(by, Sequence) or len(by) != 2 or by[1] != PERIOD:
+            raise InputError(f'should be a column, "{PERIOD}", or a column and then "{PERIOD}", not {by!r}', place="by")
+        stores = predictions_by_store(problem, by[0], progress)
+        return {(store, each.period): each for store, predictions in stores.items() for each in predictions}
+    if by == PERIOD and (problem.forecast is not None or not _has_column(problem, by)):
+        return {
+            each.period: each
+            for predictions in predictions_by_store(problem, None, progress).values()
+            for each in predictions
+        }
+    if problem.forecast is not None:
+        return {store: predictions[0] for store, predictions in predictions_by_store(problem, by, progress).items()}
+    return split_history(problem, by).demand(progress)
+
+
+def _has_column(problem: Problem, header: str) -> bool:
+    history = problem.demand
+    return isinstance(history, History) and as_table(history.history, None, "history").find(header) is not None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from jaxnv.demand.dates import DAY, WEEKDAYS, read_dates, spacing, weekday
@@ -17,6 +18,7 @@ from jaxnv.errors import InputError, counted, listing
 _BUSY = 5  # lines or units, on the quietest tenth of days; then a day with none is under 1 in 1,000 by chance
 _REGULAR = 0.005  # a weekday that is this unlikely to be so often empty by chance is a closing day
 _BY_CHANCE = 1e-4  # and so is a run of empty periods that is this unlikely
+_NOT_SOLD_OUT = np.array([0, np.nan, np.nan])[:, None, None]
 _MOST_NUMBERED = 1900  # higher numbers are years, or codes such as 202401
 
 
@@ -51,7 +53,9 @@ def judge_gaps(sales: Sales, tally: Tally) -> Gaps:
     if history.gaps is not None or history.closed == "drop":
         closed, why = told | (empty & (history.gaps != "zero")), ""
     else:
-        closed, why = _closed_on_evidence(calendar[~told], empty[~told], unit, tally)
+        closed, why = _closed_on_evidence(
+            calendar[~told], empty[~told], unit, tally, int(((tally.units == 0) & ~tally.uncounted).sum())
+        )
         closed = told | np.isin(calendar, calendar[~told][closed])
     zero, notes = empty & ~closed, []
     if closed.any():
@@ -84,11 +88,12 @@ def with_gaps(periods: Periods, gaps: Gaps) -> Periods:
         labels=np.insert(labels.astype(object), at, gaps.zeros.astype(str).tolist()),
         days=None if periods.days is None else np.insert(periods.days, at, gaps.zeros),
         unknown=unknown,
+        stock=None if periods.stock is None else np.insert(periods.stock, at, _NOT_SOLD_OUT, axis=2),
     )
 
 
-def without_closed(periods: Periods, history: History, say: bool) -> Periods:
-    """Periods whose rows show that nothing sold. Among slow sellers a few of those are to be expected."""
+def without_closed(periods: Periods, history: History, say: bool, evident: np.ndarray | None) -> Periods:
+    """Periods whose rows show that nothing sold. They are kept unless a key says not, or their dates are `evident`."""
     total = np.nansum(periods.demand, axis=0)
     idle = total == 0
     if not idle.any() or idle.all():
@@ -104,12 +109,25 @@ def without_closed(periods: Periods, history: History, say: bool) -> Periods:
         if periods.days is None:
             raise InputError("needs a column of dates; name it with columns.period", place="[demand] closed_on")
         closed |= idle & closed_on(history, periods.days)
-    notes = [f"left out as closed: {which(closed)}"] if closed.any() else []
+    remedy = ""
+    if evident is not None and periods.days is not None and len(evident) and history.closed is None:
+        closed |= idle & np.isin(periods.days, evident)
+        remedy = '; if it was open, set [demand] closed = "keep"'
+    notes = [f"left out as closed: {which(closed)}{remedy}"] if closed.any() else []
     if say and history.closed is None and (idle & ~closed).any() and np.median(total[~idle]) >= 10:
         notes.append(
             f'kept as zero demand: {which(idle & ~closed)}; if the shop was closed, set [demand] closed = "drop"'
         )
     return replace(periods[~closed] if closed.any() else periods, notes=(*periods.notes, *notes))
+
+
+def closed_days(tally: Tally) -> np.ndarray:
+    """The dates whose rows show no sales, where there is the same evidence as for days with no row."""
+    days, idle = tally.periods.days, (tally.units == 0) & ~tally.uncounted
+    if days is None or not idle.any() or idle.all():
+        return np.empty(0, "datetime64[D]")
+    unit = (spacing(np.unique(days)) or ["period"])[0]
+    return days[_closed_on_evidence(days, idle, unit, tally, zeros_written=0)[0]]
 
 
 def closed_on(history: History, days: np.ndarray) -> np.ndarray:
@@ -158,7 +176,9 @@ def _calendar(present: np.ndarray, span: tuple[np.datetime64, np.datetime64] | N
     return np.arange(present[0] - before * step, present[-1] + (after + 1) * step, step), unit
 
 
-def _closed_on_evidence(calendar: np.ndarray, empty: np.ndarray, unit: str, tally: Tally) -> tuple[np.ndarray, str]:
+def _closed_on_evidence(
+    calendar: np.ndarray, empty: np.ndarray, unit: str, tally: Tally, zeros_written: int
+) -> tuple[np.ndarray, str]:
     closed, reasons = np.zeros(len(calendar), bool), []
     if unit == "day" and (closing := _closing_weekdays(calendar, empty)):
         closed = empty & np.isin(weekday(calendar), closing)
@@ -169,7 +189,7 @@ def _closed_on_evidence(calendar: np.ndarray, empty: np.ndarray, unit: str, tall
         return closed, reasons[0] if reasons else ""
     if _is_busy(tally, int(runs.max())):
         return empty, ", and ".join([*reasons, "the shop is too busy to have sold nothing"])
-    if ((tally.units == 0) & ~tally.uncounted).sum() >= max(2, rest.sum() / 4):
+    if zeros_written >= max(2, rest.sum() / 4):
         return empty, ", and ".join([*reasons, "other periods without sales have rows of zeros"])
     lengths = np.bincount(runs)[1:]
     chance = (len(lengths) + 0.5) / ((~rest).sum() + 1)  # that an open period is followed by an empty one
@@ -196,10 +216,9 @@ def _is_busy(tally: Tally, runs: int) -> bool:
     if not len(units):
         return False
     quiet = np.quantile(units, 0.1)
+    steady = np.quantile(units / pd.Series(units).rolling(15, center=True, min_periods=1).median(), 0.1) >= 1 / 3
     large = quiet >= _BUSY or bool((units % 1 > 0).mean() > 0.5 and np.median(lines) > 1)
-    return bool(
-        np.quantile(lines, 0.1) >= _BUSY or (large and quiet >= np.median(units) / 3 and runs <= max(len(units) / 4, 1))
-    )
+    return bool(np.quantile(lines, 0.1) >= _BUSY or (large and steady and runs <= max(len(units) / 4, 1)))
 
 
 def _unless_regular(periods: Periods) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from jaxnv.options import check_keys, options
 
 Shape = Literal["long", "lines", "wide", "receipts", "across"]
 ROLES = ("period", "product", "quantity", "outlet", "receipt", "status", "price", "revenue", "cost")
+STOCK_ROLES = ("stock", "left_over", "sold_out", "in_stock")
 _JOINED = ("period", "product", "status")  # these may take several columns
 
 
@@ -19,7 +20,8 @@ class History:
     Attributes:
         history: a DataFrame in any of the shapes, or a periods × products array.
         columns: which columns hold the "period", the "product", the "quantity" and the "outlet". A list joins
-            columns, such as a year, a month and a day.
+            columns, such as a year, a month and a day. One of "stock", "left_over", "sold_out" and "in_stock" says
+            when a product ran out, and demand is then estimated; in a wide history it is a pattern, as "{name} waste".
         where: keeps the rows in which each named column has the given value.
         weight: the column that holds each period's weight. Without it, periods are equally likely.
         names: what the history calls each product, where that is not its name.
@@ -40,6 +42,7 @@ class History:
             the plan; or count the periods since as "zero" demand.
         strays: "drop" the rows that have no period or no product, in place of refusing them.
         timezone: the shop's, such as "Europe/Berlin", for Unix times and times with an offset.
+        in_stock: with periods across the columns, a second table like the history that holds `in_stock`.
     """
 
     history: Any
@@ -61,15 +64,24 @@ class History:
     discontinued: Literal["keep", "drop", "zero"] | None = None
     strays: Literal["drop"] | None = None
     timezone: str | None = None
+    in_stock: Any = None
 
     def __post_init__(self) -> None:
-        check_keys(self.columns or {}, ROLES, "[demand] columns")
+        check_keys(self.columns or {}, ROLES + STOCK_ROLES, "[demand] columns")
         for role, headers in (self.columns or {}).items():
             if isinstance(headers, list) and len(headers) > 1 and role not in _JOINED:
                 raise InputError(f"should name one column, not {headers!r}", place=f"[demand] columns.{role}")
         if self.timezone is not None and self.timezone not in (zones := zoneinfo.available_timezones()):
             cause = f"{self.timezone!r} is not a time zone; {suggestion(self.timezone, sorted(zones))}"
             raise InputError(cause, place="[demand] timezone")
+
+    @property
+    def stock_headers(self) -> dict[str, str]:
+        return {role: given[0] for role in STOCK_ROLES if (given := self.headers(role))}
+
+    @property
+    def tells_sell_outs(self) -> bool:
+        return bool(self.stock_headers) or self.in_stock is not None
 
     def headers(self, role: str) -> list[str] | None:
         """The columns given for a role. None leaves it open, and an empty name says that there is no such column."""

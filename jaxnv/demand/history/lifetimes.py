@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from jaxnv.demand.history.keys import History
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import counted
 
@@ -16,9 +15,8 @@ _LEAST_RUN = 5
 _NAMED = 5
 
 
-def since_launches(periods: Periods, names: Sequence[str], history: History, trading: np.ndarray) -> Periods:
+def since_launches(periods: Periods, names: Sequence[str], choice: str | None, trading: np.ndarray) -> Periods:
     """Before its first record a product is unknown. Typed zeros are demand, unless `late_launch` says otherwise."""
-    choice = history.late_launch
     if choice == "zero":
         return periods
     if choice == "trim":
@@ -39,12 +37,19 @@ def since_launches(periods: Periods, names: Sequence[str], history: History, tra
     return _not_on_sale(periods, np.arange(len(periods)) < starts[:, None]).noting(note, **assumed)
 
 
-def until_withdrawals(periods: Periods, names: Sequence[str], history: History, trading: np.ndarray) -> Periods:
+def until_withdrawals(
+    periods: Periods,
+    names: Sequence[str],
+    choice: str | None,
+    trading: np.ndarray,
+    for_next_period: bool,
+    sell_outs_known: bool,
+) -> Periods:
     """The same as for launches, from the other end."""
-    choice = history.discontinued
     if choice == "zero":
         return periods
     unrecorded, unsold = _leading_runs(periods.demand[:, ::-1], trading[::-1])
+    unsold *= not sell_outs_known or choice is not None  # or the history itself says whether its zeros were demand
     stopped = (unrecorded > 0) | (unsold > 0)
     if not stopped.any():
         return periods
@@ -57,10 +62,15 @@ def until_withdrawals(periods: Periods, names: Sequence[str], history: History, 
             f"{note}None of them is ordered"
         )
     runs = np.maximum(unrecorded, unsold) if choice == "keep" else unrecorded
+    absent = np.arange(len(periods))[::-1] < runs[:, None]
+    if for_next_period and choice is None:  # an average period may have had it, but the next one will not
+        how = "None of them is ordered" if runs[stopped].all() else "Each is ordered only as far as its zeros allow"
+        note += f'{how}; to plan them from their own periods, set [demand] discontinued = "keep"'
+        return replace(_not_on_sale(periods, absent), dropped=runs > 0).noting(note)
     how = "on its own periods" if runs[stopped].all() else "with any zeros since as its demand"
     note += f'Each is still planned, {how}; to leave such products out, set [demand] discontinued = "drop"'
     assumed = {"discontinued": "keep"} if runs[stopped].all() else {}
-    return _not_on_sale(periods, np.arange(len(periods))[::-1] < runs[:, None]).noting(note, **assumed)
+    return _not_on_sale(periods, absent).noting(note, **assumed)
 
 
 def _not_on_sale(periods: Periods, absent: np.ndarray) -> Periods:

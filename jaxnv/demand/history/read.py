@@ -1,14 +1,18 @@
 """Read a history into periods, step by step. Each step says what it did."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.demand.history.closures import judge_gaps, with_gaps, without_closed
+from jaxnv.demand.dates import date_order
+from jaxnv.demand.history.closures import closed_days, judge_gaps, with_gaps, without_closed
+from jaxnv.demand.history.details import Details, record
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.lifetimes import since_launches, until_withdrawals
 from jaxnv.demand.history.sales import Sales, open_sales, part_of
+from jaxnv.demand.history.stock import read_stock
 from jaxnv.demand.history.tabulate import Grid, refuse_blank, tally
 from jaxnv.demand.periods import Periods, grouped
 from jaxnv.errors import blaming, counted, listing
@@ -17,31 +21,60 @@ UNNAMED_PART = "(blank)"
 _MANY_BLANKS = 0.05
 
 
-def read_history(history: History, names: Sequence[str]) -> Periods:
-    return periods_of(open_sales(history, names), names)
+class ForForecast(NamedTuple):
+    """Asks for a history that a forecast can learn from: without its closed days, and with these other columns."""
+
+    columns: Sequence[str] = ()
+    given: str | None = None  # the one that is summed over a period's rows, as demand is
 
 
-def read_each(history: History, names: Sequence[str], by: str) -> tuple[dict[str, Periods], list[str]]:
+def read_history(history: History, names: Sequence[str], forecast: ForForecast | None = None) -> Periods:
+    return periods_of(open_sales(history, names, forecast.columns if forecast else ()), names, forecast)
+
+
+def read_each(
+    history: History, names: Sequence[str], by: str, forecast: ForForecast | None = None
+) -> tuple[dict[str, Periods], list[str]]:
     """The periods for each value of a column, as `where` would give them, and the messages on all of them."""
-    sales = open_sales(history, names)
-    codes, values = sales.table.distinct(by)
-    shared, parts = [f"{_source(sales)}: {note}" for note in sales.notes], {}
-    sales = replace(part_of(sales, by, codes, values), notes=())
-    for value, rows in zip(
-        values, np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]), strict=True
-    ):
-        part = sales.rows(rows)
-        part = replace(part, table=replace(part.table, title=f"{by} {value or UNNAMED_PART}"))
-        parts[value or UNNAMED_PART] = periods_of(part, names)
+    sales = open_sales(history, names, forecast.columns if forecast else ())
+    shared = [f"{_source(sales)}: {note}" for note in sales.notes]
+    parts = {value: periods_of(part, names, forecast) for value, part in _split(sales, by, by)}
     return parts, [*shared, *(message for periods in parts.values() for message in periods.messages())]
 
 
-def periods_of(sales: Sales, names: Sequence[str]) -> Periods:
+def _split(sales: Sales, column: str | int, header: str) -> Iterator[tuple[str, Sales]]:
+    codes, values = sales.table.distinct(column)
+    sales = replace(part_of(sales, column, codes, values), notes=())
+    every = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    for value, rows in zip(values, every, strict=True):
+        part, name = sales.rows(rows), value or UNNAMED_PART
+        yield name, replace(part, table=replace(part.table, title=f"{header} {name}"))
+
+
+def periods_of(sales: Sales, names: Sequence[str], forecast: ForForecast | None = None) -> Periods:
+    history, outlet = sales.history, sales.layout["outlet"]
+    if not history.tells_sell_outs:
+        return _periods(sales, names, forecast, with_stock=False)
+    # A product sells out in one outlet on one day, so demand is estimated there, and only then added up.
+    outlets = [part for _, part in _split(sales, outlet[0], sales.layout.header("outlet"))] if outlet else [sales]
+    if len(outlets) == 1 and history.group in (None, "none"):
+        periods = _periods(sales, names, forecast, with_stock=True)
+        return replace(periods, outlets=(periods,))
+    apart = (
+        _periods(replace(part, history=replace(history, group=None)), names, forecast, with_stock=True)
+        for part in outlets
+    )
+    return replace(_periods(sales, names, forecast, with_stock=False), outlets=tuple(apart))
+
+
+def _periods(sales: Sales, names: Sequence[str], forecast: ForForecast | None, with_stock: bool) -> Periods:
     history, table = sales.history, sales.table
     with blaming(table.source):
         grid = Grid.of(sales, history.labels(list(names)))
         tallied = tally(grid)
         gaps, periods, trading = judge_gaps(sales, tallied), tallied.periods, tallied.units > 0
+        if with_stock:
+            periods = replace(periods, stock=read_stock(grid, periods.demand))
         if tallied.uncounted.any():
             which = f"{counted(tallied.uncounted.sum(), 'period')} ({listing(periods.labels[tallied.uncounted], 3)})"
             note = f'left out as not recorded: {which}; if nothing sold, set [demand] blanks = "zero"'
@@ -52,23 +85,51 @@ def periods_of(sales: Sales, names: Sequence[str]) -> Periods:
         # Bare numbers from Python are scenarios in no order, which have neither closed days nor launches.
         told = table.source is not None or sales.stamps is not None
         if told or history.late_launch:
-            periods = since_launches(periods, names, history, trading)
+            periods = since_launches(periods, names, history.late_launch or (forecast and "own"), trading)
         if len(periods) < len(trading) and len(gaps.zeros):
             first = int(periods.labels[0]) if periods.days is None else periods.days[0]
             gaps = replace(gaps, zeros=gaps.zeros[gaps.zeros > first])
         if sales.stamps is not None or history.discontinued:
-            periods = until_withdrawals(periods, names, history, trading[-len(periods) :])
-        periods = without_closed(periods, history, say=told)
+            periods = until_withdrawals(
+                periods, names, history.discontinued, trading[-len(periods) :], bool(forecast), history.tells_sell_outs
+            )
+        periods = without_closed(periods, history, told, closed_days(tallied) if forecast else None)
         periods = _without_blanks(periods, grid) if has_cells else _with_zeros(periods, "row")
         periods = with_gaps(periods, gaps)
         if history.group in ("day", "week", "month"):
             periods = grouped(periods, history.group)
+        if forecast and grid.frame.days is not None:
+            periods = replace(periods, details=_details(grid, grid.frame.days, forecast))
     if periods.weights is not None and not periods.weights.any():
         table.fail("every weight is 0; at least one period must count", column=history.weight)
     layout = sales.layout
     summed = layout.is_wide and len(grid.frame) < len(table)
     reread = summed or layout["status"] or len(layout["period"]) > 1 or len(gaps.zeros) or periods.unknown is not None
     return replace(periods, source=_source(sales), reread=bool(reread))
+
+
+def _details(grid: Grid, days: np.ndarray, forecast: ForForecast) -> Details:
+    sales, layout = grid.sales, grid.sales.layout
+    if forecast.columns and layout.shape == "across":
+        sales.table.fail(
+            f"has its periods across the columns, so it has none for {forecast.columns[0]!r}; make it long"
+        )
+    own = {*layout["quantity"], *layout.values}
+    for column in forecast.columns:
+        if sales.table.find(column) in own:
+            sales.table.fail(
+                "holds the sales themselves, which are not known in advance; remove it from [forecast]", column=column
+            )
+    distinct, day = np.unique(days, return_inverse=True)
+    product = None if layout.is_wide else grid.product
+    columns = {
+        column: record(
+            sales.table, column, grid.labels, product, day[grid.period], len(distinct), total=column == forecast.given
+        )
+        for column in forecast.columns
+    }
+    roles = {role: [sales.table.headers[at] for at in columns] for role, columns in layout.roles.items()}
+    return Details(distinct, columns, roles, date_order(grid.frame.labels.tolist(), days))
 
 
 def _source(sales: Sales) -> str:

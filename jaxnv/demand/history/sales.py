@@ -54,7 +54,7 @@ class Sales:
 def open_sales(history: History, names: Sequence[str] | None, reserved: Collection[str] = ()) -> Sales:
     """Describe the table, and keep the rows that count. `names` are the products', if they are known yet."""
     labels = None if names is None else history.labels(list(names))
-    layout = describe(_as_table(history.history, names), history, labels, reserved)
+    layout = describe(as_table(history.history, names, "history"), history, labels, reserved)
     table = layout.table
     product, products = product_texts(table, layout["product"]) if layout["product"] else (None, None)
     sales = Sales(history, layout, table, layout.stamps, layout.values, product, products, _span(layout, history))
@@ -64,7 +64,8 @@ def open_sales(history: History, names: Sequence[str] | None, reserved: Collecti
         chosen = chosen.replace("as the period", "as the first period") if layout.shape == "across" else chosen
         sales = sales.noting(f"took {chosen}; if that is wrong, set [demand] columns")
     for column, value in (history.where or {}).items():
-        sales = _matching(sales, column, value)
+        rows, codes, texts = rows_with(sales.table, column, value)
+        sales = part_of(sales, column, codes, texts).rows(rows)
     nameless = np.zeros(len(sales.table), bool) if products is None else (products == "").to_numpy()[sales.product]
     by_row = None if layout.shape == "across" else sales.stamps
     kept, notes = without_strays(layout, sales.table, by_row, nameless, labels or (), history.strays == "drop")
@@ -83,10 +84,10 @@ def open_sales(history: History, names: Sequence[str] | None, reserved: Collecti
         return _within_dates(sales)
 
 
-def _as_table(data: Any, names: Sequence[str] | None) -> Table:
+def as_table(data: Any, names: Sequence[str] | None, title: str) -> Table:
     if isinstance(data, pd.DataFrame | pd.Series):
         data = _with_plain_axes(pd.DataFrame(data))
-    table = Table.of(data, "history")
+    table = Table.of(data, title)
     if names is not None and not isinstance(data, Table) and is_unlabelled(table.frame.columns):
         rows, columns = table.frame.shape
         if columns != len(names):
@@ -95,7 +96,7 @@ def _as_table(data: Any, names: Sequence[str] | None) -> Table:
             )
         table = replace(table, frame=table.frame.set_axis(list(names), axis="columns"))
     if len(table) == 0:
-        table.fail("the history has no rows; give at least one period")
+        table.fail(f"the {title} has no rows; give at least one period")
     return table
 
 
@@ -124,22 +125,21 @@ def _span(layout: Layout, history: History) -> tuple[np.datetime64, np.datetime6
     return first, last
 
 
-def _matching(sales: Sales, column: str, value: Any) -> Sales:
+def rows_with(table: Table, column: str, value: Any) -> tuple[np.ndarray, np.ndarray, pd.Series]:
+    """The rows that `where` asks for, and the column's distinct values as `Table.distinct` gives them."""
     if isinstance(value, list | dict):
         raise InputError(f"should be one value, not {value!r}", place=f"[demand] where.{column}")
-    codes, texts = sales.table.distinct(column)
+    codes, texts = table.distinct(column)
     if isinstance(value, numbers.Real):
         wanted = pd.to_numeric(texts.str.casefold().replace({"true": "1", "false": "0"}), errors="coerce") == value
     else:
         wanted = texts == str(value).strip()
     if not wanted.any():
-        sales.table.fail(
-            f"no row has the value {value!r} that `where` asks for; it has {listing(texts)}", column=column
-        )
-    return part_of(sales, column, codes, texts).rows(wanted.to_numpy(bool)[codes])
+        table.fail(f"no row has the value {value!r} that `where` asks for; it has {listing(texts)}", column=column)
+    return wanted.to_numpy(bool)[codes], codes, texts
 
 
-def part_of(sales: Sales, column: str, codes: np.ndarray, texts: pd.Series) -> Sales:
+def part_of(sales: Sales, column: str | int, codes: np.ndarray, texts: pd.Series) -> Sales:
     """Ready to be split by a column. A store's days with no row had no sales, but a promotion's were only left out."""
     position = sales.table.position(column)
     splits_periods = position in (*sales.layout["outlet"], *sales.layout["product"])

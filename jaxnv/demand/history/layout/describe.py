@@ -25,7 +25,10 @@ _SHOPIFY = {
 
 def describe(table: Table, history: History, labels: Sequence[str] | None, reserved: Collection[str] = ()) -> Layout:
     """`labels` are the products' names, if they are known. `reserved` columns have some other use."""
-    draft, shape = Draft(table, history, labels, [*reserved, *filter(None, [history.weight])]), history.shape
+    draft, shape = (
+        Draft(table, history, labels, [*reserved, *history.stock_headers.values(), *filter(None, [history.weight])]),
+        history.shape,
+    )
     named_long = bool(draft["product"] or draft["quantity"])
     if shape in ("wide", "receipts") or (shape is None and not named_long and _has_a_column_for_each(draft)):
         draft.values = wide.columns_of_labels(draft)

@@ -1,5 +1,6 @@
 """A table's description, finished and in the making."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from jaxnv.demand.history.keys import ROLES, History, Shape
 from jaxnv.demand.history.layout.columns import Column, columns_of
 from jaxnv.demand.history.stamps import Stamps
 from jaxnv.errors import AmbiguityError, Reading, listing
-from jaxnv.table import Table
+from jaxnv.table import Table, folded
 
 STANDARD = {"period": "date", "product": "product", "quantity": "demand"}
 
@@ -97,7 +98,13 @@ class Draft:
         self.given = set(self.roles)
         self.values: list[Column] = []
         self.stamps: Stamps | None = None  # of each row
-        self.reserved = {table.find(header) for header in reserved}
+        patterns = [re.escape(folded(header)).replace(re.escape("{name}"), ".+") for header in reserved]
+        self.reserved = {
+            at
+            for at, header in enumerate(table.headers if patterns else ())
+            if re.fullmatch("|".join(patterns), folded(header))
+        }
+        self.reserved -= {table.find(label) for label in (labels or () if patterns else ())}
         self.filtered = {table.find(header) for header in history.where or {}}
 
     def __getitem__(self, role: str) -> list[Column]:

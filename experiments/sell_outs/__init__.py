@@ -1,0 +1,1 @@
+"""How well demand and substitution are learnt from sales that sold out."""

@@ -1,0 +1,1 @@
+"""First-choice demand and substitution, estimated together from sales that sold out."""

@@ -1,0 +1,142 @@
+"""How likely a period's demand is, given its sales. Arrays are series × periods, in each series' own mean sales.
+
+Customers behave as in the solver's model: those who want a product are its own, and those that the sold-out ones
+send it. Where a product did not sell out, that number is its sales. Where it did, the number is at least its sales.
+
+A transform of demand, between its logarithm and demand itself, has a regression for its mean. Its errors share a few
+factors within a store, and have Student's tails. Each cell has one unknown: the number who wanted the product if its
+sales measure that, and otherwise its demand. The map from the unknowns to demand is then triangular with a Jacobian
+of 1, as only sold-out products send customers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxnv.smooth.flow import dot
+
+Cells = Float[Array, "series periods"]
+Marks = Bool[Array, "series periods"]
+PerSeries = Float[Array, "series 1"]
+
+_BEND = 0.05  # of the mean: below this the logarithm straightens, so that a trial demand below zero is only unlikely
+_SOFTNESS = 0.06  # of demand's spread: the width of a bound, which gives it a gradient
+
+
+class Observed(NamedTuple):
+    sales: Cells
+    listed: Marks  # the product was in the range, and the shop open
+    sold_out: Marks
+    part: Cells  # of the period for which a sold-out product was on sale; 0 if that is not known
+    unit: PerSeries  # the mean sales
+    half_step: PerSeries  # half of the smallest difference that the sales can show
+    counted: PerSeries  # 1 if customers buy whole units, else 0
+    ceiling: PerSeries  # a demand beyond all belief, which keeps the mean of the heavy tails finite
+    store: Int[Array, " series"]
+    product: Int[Array, " series"]
+    learn: Float[Array, "stores periods"]  # 1 where the parameters may learn from the period
+    design: Float[Array, "series periods columns"]
+
+    @property
+    def measured(self) -> Marks:
+        return self.listed & ~self.sold_out & (self.sales > 0)
+
+    def by_store(self, values: Array) -> Array:
+        if len(self.learn) == 1:
+            return values.sum(axis=0, keepdims=True)
+        return jax.ops.segment_sum(values, self.store, len(self.learn), indices_are_sorted=True)
+
+    def by_series(self, values: Array) -> Array:
+        return values if len(self.learn) == 1 else values[self.store]
+
+
+class Customers(NamedTuple):
+    staying: Float[Array, " products"]  # the part of those turned away who try another product
+    share: PerSeries  # for the market-share rule
+    destinations: Float[Array, "products products"] | None  # or else where they go, with rows that sum to 1
+
+
+class Law(NamedTuple):
+    """Of the transformed demand."""
+
+    mean: Cells
+    curvature: PerSeries  # 1 for a logarithm, and toward 0 for none
+    precision: PerSeries  # of each series' own error
+    common: Float[Array, "series factors"]  # the store's precision matrix is diag(precision) − common commonᵀ
+    calm: Float[Array, "stores periods"]  # each period's multiple of that precision, which makes the tails heavy
+
+
+def transformed(demand: Cells, curvature: PerSeries) -> tuple[Cells, Cells]:
+    """And the log of the transform's slope. Demand of 1 gives 0, with a slope of about 1."""
+    shifted = 1 + curvature * (demand - 1)
+    root = jnp.sqrt(shifted**2 + _BEND**2)
+    # For a negative argument the sum would cancel, and this form does not.
+    rising = jnp.where(shifted > 0, shifted + root, _BEND**2 / (root + jnp.abs(shifted)))
+    return jnp.log(rising / 2) / curvature, -jnp.log(root)
+
+
+def untransformed(scores: Cells, curvature: PerSeries) -> Cells:
+    rising = 2 * jnp.exp(jnp.clip(scores * curvature, -8, 8))
+    return 1 + ((rising - _BEND**2 / rising) / 2 - 1) / curvature
+
+
+def arriving(unknowns: Cells, customers: Customers, observed: Observed) -> Cells:
+    """The customers that each product is sent by those that sold out."""
+    turned_away = jnp.where(observed.sold_out, jnp.maximum(unknowns - observed.sales, 0), 0) * observed.unit
+    leaving = turned_away * customers.staying[observed.product, None]
+    if customers.destinations is not None:
+        shape = (len(observed.learn), len(customers.staying), leaving.shape[1])
+        by_product = jnp.zeros(shape, leaving.dtype).at[observed.store, observed.product].set(leaving)
+        return dot(customers.destinations.T, by_product)[observed.store, observed.product] / observed.unit
+    share = customers.share * observed.listed
+    rivals = observed.by_series(observed.by_store(share)) - share
+    leaving = leaving * jnp.where(rivals > 1e-5 * share, 1 / jnp.maximum(rivals, 1e-20), 0)
+    return share * (observed.by_series(observed.by_store(leaving)) - leaving) / observed.unit
+
+
+def demand_of(unknowns: Cells, sent: Cells, observed: Observed) -> Cells:
+    return unknowns - sent * observed.measured
+
+
+def spread_of(law: Law, observed: Observed) -> Cells:
+    """Of each demand, given the others' in its period."""
+    precision = law.precision - (law.common**2).sum(axis=1, keepdims=True)
+    slope = jnp.exp(jnp.clip(law.curvature * law.mean, -3, 3))
+    return slope * jax.lax.rsqrt(jnp.maximum(precision, 0.01 * law.precision) * observed.by_series(law.calm))
+
+
+def reading_precision(spread: Cells, observed: Observed) -> Cells:
+    """How closely the sales give the number who wanted the product: in a whole period, or in a part of one."""
+    part, sales, rounding = observed.part, observed.sales, observed.half_step**2 / 3
+    # Customers come at random within a period, and more at some hours than at others.
+    arrivals = (
+        observed.counted * (1 - part) * jnp.maximum(sales, part) / observed.unit + (0.15 * (1 - part) * sales) ** 2
+    )
+    in_part = part**2 / (rounding + arrivals + (0.15 * spread * part) ** 2)
+    return jnp.where(observed.measured, 1 / rounding, in_part)
+
+
+def squared_errors(errors: Cells, law: Law, observed: Observed) -> Array:
+    """Each store's in each period, in the metric of its precision matrix."""
+    along = (observed.by_store(errors * law.common[:, [factor]]) for factor in range(law.common.shape[1]))
+    return observed.by_store(errors**2 * law.precision) - sum(each**2 for each in along)
+
+
+def log_density(unknowns: Cells, customers: Customers, law: Law, spread: Cells, observed: Observed) -> Array:
+    """Stores × periods, up to terms that depend on neither the unknowns nor the customers."""
+    sent = arriving(unknowns, customers, observed)
+    demand = demand_of(unknowns, sent, observed)
+    scores, log_slope = transformed(demand, law.curvature)
+    wanted, sales = demand + sent, observed.sales
+    reading = jnp.where(observed.measured, sales, sales / jnp.maximum(observed.part, 1e-3))
+    at_least, at_most = observed.sold_out & (sales > 0), observed.listed & ~observed.sold_out & (sales == 0)
+    within = jnp.where(at_least, wanted - sales, -wanted) + observed.half_step
+    cells = (
+        log_slope
+        - reading_precision(spread, observed) * (jnp.where(observed.measured, unknowns, wanted) - reading) ** 2 / 2
+        + jnp.where(at_least | at_most, jax.nn.log_sigmoid(within / (_SOFTNESS * spread)), 0)
+        - (jnp.maximum(demand / observed.ceiling - 1, 0) * 5) ** 2
+    )
+    return observed.by_store(cells) - law.calm * squared_errors(scores - law.mean, law, observed) / 2

@@ -1,0 +1,201 @@
+"""From the histories of one or more stores to each period's demand."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxnv import limits
+from jaxnv.demand.forecast import checks
+from jaxnv.demand.forecast.calendar import Calendar, closed_every_year, closing_weekdays, public_holidays
+from jaxnv.demand.forecast.features import on_calendar
+from jaxnv.demand.forecast.future import Future
+from jaxnv.demand.forecast.keys import Forecast
+from jaxnv.demand.forecast.model import Model
+from jaxnv.demand.forecast.panel import Panel
+from jaxnv.demand.history.closures import closed_on
+from jaxnv.demand.history.keys import History
+from jaxnv.demand.periods import Periods
+from jaxnv.demand.scenarios import Scenarios
+from jaxnv.errors import InputError, counted, listing
+
+_LONGEST_YEARS = 6  # of a history; what is older is not learnt from
+_SERIES_AT_ONCE = 1500  # stores are fitted together up to so many series, which bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """One store's demand in one period."""
+
+    period: str
+    scenarios: Scenarios
+    history: Periods
+    usual: np.ndarray  # each product's level, before anything moved it
+    effects: Mapping[str, np.ndarray] = field(default_factory=dict)  # the multiple that each cause made of it
+
+
+class Forecaster:
+    """It checks its input at once, and fits when a prediction is first asked for.
+
+    `stores` holds each one's history under its value of the column `by`, or one history under any name.
+    """
+
+    def __init__(
+        self, forecast: Forecast, history: History, names: Sequence[str], stores: Mapping[str, Periods], by: str | None
+    ) -> None:
+        self.forecast, self.stores, self.names, self._history = forecast, dict(stores), names, history
+        self._demand: Callable[[], Mapping[str, Periods]] | None = None
+        self.calendar = Calendar.of(np.unique(np.concatenate([checks.dates_of(each) for each in stores.values()])))
+        self._numbers = {store: self.calendar.numbers(checks.dates_of(each)) for store, each in stores.items()}
+        self.last = max(int(numbers[-1]) for numbers in self._numbers.values())
+        self.days = self.calendar.days(self.last + 8 * limits.PERIODS_AHEAD)
+        self._holidays = public_holidays(forecast.country, self.days[: self.last + limits.PERIODS_AHEAD + 1])
+        self._recorded = {
+            store: [(each.details.days, each.details.columns)] for store, each in stores.items() if each.details
+        }
+        self.notes = checks.notes_on(forecast, self.calendar, list(stores.values()), self.last + 1)
+        self.planned = self._planned_by_count() if forecast.future is None else self._planned_by_table(by)
+
+    def learning_from(self, demand: Callable[[], Mapping[str, Periods]]) -> "Forecaster":
+        """A copy that learns from the same periods' estimated demand, which it asks for when it fits."""
+        other = copy.copy(self)
+        other._demand = demand
+        vars(other).pop("predictions", None)
+        return other
+
+    def messages(self) -> list[str]:
+        return [f"[forecast]: {note}" for note in self.notes]
+
+    def numbers(self, store: str) -> np.ndarray:
+        """The calendar's number of each period of a store's history."""
+        return self._numbers[store]
+
+    def _is_open(self, store: str) -> np.ndarray:
+        return np.isin(np.arange(self.last + 1), self._numbers[store])
+
+    def _usually_closed(self, store: str) -> np.ndarray:
+        closed = closed_on(self._history, self.days)
+        return closed | closing_weekdays(self.days, self._is_open(store)) if self.calendar.unit == "day" else closed
+
+    def _planned_by_count(self) -> dict[str, np.ndarray]:
+        planned, near = {}, slice(self.last + limits.PERIODS_AHEAD + 1)
+        for store in self.stores:
+            closed, yearly = self._usually_closed(store), np.zeros(len(self.days), bool)
+            if self.calendar.unit == "day" and not self._is_open(store).all():
+                yearly[near] = closed_every_year(self.days[near], self._is_open(store), self._holidays)
+            planned[store] = (np.flatnonzero(~(closed | yearly)[self.last + 1 :]) + self.last + 1)[
+                : self.forecast.periods or 1
+            ]
+            if not len(planned[store]):
+                raise InputError("leaves no open day to plan for", place="[demand] closed_on")
+            ahead = np.arange(self.last + 1, planned[store][-1])
+            self._note_closed(
+                ahead[(yearly & ~closed)[ahead]], "in earlier years; to plan for it, list it in [forecast] future"
+            )
+        return planned
+
+    def _planned_by_table(self, by: str | None) -> dict[str, np.ndarray]:
+        details, labels = next(iter(self.stores.values())).details, self._history.labels(list(self.names))
+        assert details is not None
+        whole, planned = Future.of(self.forecast.future, self._history, details, labels), {}
+        whole.periods(self.calendar, self.last)
+        for store in self.stores:
+            future, (past_days, past) = whole.for_store(by, store), self._recorded[store][0]
+            if not len(future.days):
+                self.notes.append(f"the future table has no row for {by} {store}, which was not planned")
+                planned[store] = np.empty(0, int)
+                continue
+            days, coming = future.recorded(past, labels, self.names, self.forecast.given)
+            self._recorded[store].append((days, coming))
+            numbers, was_open = (
+                self.calendar.numbers(days),
+                np.isin(self.calendar.numbers(past_days), self._numbers[store]),
+            )
+            closed = self._usually_closed(store)[numbers] | checks.flagged_as_closed(past, coming, was_open, len(days))
+            planned[store] = np.unique(numbers[~closed])
+            self._note_closed(np.setdiff1d(numbers, planned[store]), "on such days in the history")
+            self.notes += checks.never_seen(past, coming, was_open, ~closed)
+        if not any(map(len, planned.values())):
+            whole.table.fail("has no period in which the shop is open; add one")
+        self.notes = list(dict.fromkeys(self.notes))
+        return planned
+
+    def _note_closed(self, numbers: np.ndarray, when: str) -> None:
+        if len(numbers):
+            which = (
+                f"{counted(len(numbers), self.calendar.unit)} ({listing(self.days[numbers].astype(str).tolist(), 3)})"
+            )
+            self.notes = list(dict.fromkeys([*self.notes, f"not planned: {which}, as the shop was closed {when}"]))
+
+    @cached_property
+    def predictions(self) -> dict[str, list[Prediction]]:
+        """Each store's, in order of date."""
+        if self.forecast.future is None and self.forecast.columns:
+            cause = (
+                f"is missing, and the periods to plan need their {listing(self.forecast.columns)}; give a table of them"
+            )
+            raise InputError(cause, place="[forecast] future")
+        asked = {store: (targets, np.full(len(targets), self.last)) for store, targets in self.planned.items()}
+        return dict(self.predict(asked, 0, self.last + 1))
+
+    def predict(
+        self, asked: Mapping[str, tuple[np.ndarray, np.ndarray]], start: int, cut: int
+    ) -> Iterator[tuple[str, list[Prediction]]]:
+        """For each store's periods and their origins, from a fit on the periods from `start` until before `cut`."""
+        if cut - start > (longest := round(_LONGEST_YEARS * 365.25 / (self.days[1] - self.days[0]).astype(int))):
+            start = cut - max(longest, 30)
+        stores, step = list(self.stores), max(_SERIES_AT_ONCE // len(self.names), 1)
+        for group in (stores[at : at + step] for at in range(0, len(stores), step)):
+            wanted = {store: asked[store] for store in group if store in asked and len(asked[store][0])}
+            if wanted:
+                yield from self._predict_group(group, wanted, max(start, 0), cut)
+
+    def _predict_group(
+        self, group: Sequence[str], asked: Mapping[str, tuple[np.ndarray, np.ndarray]], start: int, cut: int
+    ) -> Iterator[tuple[str, list[Prediction]]]:
+        pairs = np.unique(np.concatenate([np.transpose(each) for each in asked.values()]), axis=0)
+        histories = self.stores if self._demand is None else self._demand()
+        panel = self._panel(histories, group, int(pairs[:, 0].max()) + 2).periods(slice(start, None))
+        seen = ~np.isnan(panel.demand[:, : cut - start] + (0 if panel.given is None else panel.given[:, : cut - start]))
+        enough = seen.any(axis=0).sum() >= checks.LEAST_PERIODS
+        outlook = Model(panel, cut - start).outlook(*(pairs - start).T) if enough else None
+        rows = {(target, origin): row for row, (target, origin) in enumerate(pairs.tolist())}
+        for store, (targets, origins) in asked.items():
+            history, first, predictions = histories[store], group.index(store) * len(self.names), []
+            series = slice(first, first + len(self.names))
+            for target, origin in zip(targets.tolist(), origins.tolist(), strict=True):
+                period, row = str(self.days[target]), rows[target, origin]
+                if outlook is None:
+                    known = history[(self._numbers[store] >= start) & (self._numbers[store] <= origin)]
+                    scenarios = (known if len(known) else history).scenarios()
+                    predictions.append(Prediction(period, scenarios, history, scenarios.mean))
+                else:
+                    scenarios = Scenarios.equally_likely(outlook.scenarios[row, series])
+                    effects = {name: effect[row, series] for name, effect in outlook.effects.items()}
+                    predictions.append(Prediction(period, scenarios, history, outlook.usual[row, series], effects))
+            yield store, predictions
+
+    def _panel(self, histories: Mapping[str, Periods], group: Sequence[str], count: int) -> Panel:
+        """The first `count` periods of these stores."""
+        demand = np.full((len(group), len(self.names), count), np.nan)
+        for at, store in enumerate(group):
+            periods, within = histories[store], self._numbers[store] < count
+            demand[at][:, self._numbers[store][within]] = np.where(periods.known, periods.demand, np.nan)[:, within]
+        columns = {
+            name: on_calendar(
+                [[(days, found[name]) for days, found in self._recorded[store]] for store in group],
+                self.calendar,
+                count,
+                len(self.names),
+                total=name == self.forecast.given,
+            )
+            for name in self.forecast.columns
+        }
+        given = columns.pop(self.forecast.given or "", None)
+        stores = np.repeat(np.arange(len(group)), len(self.names))
+        panel = Panel(
+            demand.reshape(-1, count), self.days[:count], self.calendar.unit, stores, columns, None, self._holidays
+        )
+        return panel if given is None else replace(panel, given=np.broadcast_to(given.values, panel.demand.shape))

@@ -1,0 +1,40 @@
+"""The `[forecast]` table."""
+
+from typing import Annotated, Any
+
+import pydantic
+
+from jaxnv import limits
+from jaxnv.errors import InputError
+from jaxnv.options import options
+
+
+@options("forecast")
+class Forecast:
+    """Plan for the periods that follow the history, and not for an average one. It needs none of these keys.
+
+    Attributes:
+        features: columns of the history that are known in advance: numbers, flags or categories. In a wide history,
+            a pattern such as "{name} promotion" is one column for each product.
+        future: a table of the periods to plan and their features, laid out like the history without its quantity.
+        periods: with no `future`, so many open periods after the history's last. The default is 1.
+        country: whose public holidays to learn, such as "DE", or "DE-BY" for one of its regions.
+        given: a column with your own point forecast, in the history and in `future`. Only its errors are then learnt.
+    """
+
+    features: list[str] | tuple[str, ...] | None = None
+    future: Any = None
+    periods: Annotated[int, pydantic.Field(ge=1, le=limits.PERIODS_AHEAD)] | None = None
+    country: str | None = None
+    given: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.future is not None and self.periods is not None:
+            raise InputError(
+                "the future table gives the periods to plan; keep one of the two", place="[forecast] periods"
+            )
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that it reads."""
+        return list(dict.fromkeys([*(self.features or ()), *filter(None, [self.given])]))

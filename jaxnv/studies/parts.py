@@ -1,0 +1,60 @@
+"""A problem's parts: each store of its history, and each period of its forecast."""
+
+from typing import NamedTuple
+
+from jaxnv.demand.estimation.estimator import Estimator
+from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
+from jaxnv.demand.history import History, read_each
+from jaxnv.demand.periods import Periods
+from jaxnv.errors import InputError, blaming, warn
+from jaxnv.problem.problem import WHOLE, Problem, check_problem
+from jaxnv.solver.clock import Progress
+
+_MOST_NOTES = 24
+
+
+class Parts(NamedTuple):
+    """In the estimate and in the forecast, the stores borrow from one another."""
+
+    sales: dict[str, Periods]
+    estimator: Estimator | None
+    forecaster: Forecaster | None
+
+    def demand(self, progress: Progress | None = None) -> dict[str, Periods]:
+        return self.sales if self.estimator is None else self.estimator.demand(progress)
+
+
+def split_history(problem: Problem, by: str | None) -> Parts:
+    check_problem(problem)
+    if by is None:
+        return Parts({} if problem.periods is None else {WHOLE: problem.periods}, problem.estimator, problem.forecaster)
+    if not isinstance(problem.demand, History):
+        raise InputError("needs a history, with a column that tells the stores apart", problem.source, "by")
+    estimator = forecaster = None
+    with blaming(problem.source):
+        stores, notes = read_each(problem.demand, problem.names, by, problem.for_forecast)
+        if problem.estimator is not None:
+            estimator = Estimator(stores, problem.names, problem.estimator.rates, problem.forecast)
+        if problem.forecast is not None:
+            forecaster = Forecaster(problem.forecast, problem.demand, problem.names, stores, by)
+            forecaster = forecaster if estimator is None else forecaster.learning_from(estimator.demand)
+    for note in notes[:_MOST_NOTES]:
+        warn(note)
+    if len(notes) > _MOST_NOTES:
+        warn(f"and {len(notes) - _MOST_NOTES:,} more such notes; [demand] where shows one store's")
+    for note in [*(estimator.notes if estimator else ()), *(forecaster.messages()[:_MOST_NOTES] if forecaster else ())]:
+        warn(note)
+    return Parts(stores, estimator, forecaster)
+
+
+def predictions_by_store(
+    problem: Problem, by: str | None, progress: Progress | None = None
+) -> dict[str, list[Prediction]]:
+    parts = split_history(problem, by)
+    if parts.forecaster is None:
+        raise InputError(
+            "is missing; add it, even if it is empty, to plan for given periods", problem.source, "[forecast]"
+        )
+    with blaming(problem.source):
+        parts.demand(progress)
+        return parts.forecaster.predictions
