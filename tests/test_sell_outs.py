@@ -35,10 +35,12 @@ def means(problem):
 
 def test_demand_and_rates_are_found_and_the_plan_is_nearly_the_best():
     result = jaxnv.estimate(problem()).to_dict()
+    prior = jaxnv.estimate(problem(as_history(DAYS, NAMES, DEMAND, DEMAND + 5))).products
     for product, true in zip(result["products"], DEMAND.mean(axis=0), strict=True):
         assert product["mean_demand"] == pytest.approx(true, rel=0.02)
         assert product["mean_demand_interval"][0] < true < product["mean_demand_interval"][1]
-        assert product["walk_away_interval"][0] < 0.2 < product["walk_away_interval"][1] < 0.7
+        assert product["walk_away"] == pytest.approx(0.2, abs=0.1)
+        assert product["walk_away_interval"][0] < 0.2 < product["walk_away_interval"][1] < prior["walk_away_high"].min()
     assert [each["sold_out_share"] for each in result["products"]] == pytest.approx(
         HISTORY.groupby("product")["sold_out"].mean().tolist()
     )
