@@ -45,6 +45,15 @@ Transaction ID,Device Name,Event Type,Location,Customer Name,Unit,Count
 
 # A file, and each product's demand in each period.
 FILES = {
+    "numbered products, their takings and an index": (
+        ",Date,Q-P1,Q-P2,Q-P3,Q-P4,S-P1\n0,2024-05-13,7,1,2,30,22.19\n1,2024-05-14,9,5,2,31,28.53\n"
+        "2,2024-05-15,2,4,8,32,6.34\n3,2024-05-16,3,1,1,33,9.51",
+        {"Q-P1": [7, 9, 2, 3], "Q-P2": [1, 5, 4, 1], "Q-P3": [2, 2, 8, 1], "Q-P4": [30, 31, 32, 33]},
+    ),
+    "adjustments beside the sales": (
+        "date,item,daily_sales,transaction_count,adjustment_qty\n2024-05-13,rye,7,3,0\n2024-05-14,rye,9,4,1",
+        {"rye": [7, 9]},
+    ),
     "counts among ids": (
         "detail_id,dish_name,counts,order_time,emp_id\n754,rye,2,2024-05-13 14:01,12\n753,rye,5,2024-05-13 14:09,15\n"
         "790,rye,9,2024-05-14 12:00,12",

@@ -37,7 +37,7 @@ _MEANINGS = {
         "oos stock(?!_(?:code|id|item|no|number)) stocks remaining lost produced baked received shrink shrinkage left "
         "returns? returned refunds? refunded available availability supply supplied fulfillable",
         "sold_out out_of_stock stock_out in_stock inventor on_hand wast left_over unsold reorder bestand spoil retour "
-        "ausverkauft discard",
+        "ausverkauft discard adjust",
     ),
     "charge": _any(
         "tax taxes vat gst mwst iva tva tips? fees? freight margin income cogs duties markup postage",

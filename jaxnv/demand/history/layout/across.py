@@ -66,6 +66,8 @@ def _are_periods(draft: Draft, runs: Sequence[Run]) -> bool:
     period, _ = likeliest_period(rest)
     if period and any(column.meaning == "quantity" and not column.says("total") for column in named_quantities(rest)):
         return False  # they are a long table's lags or forecasts
+    if period and not draft["product"] and not any(_could_name_products(column, period) for column in rest):
+        return False  # the rows are the periods
     if run.timely:
         # Beside a column of dates, single letters with numbers are more likely a wide table's products.
         lettered = all(re.fullmatch(r"\w\d+", column.header) for column in run.columns)
@@ -83,6 +85,12 @@ def _are_periods(draft: Draft, runs: Sequence[Run]) -> bool:
         readings = [Reading(meaning, {"demand.shape": shape}) for shape, meaning in shapes.items()]
         draft.ask(f"the columns {run.span} could be periods or products", readings)
     return False
+
+
+def _could_name_products(column: Column, period: Sequence[Column]) -> bool:
+    """Row numbers could be ids, but not where each row has a date of its own."""
+    numbers_dates = column.counts_rows and period[0].kind == "date" and len(period[0].texts) == len(column.texts)
+    return column.is_key and not (numbers_dates and column.words != "id")
 
 
 def describe(draft: Draft, run: Run) -> Layout:

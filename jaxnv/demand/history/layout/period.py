@@ -31,7 +31,7 @@ def find_period(draft: Draft, may_ask: bool) -> None:
     if period[0].kind == "date" and not np.isnat(read_dates([period[0].header], None).days[0]):
         draft.table.fail(f"has no header, as its first line has the date {period[0]!r}; add one that names the columns")
     if "receipt" not in draft.roles and draft.history.shape is None:
-        numbers = (column for column in draft.free if column.meaning == "receipt" and column.is_key)
+        numbers = (each for each in draft.free if each.meaning == "receipt" and each.is_key and not each.says("count"))
         draft.roles["receipt"] = [column for column in numbers if column.generic or column.kind == "text"][:1]
     draft.fill_from_first_lines("period")
     draft.stamps = read_stamps(draft.table, [column.position for column in period], draft.history)

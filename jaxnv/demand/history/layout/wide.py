@@ -105,8 +105,8 @@ def product_columns(columns: Sequence[Column]) -> list[Column]:
     named = [column for column in numeric if not column.generic or len(column.words) == 1]
     stems = {_stem(column.words) for column in named if column.meaning not in _ABOUT_SALES}
     products = [column for column in named if not column.has_currency and not _is_about_sales(column, stems)]
-    totals = _totals(numeric)
-    products = [column for column in products if column not in totals]
+    derived = _totals(numeric) | _takings(products)
+    products = [column for column in products if column not in derived]
     # Beside one column of sales, numbers that are no counts and do not add up to it are more likely its features.
     counted = named_quantities(numeric)
     if counted and not counted[0].has_cents and not any(each.is_whole and not each.is_binary for each in products):
@@ -135,6 +135,20 @@ def _totals(columns: Sequence[Column]) -> set[Column]:
         if matches.any() and np.ptp(own) and (values == own).all(axis=1).sum() == 1:
             totals.add(column)
     return totals
+
+
+def _takings(columns: Sequence[Column]) -> set[Column]:
+    """Those in cents that are a column of counts times one price."""
+    if len(columns) > _MOST_FOR_TOTALS:
+        return set()
+    first_rows = {column: np.nan_to_num(column.values[:_ROWS_FOR_TOTALS]) for column in columns}
+    counts = [units for column, units in first_rows.items() if column.is_whole and len(np.unique(units)) >= 4]
+    return {
+        column
+        for column, money in first_rows.items()
+        if column.has_cents and money.any()
+        if any(np.allclose(money, units * (money @ units) / (units @ units), rtol=0, atol=0.011) for units in counts)
+    }
 
 
 def _stem(words: str) -> str:
