@@ -14,9 +14,8 @@ import pandas as pd
 import jaxnv
 from experiments.findings import print_table
 from experiments.review_cases import HOLDING, thesis_case, thesis_problem
+from jaxnv.models.choice import instance_of
 from jaxnv.problem.review import baseline_levels
-from jaxnv.problem.season import full_season
-from jaxnv.reference.shelves import expected_profit
 
 RATES = ("10-10-10-10-10", "30-5-5-5-5", "20-15-5-5-5", "15-15-15-2.5-2.5")
 MARGINS = ("10-15-20-40-30", "50-60-70-50-40")
@@ -102,7 +101,7 @@ def baseline_profits(cases: pd.DataFrame, divide_by_rate: bool = True) -> list[f
     for keys in {keys["review.seed"]: keys for keys in points}.values():  # the baseline knows no minimum
         each, rate = problem.changed(keys), keys["review.service_level"]
         levels = baseline_levels(20 * each.products["rate"], rate if divide_by_rate else 1 / (2 - rate))
-        by_seed[keys["review.seed"]] = expected_profit(full_season(each), levels > 0, levels)
+        by_seed[keys["review.seed"]] = instance_of(each).evaluator(levels > 0).profit(levels)
     return [by_seed[keys["review.seed"]] for keys in points]
 
 

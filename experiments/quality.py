@@ -11,14 +11,14 @@ from threadpoolctl import threadpool_limits
 
 import jaxnv
 from experiments import cases, peers
-from jaxnv.problem.season import full_season
-from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.network import Network
-from jaxnv.reference.program import solve_program
+from jaxnv.exact.feasible import Feasible
+from jaxnv.models.choice import instance_of
+from jaxnv.models.customer.network import Network
+from jaxnv.models.customer.program import solve_program
 
 
 def network(problem: jaxnv.Problem) -> Network:
-    return Network.of(Feasible(full_season(problem), problem.constraints))
+    return Network.of(Feasible(instance_of(problem), problem.constraints))
 
 
 def by_highs(problem: jaxnv.Problem) -> float:

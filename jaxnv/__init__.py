@@ -8,21 +8,24 @@ if TYPE_CHECKING:
     from jaxnv.demand.forecast.keys import Forecast
     from jaxnv.demand.history import History
     from jaxnv.errors import InputError, InputWarning
+    from jaxnv.exact.evaluator import Evaluator, Outcome
+    from jaxnv.exact.plans import evaluate
     from jaxnv.files.problem_file import load
+    from jaxnv.models.base import Model, Traits
+    from jaxnv.models.customer.fuzzy import fuzzy_pair
+    from jaxnv.models.review.approximations import approximate
     from jaxnv.problem.constraints import Constraints, Risk
     from jaxnv.problem.plan import Plan
     from jaxnv.problem.problem import Problem
     from jaxnv.problem.review import Review
     from jaxnv.problem.settings import Settings
     from jaxnv.problem.substitution import Substitution
-    from jaxnv.reference.approximations import approximate
-    from jaxnv.reference.fuzzy import fuzzy_pair
-    from jaxnv.reference.pricing import evaluate
     from jaxnv.report.page import html_report
     from jaxnv.smooth.model import smooth_model
     from jaxnv.smooth.objective import smooth_profit
-    from jaxnv.solver.implicit import optimal_orders
+    from jaxnv.solver.ascent.implicit import optimal_orders
     from jaxnv.solver.policies import compare, solve
+    from jaxnv.solver.trace import trace
     from jaxnv.studies.backtest import Backtest, backtest, backtest_each
     from jaxnv.studies.estimate import DemandEstimate, estimate
     from jaxnv.studies.forecast import forecast
@@ -37,11 +40,14 @@ __all__ = [
     "Constraints",
     "DemandEstimate",
     "Distribution",
+    "Evaluator",
     "Forecast",
     "History",
     "InputError",
     "InputWarning",
+    "Model",
     "ModelError",
+    "Outcome",
     "Plan",
     "Problem",
     "Review",
@@ -50,6 +56,7 @@ __all__ = [
     "Settings",
     "State",
     "Substitution",
+    "Traits",
     "approximate",
     "backtest",
     "backtest_each",
@@ -69,6 +76,7 @@ __all__ = [
     "solve",
     "solve_each",
     "sweep",
+    "trace",
 ]
 
 # Each name is imported when first used, so that `jaxnv --help` and `jaxnv evaluate` never wait for JAX.
@@ -77,11 +85,14 @@ _HOMES = {
     "Constraints": "problem.constraints",
     "DemandEstimate": "studies.estimate",
     "Distribution": "demand.distribution",
+    "Evaluator": "exact.evaluator",
     "Forecast": "demand.forecast.keys",
     "History": "demand.history",
     "InputError": "errors",
     "InputWarning": "errors",
+    "Model": "models.base",
     "ModelError": "studies.model_error",
+    "Outcome": "exact.evaluator",
     "Plan": "problem.plan",
     "Problem": "problem.problem",
     "Review": "problem.review",
@@ -90,18 +101,19 @@ _HOMES = {
     "Settings": "problem.settings",
     "State": "demand.distribution",
     "Substitution": "problem.substitution",
-    "approximate": "reference.approximations",
+    "Traits": "models.base",
+    "approximate": "models.review.approximations",
     "backtest": "studies.backtest",
     "backtest_each": "studies.backtest",
     "compare": "solver.policies",
     "estimate": "studies.estimate",
-    "evaluate": "reference.pricing",
+    "evaluate": "exact.plans",
     "forecast": "studies.forecast",
-    "fuzzy_pair": "reference.fuzzy",
+    "fuzzy_pair": "models.customer.fuzzy",
     "html_report": "report.page",
     "load": "files.problem_file",
     "model_error": "studies.model_error",
-    "optimal_orders": "solver.implicit",
+    "optimal_orders": "solver.ascent.implicit",
     "sensitivity": "studies.sensitivity",
     "simplified": "studies.model_error",
     "smooth_model": "smooth.model",
@@ -109,6 +121,7 @@ _HOMES = {
     "solve": "solver.policies",
     "solve_each": "studies.stores",
     "sweep": "studies.sweep",
+    "trace": "solver.trace",
 }
 
 

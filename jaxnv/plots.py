@@ -2,5 +2,6 @@
 
 from jaxnv.report.plan_plots import orders, profit_spread, profits, substitution
 from jaxnv.report.sweep_plots import sweep_heat_map, sweep_lines
+from jaxnv.report.trace_plot import trace
 
-__all__ = ["orders", "profit_spread", "profits", "substitution", "sweep_heat_map", "sweep_lines"]
+__all__ = ["orders", "profit_spread", "profits", "substitution", "sweep_heat_map", "sweep_lines", "trace"]

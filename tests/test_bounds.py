@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments.cases import ma_example, random_problem, varied_problem
 from experiments.quality import network
-from jaxnv.problem.season import full_season
-from jaxnv.reference.dual import dual_bound
-from jaxnv.reference.program import solve_program
+from jaxnv.models.choice import instance_of
+from jaxnv.models.customer.bounds import with_foresight
+from jaxnv.models.customer.dual import dual_bound
+from jaxnv.models.customer.program import solve_program
 from jaxnv.solver import certify
-from jaxnv.solver.clock import Clock
+from jaxnv.solver.runtime.clock import Clock
 from tests.oracles import profit_by_loops, small_problem
 
 SEEDS = st.integers(0, 10**6)
@@ -40,7 +41,7 @@ def test_a_bound_holds_even_when_it_starts_from_a_bad_plan(seed, rule):
     best = jaxnv.solve(problem).expected_profit
     bound = certify.certified(problem, jaxnv.evaluate(problem, [0, 0]), np.zeros(2), Clock(None)).upper_bound
     assert best - 1e-9 <= bound <= best + 2e-4 * abs(best) + 1e-3
-    assert certify.with_foresight(full_season(problem)).value >= best - 1e-9
+    assert with_foresight(instance_of(problem), problem.scenarios.mean).value >= best - 1e-9
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxnv
-from jaxnv.solver.chunks import deal
+from jaxnv.solver.runtime.chunks import deal
 
 FAMILIES = ["normal", "lognormal", "gamma", "uniform", "negative-binomial"]
 NAMES = ["a", "b", "c"]
@@ -102,6 +102,6 @@ def test_one_chunk_of_a_trending_history_is_a_fair_sample_and_all_are_exact(weig
     history = scenarios(
         jaxnv.History({"a": trend, "b": trend, "c": trend, "w": 1 + 999 * (trend == 990)}, weight=weight)
     )
-    demand, weights, used = deal(history, width=128, unit=1.0)
+    demand, weights, used = deal(history, chunk_size=128, unit=1.0)
     assert np.average(demand[0, 0], weights=weights[0]) == pytest.approx(history.mean[0], rel=0.03)
     assert (demand[:, 0] * weights).sum() / used == pytest.approx(history.mean[0], rel=1e-5)

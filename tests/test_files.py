@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import jaxnv
 from jaxnv.demand.dates import read_dates
 from jaxnv.files.plans import read_plan
-from jaxnv.table import Table
+from jaxnv.tables.table import Table
 
 NAMES = ["007", "NA", "café crème"]
 TABLES = {

@@ -8,9 +8,9 @@ from hypothesis import given
 
 import jaxnv
 from experiments.cases import ma_example
-from jaxnv.problem.season import full_season
-from jaxnv.reference.optimality import residuals
-from jaxnv.reference.season import Shelf
+from jaxnv.models.choice import instance_of
+from jaxnv.models.customer.assortment import Assortment
+from jaxnv.models.customer.optimality import residuals
 from tests.oracles import CONFIGS, problems_and_orders, profit_by_loops, small_problem
 
 
@@ -19,7 +19,9 @@ def test_profit_is_the_definition(case):
     problem, orders = case
     plan = jaxnv.evaluate(problem, orders)
     assert plan.expected_profit == pytest.approx(profit_by_loops(problem, orders), abs=1e-9)
-    assert plan.expected_profit == pytest.approx(Shelf(full_season(problem), plan.stocked).profit(orders[plan.stocked]))
+    assert plan.expected_profit == pytest.approx(
+        Assortment(instance_of(problem), plan.stocked).profit(orders[plan.stocked])
+    )
 
 
 @given(problems_and_orders())
@@ -58,9 +60,12 @@ def test_a_season_worked_by_hand():
 @pytest.mark.parametrize("rule", ["market-share", "scaled", "matrix"])
 def test_equation_14_is_the_slope_of_profit(rule):
     problem = small_problem(3, 4, rule, periods=40, columns={"price": [9, 12, 8, 10], "shortage_cost": 1})
-    shelf, orders = Shelf(full_season(problem), np.array([True, True, False, True])), np.array([7.31, 11.77, 15.13])
-    slopes = [(shelf.profit(orders + step) - shelf.profit(orders - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(residuals(shelf, orders), -np.array(slopes) / shelf.sale, atol=1e-6)
+    assortment, orders = (
+        Assortment(instance_of(problem), np.array([True, True, False, True])),
+        np.array([7.31, 11.77, 15.13]),
+    )
+    slopes = [(assortment.profit(orders + step) - assortment.profit(orders - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(residuals(assortment, orders), -np.array(slopes) / assortment.sale, atol=1e-6)
 
 
 def test_the_residual_is_zero_on_an_optimal_kink_and_not_beside_it():
@@ -104,7 +109,8 @@ def test_the_fresh_interval_covers_the_true_profit_at_about_its_stated_rate():
 
 def test_the_reference_runs_without_jax():
     code = (
-        "import sys, jaxnv, jaxnv.reference.random_walk, jaxnv.reference.program, jaxnv.reference.dual\n"
+        "import sys, jaxnv\n"
+        "from jaxnv.models.customer import dual, program, random_walk\n"
         "jaxnv.evaluate(jaxnv.load(sys.argv[1]), [10] * 6).to_dict()\n"
         "assert 'jax' not in sys.modules"
     )

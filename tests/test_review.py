@@ -106,7 +106,7 @@ def test_the_outside_value():
 
 @pytest.mark.parametrize("by_chain", [True, False], ids=["chain", "simulated periods"])
 def test_two_products_reach_the_exact_optimum(by_chain, monkeypatch):
-    monkeypatch.setattr("jaxnv.solver.levels._WORK", 1e8 * by_chain)
+    monkeypatch.setattr("jaxnv.models.review.rounding._WORK", 1e8 * by_chain)
     sizes = set()
     for seed in range(8):
         problem = review_problem(seed, 2, "matrix", 4)

@@ -11,7 +11,9 @@ import pytest
 import jaxnv
 from experiments import peers
 from experiments.cases import ma_example, random_problem, shuffled_blocks, varied_problem, with_budget_and_packs
-from jaxnv.solver import clock, devices, dispatch, engine, search
+from jaxnv.solver import tuning
+from jaxnv.solver.runtime import clock, devices, dispatch
+from jaxnv.solver.search import engine
 
 
 @pytest.mark.parametrize("rule", ["market-share", "matrix"])
@@ -24,7 +26,7 @@ def test_the_local_search_matches_the_race_of_every_assortment(seed, rule):
 
 def test_a_race_in_many_blocks_finds_the_same_plan(monkeypatch):
     whole = jaxnv.solve(ma_example(25))
-    monkeypatch.setattr(search, "_BLOCK_CELLS", 6 * 8)
+    monkeypatch.setattr(tuning, "BLOCK_CELLS", 6 * 8)
     assert jaxnv.solve(ma_example(25)).expected_profit == pytest.approx(whole.expected_profit, rel=1e-6)
 
 

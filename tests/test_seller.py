@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments import peers
 from experiments.cases import seller_problem
-from jaxnv.solver import dispatch
+from jaxnv.solver.runtime import dispatch
 
 
 def two(matrix, price):

@@ -18,7 +18,7 @@ import jaxnv
 from jaxnv.demand.dates import read_dates
 from jaxnv.files.from_sales import describe_sales
 from jaxnv.report.account import account
-from jaxnv.table import Table
+from jaxnv.tables.table import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnv.InputWarning")
 

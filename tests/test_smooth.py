@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxnv
-from jaxnv.smooth.season import scenario_profit
+from jaxnv.models.customer.smooth import scenario_profit
 from jaxnv.smooth.softplus import softplus
 from tests.oracles import problems_and_orders, profit_by_loops, small_problem
 
@@ -88,3 +89,24 @@ def test_importing_and_solving_change_no_jax_setting():
         "assert {key: jax.config.values[key] for key in before} == before"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_further_term_is_never_answered_with_the_old_value_of_what_it_closes_over(compilations):
+    problem = jaxnv.Problem({"name": "a", "price": 4, "cost": 3, "mean": 50, "std": 10}, jaxnv.Distribution("normal"))
+    model, rebate, weights = jaxnv.smooth_model(problem), 0.0, np.ones(1)
+
+    def extra(orders):
+        return rebate * orders.sum()
+
+    def in_place(orders):
+        return weights @ orders
+
+    for weights[0] in (0.5, 1.0):
+        best = stats.norm.ppf((1 + weights[0]) / 4, 50, 10)
+        assert jaxnv.optimal_orders(model, extra=in_place)[0] == pytest.approx(best, rel=1e-3)
+    for rebate in (0.0, 1.0):
+        best = stats.norm.ppf((1 + rebate) / 4, 50, 10)
+        assert jaxnv.optimal_orders(model, extra=extra)[0] == pytest.approx(best, rel=1e-3)
+    compilations.clear()
+    jaxnv.optimal_orders(model, extra=lambda orders: 1.0 * orders.sum())
+    assert not compilations

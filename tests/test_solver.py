@@ -1,10 +1,13 @@
 import itertools
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import optax
 import pytest
+import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,6 +17,7 @@ from experiments.cases import ma_example, random_problem, varied_problem
 from tests.oracles import profit_by_loops, small_problem
 
 RULES = ["market-share", "matrix"]
+OPTIMIZERS = {"adam": optax.adam(0.05), "sgd": optax.sgd(0.5, momentum=0.5), "lbfgs": optax.lbfgs()}
 
 
 def assert_as_good_as(plan, best, tolerance=2e-4):
@@ -154,9 +158,7 @@ def test_a_sorted_or_lopsided_history_does_not_mislead_the_race():
     assert_as_good_as(jaxnv.solve(problem), peers.many_start_enumeration(problem, leaders=6).profit)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.adam(0.05), optax.sgd(0.5, momentum=0.5), optax.lbfgs()], ids=["adam", "sgd", "lbfgs"]
-)
+@pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
 def test_any_optax_optimiser_will_do(optimizer):
     assert_as_good_as(jaxnv.solve(ma_example(25), optimizer=optimizer), 166.93)
 
@@ -184,3 +186,36 @@ def test_the_plan_is_the_same_every_time_in_either_precision_and_after_pickling(
     with jax.enable_x64():
         np.testing.assert_allclose(jaxnv.solve(ma_example(30)).orders, plan.orders, rtol=1e-4)
     assert pickle.loads(pickle.dumps(jaxnv.solve(ma_example(30)))).to_dict() == plan.to_dict()
+
+
+def test_a_line_search_works_in_64_bit_mode():
+    with jax.enable_x64():
+        assert_as_good_as(jaxnv.solve(ma_example(25), optimizer=OPTIMIZERS["lbfgs"]), 166.93)
+
+
+def test_solves_that_overlap_in_two_threads_give_the_blas_threads_back():
+    first_inside, second_inside, first_done = (threading.Event() for _ in range(3))
+
+    def first():
+        jaxnv.solve(ma_example(25), progress=lambda *_: first_inside.set() or second_inside.wait(60))
+        first_done.set()
+
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
+        running = pool.submit(first)
+        first_inside.wait(60)
+        jaxnv.solve(ma_example(25), progress=lambda *_: second_inside.set() or first_done.wait(60))
+        running.result()
+        assert {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"} == {2}
+
+
+def test_a_trace_shows_each_step_of_an_ascent_to_the_best_orders():
+    problem = ma_example(25, transfer="pooled")
+    plan = jaxnv.solve(problem)
+    traces = {"default": jaxnv.trace(problem), "sgd": jaxnv.trace(problem, plan.stocked, optimizer=OPTIMIZERS["sgd"])}
+    for table in traces.values():
+        assert table["step"].tolist() == list(range(51))
+        assert table["objective"].iloc[0] < table["objective"].iloc[-1] == pytest.approx(plan.objective, rel=1e-4)
+        assert (table[["step_size", "temperature"]].diff().dropna() < 0).all(axis=None)
+    assert traces["default"]["objective"][0] == traces["sgd"]["objective"][0]
+    assert traces["default"]["objective"][1] != traces["sgd"]["objective"][1]
+    assert [text.get_text() for text in jaxnv.plots.trace(traces).legends[0].texts] == ["default", "sgd"]

@@ -175,7 +175,7 @@ def test_another_file_is_never_taken_for_a_checkpoint(tmp_path):
 
 def test_four_devices_share_the_work_and_give_the_same_rows(tmp_path, swept):
     program = """if True:
-        import sys, jaxnv.cli, jaxnv.solver.dispatch as dispatch
+        import sys, jaxnv.cli, jaxnv.solver.runtime.dispatch as dispatch
         sharded, used = dispatch._sharded, set()
         def spy(mesh):
             def run(*arguments):
@@ -200,7 +200,7 @@ def test_four_devices_share_the_work_and_give_the_same_rows(tmp_path, swept):
 def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(swept, solved, monkeypatch):
     import distributed
 
-    monkeypatch.setattr("jaxnv.studies.blocks._MOST_SEATS", 16)  # so that blocks remain when the first one ends
+    monkeypatch.setattr("jaxnv.studies.blocks._LARGEST_BLOCK", 16)  # so that blocks remain when the first one ends
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
         with distributed.Client(cluster) as client:

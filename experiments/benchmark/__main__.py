@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from experiments.benchmark import files, kernel, large, review, seller, small, sweeps
 from experiments.benchmark.measure import Fact, Race
-from jaxnv.solver.devices import find_device
+from jaxnv.solver.runtime.devices import find_device
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section

@@ -10,14 +10,13 @@ import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Race, timed, timed_peer
 from experiments.cases import random_problem
-from jaxnv.problem.season import full_season
-from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.shelves import expected_profit
-from jaxnv.solver.candidates import Candidates
-from jaxnv.solver.clock import Clock
-from jaxnv.solver.devices import find_device, one_blas_thread
-from jaxnv.solver.engine import Engine
-from jaxnv.solver.race import FAIR, FINE
+from jaxnv.exact.feasible import Feasible
+from jaxnv.models.choice import instance_of
+from jaxnv.solver.runtime.clock import Clock
+from jaxnv.solver.runtime.devices import find_device, one_blas_thread
+from jaxnv.solver.search.candidates import Candidates
+from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.tuning import FAIR, FINE
 
 SOLVED = 1024
 DIFFERENTIATED = 256
@@ -25,19 +24,19 @@ DIFFERENTIATED = 256
 
 def solved_in_full(device: str) -> Iterator[Race]:
     problem = random_problem(1, 12, "market-share", 4096)
-    season = full_season(problem)
+    instance = instance_of(problem)
     stocked = np.random.default_rng(0).choice(peers.assortments(problem)[1:], SOLVED, replace=False)
 
     def ours() -> Candidates:
         with one_blas_thread():
-            engine = Engine(season, Feasible(season, problem.constraints), None, find_device(device), Clock(None))
-            field = engine.fluid.starts(stocked, stocked)
-            return engine.run(engine.run(field, FAIR.schedule, ""), FINE.schedule, "")
+            engine = Engine(instance, Feasible(instance, problem.constraints), None, find_device(device), Clock(None))
+            candidates = engine.surrogate.starts(stocked, stocked)
+            return engine.run(engine.run(candidates, FAIR.schedule, ""), FINE.schedule, "")
 
     ours()
-    field, seconds = sorted((timed(ours) for _ in range(3)), key=lambda run: run[1])[1]
+    candidates, seconds = sorted((timed(ours) for _ in range(3)), key=lambda run: run[1])[1]
     results, peer_seconds = timed_peer(lambda: [peers.Assortment(problem, row).solve() for row in stocked])
-    profits = [expected_profit(season, row, orders) for row, orders in zip(stocked, field.orders, strict=True)]
+    profits = [instance.evaluator(row).profit(orders) for row, orders in zip(stocked, candidates.orders, strict=True)]
     lead = sum(profits) / sum(result.profit for result in results) - 1
     yield Race(f"{SOLVED:,} assortments of 12 × 4,096, each in full", "SciPy L-BFGS-B", seconds, peer_seconds, 3, lead)
 

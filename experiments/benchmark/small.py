@@ -10,10 +10,10 @@ from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
 from experiments.cases import random_problem, varied_problem
 from experiments.quality import network
-from jaxnv.problem.season import full_season
-from jaxnv.reference.program import solve_program
-from jaxnv.reference.random_walk import random_walk
-from jaxnv.reference.season import Shelf
+from jaxnv.models.choice import instance_of
+from jaxnv.models.customer.assortment import Assortment
+from jaxnv.models.customer.program import solve_program
+from jaxnv.models.customer.random_walk import random_walk
 
 SEEDS = (1, 2, 3)
 WALKED = 48  # assortments of each problem, drawn at random; the walk's time is scaled up to all 4,096
@@ -29,13 +29,13 @@ def twelve_products(device: str) -> Iterator[Race | Fact]:
             plan, seconds = timed_solve(build, repeats=5)
             problem, rng = build(), np.random.default_rng(seed)
             best, scipy_seconds = timed_peer(peers.enumeration, problem)
-            every, season = peers.assortments(problem), full_season(problem)
+            every, instance = peers.assortments(problem), instance_of(problem)
             sample = rng.choice(every, WALKED, replace=False)
-            walk_seconds = sum(timed_peer(random_walk, Shelf(season, row), "profit", rng)[1] for row in sample)
-            shelf = Shelf(season, best.stocked)
+            walk_seconds = sum(timed_peer(random_walk, Assortment(instance, row), "profit", rng)[1] for row in sample)
+            assortment = Assortment(instance, best.stocked)
             ours, scipy, walk = ours + seconds, scipy + scipy_seconds, walk + walk_seconds * len(every) / WALKED
             leads.append(plan.expected_profit / best.profit - 1)
-            walk_leads.append(plan.expected_profit / shelf.profit(random_walk(shelf, "profit", rng)) - 1)
+            walk_leads.append(plan.expected_profit / assortment.profit(random_walk(assortment, "profit", rng)) - 1)
         case, count, main = f"12 × 4,096, {rule}", len(SEEDS), rule == "market-share"
         yield Race(case, "random walk", ours / count, walk / count, 500 if main else None, min(walk_leads))
         yield Race(case, "SciPy enumeration", ours / count, scipy / count, 50 if main else None, min(leads))

@@ -2,7 +2,8 @@
 
 import json
 import shlex
-from contextlib import nullcontext
+import sys
+from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +19,7 @@ from jaxnv.cli.shared import (
     File,
     Json,
     Out,
+    OwnModel,
     TimeLimit,
     deliver,
     fit,
@@ -54,6 +56,7 @@ def solve(
     ] = "global",
     certify: Annotated[bool, typer.Option("--certify", help="Also prove an upper bound on any plan's profit.")] = False,
     by: By = None,
+    model: OwnModel = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -64,9 +67,11 @@ def solve(
     """Choose the assortment and the orders."""
     if by not in (None, "period") and (certify or report):
         raise InputError("--certify and --report are for one store; choose it with --set demand.where.COLUMN=VALUE")
-    keys: dict[str, Any] = {"report": report, "time_limit": time_limit, "device": device, "every_period": True}
+    keys: dict[str, Any] = {"report": report, "time_limit": time_limit, "device": device, "model": model}
     with warnings_afterwards():
-        problem = (load if by in (None, "period") else load_for_parts)(file, assignments, out, **keys)
+        problem = (load if by in (None, "period") else load_for_parts)(
+            file, assignments, out, every_period=True, **keys
+        )
         if by == "period" and problem.forecast is not None:
             by = None
         if by is not None:
@@ -135,14 +140,19 @@ def _deliver_plan(
 
 @app.command()
 def forecast(
-    file: File, by: By = None, out: Out = None, as_json: Json = False, assignments: Assignments = None
+    file: File,
+    by: By = None,
+    model: OwnModel = None,
+    out: Out = None,
+    as_json: Json = False,
+    assignments: Assignments = None,
 ) -> None:
     """Show each coming period's demand: its mean and quantiles."""
     from jaxnv.files.results import Rows
     from jaxnv.report.forecast_tables import print_forecast
 
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True)
+        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True, model=model)
         with solving() if problem.estimator else nullcontext() as progress:
             frame = jaxnv.forecast(problem, by, progress=progress)
     deliver(Rows(frame), out, as_json, lambda _: print_forecast(frame))
@@ -150,13 +160,18 @@ def forecast(
 
 @app.command()
 def estimate(
-    file: File, by: By = None, out: Out = None, as_json: Json = False, assignments: Assignments = None
+    file: File,
+    by: By = None,
+    model: OwnModel = None,
+    out: Out = None,
+    as_json: Json = False,
+    assignments: Assignments = None,
 ) -> None:
     """Show demand and substitution, as estimated from sales that sold out."""
     from jaxnv.report.estimate_tables import print_estimate
 
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True)
+        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True, model=model)
         with solving() as progress:
             result = jaxnv.estimate(problem, by, progress=progress)
     deliver(result, out, as_json, print_estimate)
@@ -168,6 +183,7 @@ def evaluate(
     plan: Annotated[
         Path, typer.Option(metavar="PATH", help="A table with the columns name and order, or a saved plan.")
     ],
+    model: OwnModel = None,
     out: Out = None,
     report: Report = None,
     as_json: Json = False,
@@ -178,9 +194,9 @@ def evaluate(
     from jaxnv.files.tables import split_sheet
 
     with warnings_afterwards():
-        problem = load(file, assignments, out, split_sheet(plan)[0], report=report)
+        problem = load(file, assignments, out, split_sheet(plan)[0], report=report, model=model)
         orders = read_plan(plan, problem)
-        with blaming(str(plan)):
+        with blaming(str(plan)), redirect_stdout(sys.stderr):
             priced = jaxnv.evaluate(problem, orders)
     _deliver_plan(problem, priced, out, report, as_json)
 
@@ -188,6 +204,7 @@ def evaluate(
 @app.command()
 def compare(
     file: File,
+    model: OwnModel = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -199,7 +216,7 @@ def compare(
     from jaxnv.report.plan_tables import print_comparison
 
     with warnings_afterwards():
-        problem = load(file, assignments, out, time_limit=time_limit, device=device)
+        problem = load(file, assignments, out, model=model, time_limit=time_limit, device=device)
     with solving() as progress:
         plans = jaxnv.compare(problem, progress=progress)
     deliver(Comparison(plans), out, as_json, lambda _: print_comparison(plans))

@@ -1,7 +1,8 @@
 """The options and steps that commands have in common. Heavy imports wait until they are needed."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,11 +10,11 @@ import typer
 
 import jaxnv
 from jaxnv.cli.messages import native_output_hidden, progress_bar
-from jaxnv.errors import warn, warnings_held
+from jaxnv.errors import blaming, warn, warnings_held
 
 if TYPE_CHECKING:
     from jaxnv.files.results import Result
-    from jaxnv.solver.clock import Progress
+    from jaxnv.solver.runtime.clock import Progress
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The problem file (TOML).")]
 Assignments = Annotated[
@@ -30,6 +31,10 @@ TimeLimit = Annotated[
 By = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="Take each store that this column of the history names apart.")
 ]
+OwnModel = Annotated[
+    str | None,
+    typer.Option("--model", metavar="FILE.py:FUNCTION", help="Your own profit function, in place of the built-in one."),
+]
 Device = Annotated[str | None, typer.Option(metavar="NAME", help="cpu, gpu, or a numbered one such as gpu:1.")]
 
 
@@ -41,6 +46,7 @@ def load(
     report: Path | None = None,
     also: Mapping[str, Any] | None = None,
     every_period: bool = False,
+    model: str | None = None,
     **solver: Any,
 ) -> "jaxnv.Problem":
     """The problem, once it is known that `out` and `report` can be written. Most commands take its first period."""
@@ -48,7 +54,17 @@ def load(
     from jaxnv.files.results import check_result_path
 
     flags = {f"solver.{key}": value for key, value in solver.items() if value is not None}
-    problem = jaxnv.load(file, parse_overrides(assignments or []) | flags | dict(also or {}))
+    overrides = parse_overrides(assignments or []) | flags | dict(also or {})
+    if model is None:
+        problem = jaxnv.load(file, overrides)
+    else:
+        from jaxnv.files.model_file import read_model
+        from jaxnv.models.choice import checked
+
+        with redirect_stdout(sys.stderr):  # What the file prints must not corrupt the JSON.
+            problem = jaxnv.load(file, overrides, model=read_model(model))
+            with blaming(problem.source):
+                problem = checked(problem)
     if out is not None:
         check_result_path(out, [*problem.files, *inputs])
     if report is not None:
@@ -79,7 +95,7 @@ def load_for_parts(file: Path, assignments: list[str] | None, out: Path | None, 
 
 @contextmanager
 def solving() -> Iterator["Progress"]:
-    with progress_bar() as progress, native_output_hidden():
+    with progress_bar() as progress, native_output_hidden(), redirect_stdout(sys.stderr):
         from jaxnv.cli.cache import compile_cache
 
         with compile_cache():

@@ -7,7 +7,20 @@ import typer
 
 import jaxnv
 from jaxnv.cli.messages import say, warnings_afterwards
-from jaxnv.cli.shared import Assignments, By, Device, File, Json, Out, TimeLimit, deliver, load, load_for_parts, solving
+from jaxnv.cli.shared import (
+    Assignments,
+    By,
+    Device,
+    File,
+    Json,
+    Out,
+    OwnModel,
+    TimeLimit,
+    deliver,
+    load,
+    load_for_parts,
+    solving,
+)
 from jaxnv.errors import InputError
 
 app = typer.Typer()
@@ -16,6 +29,7 @@ app = typer.Typer()
 @app.command()
 def sensitivity(
     file: File,
+    model: OwnModel = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -26,7 +40,7 @@ def sensitivity(
     from jaxnv.report.study_tables import print_sensitivity
 
     with warnings_afterwards():
-        problem = load(file, assignments, out, time_limit=time_limit, device=device)
+        problem = load(file, assignments, out, model=model, time_limit=time_limit, device=device)
     with solving() as progress:
         result = jaxnv.sensitivity(problem, progress=progress)
     deliver(result, out, as_json, print_sensitivity)
@@ -48,6 +62,7 @@ def sweep(
     plot: Annotated[Path | None, typer.Option(metavar="PATH", help="Also draw it, as .png, .svg or .pdf.")] = None,
     plot_value: Annotated[str, typer.Option(metavar="COLUMN", help="The column to draw.")] = "expected_profit",
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None,
+    model: OwnModel = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -71,10 +86,12 @@ def sweep(
         if not grids:
             raise InputError("nothing is varied; give --vary KEY=VALUES or --points PATH")
         try:
-            problem = load(file, assignments, out, *inputs, time_limit=time_limit, device=device)
+            problem = load(file, assignments, out, *inputs, model=model, time_limit=time_limit, device=device)
         except InputError:  # the file may leave out a value that every point gives
             first = next(iter(points))
-            problem = load(file, assignments, out, *inputs, also=first, time_limit=time_limit, device=device)
+            problem = load(
+                file, assignments, out, *inputs, also=first, model=model, time_limit=time_limit, device=device
+            )
         study = Study.of(problem, _names(policy))
         points.check(problem)
         if plot is not None:
@@ -106,20 +123,22 @@ def model_error(
     ] = False,
     one_mode: Annotated[bool, typer.Option("--one-mode", help="Plan with lognormals of the same moments.")] = False,
     correlation: Annotated[float | None, typer.Option(metavar="NUMBER", help="Plan with this for every pair.")] = None,
+    model: OwnModel = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
-    """Plan under a wrong model, and price the plan under the true one. --set changes both."""
+    """Plan under a wrong model, and price the plan under the true one. --set and --model change both."""
     from jaxnv.report.study_tables import print_model_error
 
     if not (assumed or average_substitution or one_mode or correlation is not None):
         raise InputError("nothing is assumed; give --assumed FILE, --average-substitution, --one-mode or --correlation")
     with warnings_afterwards():
         truth, *other = (
-            load(path, assignments, out, time_limit=time_limit, device=device) for path in filter(None, (file, assumed))
+            load(path, assignments, out, model=model, time_limit=time_limit, device=device)
+            for path in filter(None, (file, assumed))
         )
         simpler = jaxnv.simplified(
             other[0] if other else truth,
@@ -133,13 +152,15 @@ def model_error(
 
 
 @app.command()
-def scenarios(file: File, out: Out = None, as_json: Json = False, assignments: Assignments = None) -> None:
+def scenarios(
+    file: File, model: OwnModel = None, out: Out = None, as_json: Json = False, assignments: Assignments = None
+) -> None:
     """Show the scenarios' moments, or save the scenarios themselves."""
     from jaxnv.files.results import Rows
     from jaxnv.report.study_tables import print_moments
 
     with warnings_afterwards():
-        problem = load(file, assignments, out)
+        problem = load(file, assignments, out, model=model)
     deliver(Rows(problem.scenario_frame()), out, as_json, lambda _: print_moments(problem))
 
 
@@ -152,6 +173,7 @@ def backtest(
         list[str] | None, typer.Option(metavar="NAMES", help="Policies. The default is all, or with a forecast global.")
     ] = None,
     by: By = None,
+    model: OwnModel = None,
     time_limit: TimeLimit = None,
     device: Device = None,
     out: Out = None,
@@ -165,7 +187,7 @@ def backtest(
     policies, spans = _names(policy), {"window": window, "every": every}
     with warnings_afterwards():
         problem = (load if by is None else load_for_parts)(
-            file, assignments, out, every_period=True, time_limit=time_limit, device=device
+            file, assignments, out, every_period=True, model=model, time_limit=time_limit, device=device
         )
         with solving() as progress:
             if by is None:

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxnv.demand.marginals import Marginals
 from jaxnv.errors import InputError, warn
-from jaxnv.square import product_square
+from jaxnv.tables.square import product_square
 
 _PLACE = "[demand] correlation"
 _ROUNDING = 1e-8

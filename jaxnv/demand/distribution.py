@@ -14,10 +14,10 @@ from jaxnv import limits
 from jaxnv.demand.correlation import Copula, read_copula
 from jaxnv.demand.marginals import Marginals, read_marginals
 from jaxnv.errors import InputError, listing, suggestion, warn
-from jaxnv.footers import without_footers
 from jaxnv.options import Amount, Count, Seed, options
-from jaxnv.problem.products import Products
-from jaxnv.table import Table, is_unlabelled, positions_among
+from jaxnv.tables.footers import without_footers
+from jaxnv.tables.products import Products
+from jaxnv.tables.table import Table, is_unlabelled, positions_among
 
 PARAMETERS = ("mean", "std", "low", "mode", "high")
 DEMAND_COLUMNS = (*PARAMETERS, "share")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxnv.errors import InputError, warn
-from jaxnv.problem.products import Products
+from jaxnv.tables.products import Products
 
 _WIDEST_TABLE = 2**17  # of a count distribution's cumulative probabilities
 _WIDEST = 100

@@ -13,7 +13,7 @@ from jaxnv.demand.matching import matched_levels
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes, shift_and_stretch
 from jaxnv.errors import InputError
-from jaxnv.problem.products import Products
+from jaxnv.tables.products import Products
 
 _REMEMBERED_CELLS = 2**20
 _BITS = 30

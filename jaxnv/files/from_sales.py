@@ -24,7 +24,7 @@ from jaxnv.files.overrides import override_document
 from jaxnv.files.problem_file import read_sales
 from jaxnv.files.stock_columns import stock_column
 from jaxnv.files.tables import Conventions
-from jaxnv.table import Table, folded
+from jaxnv.tables.table import Table, folded
 
 Ask = Callable[[AmbiguityError], Reading]
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxnv.errors import listing, warn
-from jaxnv.table import as_text, folded, unescaped
+from jaxnv.tables.table import as_text, folded, unescaped
 
 SEPARATORS = ",;\t|"
 LINES_FOR_A_TITLE = 40

@@ -1,7 +1,7 @@
 """`--set key=value`: change a problem file's values without editing it."""
 
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, MutableMapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,8 +9,8 @@ from typing import Any
 from jaxnv import limits
 from jaxnv.errors import InputError
 from jaxnv.options import find_entry
-from jaxnv.problem.products import read_product_key
-from jaxnv.table import Table
+from jaxnv.tables.products import read_product_key
+from jaxnv.tables.table import Table
 
 _CHANGED = ", as changed by --set"
 
@@ -76,12 +76,12 @@ def override_document(document: MutableMapping[str, Any], overrides: Mapping[str
         target[last] = value
 
 
-def override_products(table: Table, overrides: Mapping[str, Any]) -> Table:
+def override_products(table: Table, overrides: Mapping[str, Any], columns: Collection[str]) -> Table:
     """`products.price` sets every product's price, and `products.navy.price` one product's."""
     for key, value in overrides.items():
         if not key.startswith("products."):
             continue
-        rows, column = read_product_key(key, table.names("name"), f"--set {key}")
+        rows, column = read_product_key(key, table.names("name"), columns, f"--set {key}")
         position = table.find(column)
         old = [None] * len(rows) if position is None else table.cells(position)
         new = [str(value) if meant else cell for meant, cell in zip(rows, old, strict=True)]

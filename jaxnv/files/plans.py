@@ -8,7 +8,7 @@ from jaxnv.files.tables import read_table
 from jaxnv.files.text import opened
 from jaxnv.problem.plan import FORMAT
 from jaxnv.problem.problem import Problem
-from jaxnv.table import Table
+from jaxnv.tables.table import Table
 
 
 def read_plan(path: Path, problem: Problem) -> Table:

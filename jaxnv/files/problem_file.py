@@ -20,11 +20,11 @@ from jaxnv.files.toml import read_toml
 from jaxnv.options import check_keys
 from jaxnv.problem.constraints import Constraints, Risk
 from jaxnv.problem.problem import Problem
-from jaxnv.problem.products import COLUMNS, only_products
 from jaxnv.problem.review import Review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution
-from jaxnv.table import Table
+from jaxnv.tables.products import COLUMNS, only_products
+from jaxnv.tables.table import Table
 
 FORMAT = 1
 _TABLES = (
@@ -41,14 +41,15 @@ _TABLES = (
 )
 
 
-def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
+def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, model: Any = None) -> Problem:
     """Read and check a problem file. Bad input raises `InputError`.
 
     Args:
         path: the TOML file. The paths inside it are relative to it.
         overrides: values in place of the file's, by dotted key as for `--set`: `{"demand.std": 25}`.
+        model: a model of your own, as for `Problem`. The file itself never names code.
     """
-    reader, overrides = _Reader(Path(path)), dict(overrides or {})
+    reader, overrides = _Reader(Path(path), keep_own=model is not None), dict(overrides or {})
     entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
     with blaming(str(path)):
         document = reader.document(overrides)
@@ -63,7 +64,9 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         }
         reader.conventions = Conventions(**files)
         listed = only_products(reader.products(document.get("products"), columns), defaults)
-        products = override_products(listed, overrides)
+        products = override_products(
+            listed, overrides, [*COLUMNS[1:], *([*listed.headers, *defaults] if model else ())]
+        )
         reader.names = list(products.texts("name")) if len(products) else []
         if isinstance(substitution.get("matrix"), str):
             substitution["matrix"] = reader.table(substitution["matrix"], reader.names)
@@ -72,7 +75,7 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         if isinstance(forecast.get("future"), str) and isinstance(demanded, History):
             forecast["future"] = reader.future(forecast, demanded)
         options["forecast"] = Forecast(**forecast) if "forecast" in document else None
-        problem = Problem(products, demanded, rule, defaults=defaults, **options)
+        problem = Problem(products, demanded, rule, defaults=defaults, model=model, **options)
         problem = problem.changed(entries) if entries else problem
     for key in overrides:
         problem.products.warn_if_idle(key)
@@ -89,8 +92,8 @@ def read_sales(path: Path, history: History, names: Collection[str], conventions
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
-        self.files, self.conventions = [path], Conventions()
+    def __init__(self, path: Path, keep_own: bool) -> None:
+        self.files, self.conventions, self._keep_own = [path], Conventions(), keep_own
         self.names: list[str] = []  # the products', which help to find a table's header and its code page
 
     def document(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -117,7 +120,7 @@ class _Reader:
         return path
 
     def products(self, given: Any, columns: dict[str, Any]) -> Table:
-        check_keys(columns, COLUMNS, "[columns]")
+        check_keys(() if self._keep_own else columns, COLUMNS, "[columns]")
         for known, own in columns.items():
             if not isinstance(own, str):
                 raise InputError(
@@ -129,7 +132,7 @@ class _Reader:
         if not given or not isinstance(given, list) or not all(isinstance(entry, dict) for entry in given):
             raise InputError('give a path, as in products = "products.csv", or [[products]] tables', place="products")
         for number, entry in enumerate(given, start=1):
-            check_keys(entry, COLUMNS, f"[[products]], row {number}")
+            check_keys(() if self._keep_own else entry, COLUMNS, f"[[products]], row {number}")
         # As text, like a file's cells: a TOML nan must be refused, not taken for a blank.
         return Table.of(
             pd.DataFrame([{key: str(value) for key, value in entry.items()} for entry in given]), "[[products]]"

@@ -11,8 +11,8 @@ import pandas as pd
 
 from jaxnv.errors import InputError
 from jaxnv.files.output import check_output, write_whole
-from jaxnv.problem.plan import FORMAT, Plan
-from jaxnv.table import escaped
+from jaxnv.problem.plan import FORMAT, Plan, records
+from jaxnv.tables.table import escaped
 
 if TYPE_CHECKING:
     from jaxnv.studies.backtest import Backtest
@@ -115,10 +115,6 @@ class Rows(NamedTuple):
 
     def to_frame(self) -> pd.DataFrame:
         return self.frame
-
-
-def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
 def as_json(result: Result) -> str:

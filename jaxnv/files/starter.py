@@ -17,7 +17,8 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
 from jaxnv.files.results import as_csv
 from jaxnv.files.tables import split_sheet
-from jaxnv.table import Table, escaped
+from jaxnv.tables.products import COLUMNS
+from jaxnv.tables.table import Table, escaped
 
 _MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
 _YOURS = "First fill in each price and cost in products.csv, and delete any row that is not a product."
@@ -159,7 +160,7 @@ def _line(key: str, value: Any) -> str:
 
 def _contents(document: Any, products: pd.DataFrame, overrides: Mapping[str, Any]) -> dict[str, str]:
     override_document(document, overrides)
-    products = override_products(Table.of(products, "products"), overrides).frame
+    products = override_products(Table.of(products, "products"), overrides, COLUMNS[1:]).frame
     return {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products)}
 
 

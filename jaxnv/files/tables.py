@@ -18,7 +18,7 @@ from jaxnv.files.headers import LINES_FOR_A_TITLE, SEPARATORS, header_row, say_i
 from jaxnv.files.text import opened, reading
 from jaxnv.files.workbook import read_workbook
 from jaxnv.options import options
-from jaxnv.table import Table, folded, unescaped
+from jaxnv.tables.table import Table, folded, unescaped
 
 _LARGE = 2**23  # bytes; past this, plain numbers are parsed as they are read, which takes far less memory
 _CELLS_AT_ONCE = 2**20

@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 from jaxnv import limits
 from jaxnv.errors import InputError
 from jaxnv.files.binary_sheets import xls_errors, xlsb_errors
-from jaxnv.table import UNCALCULATED
+from jaxnv.tables.table import UNCALCULATED
 
 _Cell = tuple[int, int, str]  # the row and the column, from zero, and the text to show there
 

@@ -11,7 +11,7 @@ from jaxnv import limits
 from jaxnv.errors import InputError, listing, suggestion, warn
 from jaxnv.files.headers import LINES_FOR_A_TITLE, header_row, say_if_skipped, trimmed
 from jaxnv.files.valueless import valueless_cells
-from jaxnv.table import as_text, why_uncalculated
+from jaxnv.tables.table import as_text, why_uncalculated
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook

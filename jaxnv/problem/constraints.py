@@ -4,9 +4,8 @@ from typing import Annotated
 
 import pydantic
 
-from jaxnv.errors import warn
 from jaxnv.options import Amount, options
-from jaxnv.problem.products import Products
+from jaxnv.tables.products import Products
 
 
 @options("constraints")
@@ -47,5 +46,3 @@ def check_constraints(constraints: Constraints, products: Products) -> None:
     )
     if constraints.space is not None:
         products.need("space", "[constraints] space needs the room that a unit takes")
-    elif products.has("space"):
-        warn("the products' space is not used, as [constraints] gives no space to limit it to")

@@ -41,6 +41,8 @@ class Limit:
 class Plan:
     """An assortment and its orders, priced exactly. Arrays hold one value for each product, in the input's order.
 
+    What a model of the user's own cannot tell, such as sales and fill rates, is NaN.
+
     Attributes:
         policy: the policy that chose it; None for a plan that was only evaluated.
         status: "converged" if no small feasible change of an order gains, under the policy's assumptions;
@@ -118,6 +120,12 @@ class Plan:
         return float(self.orders.sum())
 
     @property
+    def knows_sales(self) -> bool:
+        """Whether its model says who bought what."""
+        figures = (self.sales_matrix, *(getattr(self, field) for field in PRODUCT_FIELDS))
+        return not any(np.isnan(figure).any() for figure in figures)
+
+    @property
     def gap(self) -> float | None:
         """The most that any plan could gain on this one, as a part of the larger of its objective and the bound."""
         if self.upper_bound is None:
@@ -149,10 +157,17 @@ class Plan:
             "profit_quantiles": {f"{level:g}": profit for level, profit in self.profit_quantiles.items()},
             "binding": [dataclasses.asdict(limit) for limit in self.binding],
             "violations": [dataclasses.asdict(limit) for limit in self.violations],
-            "sales_matrix": self.sales_matrix.tolist() if len(self.names) <= _MATRIX_IN_JSON else None,
-            "products": self.to_frame().to_dict("records"),
+            "sales_matrix": self.sales_matrix.tolist()
+            if self.knows_sales and len(self.names) <= _MATRIX_IN_JSON
+            else None,
+            "products": records(self.to_frame()),
         }
 
     def __repr__(self) -> str:
         stocks = f"stocks {self.assortment_size} of {len(self.names)} products"
         return f"<Plan: {stocks}, expected profit {self.expected_profit:.6g}, {self.status}>"
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Its rows, with None for a blank, as JSON has no NaN."""
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")

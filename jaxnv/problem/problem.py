@@ -1,7 +1,7 @@
 """A whole problem, checked."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -18,17 +18,18 @@ from jaxnv.demand.history import ForForecast, History, read_history
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.sampler import Sampler, rough_demand
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, blaming, warn
+from jaxnv.errors import InputError, blaming, listing, warn
+from jaxnv.models.base import Model
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
-from jaxnv.problem.products import read_products
-from jaxnv.problem.review import Review, under_review
+from jaxnv.problem.review import REVIEW_COLUMNS, Review, under_review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Customers, Substitution, rates_for_estimate, read_customers, with_entries
+from jaxnv.tables.products import read_products
 
 WHOLE = ""  # the name of the one store in a history that is not split
 
-_OPTIONS = {
+OPTIONS = {
     "demand": Distribution,
     "forecast": Forecast,
     "substitution": Substitution,
@@ -53,6 +54,8 @@ class Problem:
         review: makes it a problem of periodic review.
         solver: how to solve.
         forecast: plan for the periods after the history. The problem is then the first of those periods'.
+        model: a model of your own, in place of the built-in ones: a `Model`, or a function
+            `profit(orders, stocked, demand, products, plus)` that gives one scenario's whole profit.
 
     >>> products = {"name": ["navy", "red"], "price": [9, 10], "cost": 6, "walk_away": 0.5}
     >>> Problem(products, demand=[[12, 5], [9, 7], [15, 4]])
@@ -71,10 +74,14 @@ class Problem:
         review: Review | None = None,
         solver: Settings | None = None,
         forecast: Forecast | None = None,
+        model: Callable[..., Any] | Model | None = None,
     ) -> None:
+        if isinstance(model, type) or not (model is None or callable(model) or isinstance(model, Model)):
+            raise InputError(f"should be a function or an instance of a jaxnv.Model, not {model!r}", place="model")
+        self.model = model
         self.substitution = _or_default(substitution, Substitution, "substitution")
         self.solver = _or_default(solver, Settings, "solver")
-        self.products = read_products(products, defaults or {})
+        self.products = read_products(products, defaults or {}, keep_own=model is not None)
         self.constraints = self._asked = _or_default(constraints, Constraints, "constraints")
         self.review: Review | None = None if review is None else _or_default(review, Review, "review")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
@@ -91,7 +98,13 @@ class Problem:
 
     def _read_limits(self) -> None:
         check_constraints(self._asked, self.products)
-        self.constraints = under_review(self._asked, self.review, self.products)
+        self.constraints = self._asked if self.review is None else under_review(self._asked, self.review, self.products)
+        if self.model is not None:  # It may read any column.
+            return
+        if self._asked.space is None and self.products.has("space"):
+            warn("the products' space is not used, as [constraints] gives no space to limit it to")
+        if self.review is None and (unused := [name for name in REVIEW_COLUMNS if (self.products[name] > 0).any()]):
+            warn(f"{listing(unused)} apply only to periodic review, and there is no [review] table")
 
     def _read_demand(self) -> None:
         demand = self.demand
@@ -135,14 +148,17 @@ class Problem:
 
     def _read_customers(self) -> None:
         """As they were given. A forecast or an estimate is not fitted until it is needed, and may change them then."""
-        self._customers = read_customers(self.substitution, self.products, self._mean_demand)
+        # A user's model says for itself where customers go, but an estimate from sell-outs still needs the rates.
+        sold_out = isinstance(self.demand, History) and self.periods is not None and bool(self.periods.outlets)
+        needs_rates = self.model is None or sold_out
+        self.given_customers = read_customers(self.substitution, self.products, self._mean_demand, needs_rates)
         self._learnt_customers: Customers | None = None
-        if not isinstance(self.demand, History) or self.periods is None or not self.periods.outlets:
+        if self.periods is None or not sold_out:
             if self.substitution.estimate and not isinstance(self.demand, Periods | Prediction):
                 cause = "needs a history that says when each product ran out; name its stock, left_over, sold_out or "
                 raise InputError(f"{cause}in_stock in [demand] columns", place="[substitution] estimate")
             return
-        rates, known = rates_for_estimate(self.substitution, self._customers, self.products), self.estimator
+        rates, known = rates_for_estimate(self.substitution, self.given_customers, self.products), self.estimator
         if known is None or not known.rates.equals(rates):
             self.estimator = Estimator({WHOLE: self.periods}, self.names, rates, self.forecast)
             self.forecaster = self.forecaster and self.forecaster.learning_from(self.estimator.demand)
@@ -155,12 +171,12 @@ class Problem:
     @property
     def customers(self) -> Customers:
         if self.periods is None:
-            return self._customers
+            return self.given_customers
         if self._learnt_customers is None:
             learnt = self.periods if self.estimator is None else self.estimator.demand()[WHOLE]
             estimated = self.substitution.estimate and self.substitution.rule != "none"
             follows = (self.forecaster or self.estimator) and not self.products.has("share")
-            self._learnt_customers = self._customers.as_learnt(
+            self._learnt_customers = self.given_customers.as_learnt(
                 self.scenarios.mean if follows else None, learnt.rates if estimated else None
             )
         return self._learnt_customers
@@ -194,11 +210,20 @@ class Problem:
 
     def _check_together(self) -> None:
         """Refuse parts that are each valid, but make no sense with one another."""
-        review, seller, walks = self.review is not None, self._customers.seller, self.solver.method == "random-walk"
+        review, seller, walks = (
+            self.review is not None,
+            self.given_customers.seller,
+            self.solver.method == "random-walk",
+        )
+        own = self.model is not None
         for clash, place, cause in (
+            (own and review, "[review]", "it chooses a built-in model, and you have given your own"),
+            (own and seller, "[substitution] directed_by", "it chooses a built-in model, and you have given your own"),
+            (own and self.substitution.transfer == "scaled", "[substitution] transfer", "your own model cannot see it"),
+            (own and walks, "[solver] method", "the random walk does not apply to a model of your own"),
             (review and seller, "[substitution] directed_by", "under periodic review each customer chooses"),
             (
-                review and self._customers.scaled,
+                review and self.given_customers.scaled,
                 "[substitution] transfer",
                 "under periodic review customers move singly",
             ),
@@ -250,21 +275,21 @@ class Problem:
         by_table: dict[str, dict[str, Any]] = {}
         for key, value in values.items():
             table, _, rest = str(key).partition(".")
-            check_keys([table], ("products", "defaults", *_OPTIONS), None)
-            by_table.setdefault(table, {})[rest if table in _OPTIONS else key] = value
+            check_keys([table], ("products", "defaults", *OPTIONS), None)
+            by_table.setdefault(table, {})[rest if table in OPTIONS else key] = value
         new = copy.copy(self)
         new.constraints = self._asked
         columns = by_table.get("defaults", {}) | by_table.get("products", {})
         if columns:
             new.products = self.products.changed(columns)
-        for table in _OPTIONS.keys() & by_table.keys():
+        for table in OPTIONS.keys() & by_table.keys():
             keys = (
-                with_entries(by_table[table], self._customers.matrix, self.names)
+                with_entries(by_table[table], self.given_customers.matrix, self.names)
                 if table == "substitution"
                 else by_table[table]
             )
-            whole = keys.pop("", getattr(new, table) or _OPTIONS[table])
-            if not isinstance(whole, type | _OPTIONS[table]) and not (
+            whole = keys.pop("", getattr(new, table) or OPTIONS[table])
+            if not isinstance(whole, type | OPTIONS[table]) and not (
                 table == "demand" and isinstance(whole, History | Periods | Prediction)
             ):
                 raise InputError(f"is a table of keys; name one of them, as in {table}.KEY", place=table)
@@ -276,10 +301,28 @@ class Problem:
         ):
             new._read_demand()
         learnt = self.estimator is not None or self.substitution.estimate or new.periods is not self.periods
-        if "substitution" in by_table or self._customers.matrix is None or learnt:
+        if "substitution" in by_table or self.given_customers.matrix is None or learnt:
             new._read_customers()
         new._check_together()
         return new
+
+    @property
+    def derives_budget(self) -> bool:
+        """Whether its budget was worked out from a service level, and not given."""
+        return self.constraints.budget is not None and self._asked.budget is None
+
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        """What it was built from, apart from its solver, its forecast and its model."""
+        return self.products, self.demand, self.substitution, self.constraints, self.risk, self.review
+
+    def ignoring_substitution(self) -> "Problem":
+        """The built-in model in which nobody substitutes, on the same products and demand."""
+        plain = copy.copy(self)
+        plain.model = None
+        if self.model is not None:
+            plain.products = self.products.for_built_in_model()
+        return plain.changed({"substitution.rule": "none"})
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -298,7 +341,7 @@ class Problem:
             if self.forecaster
             else f"{len(self.scenarios)} scenarios"
         )
-        return f"<Problem: {size}, {self.substitution.rule} rule>"
+        return f"<Problem: {size}, {'a model of its own' if self.model else f'{self.substitution.rule} rule'}>"
 
 
 def moves_demand(key: str) -> bool:

@@ -8,10 +8,10 @@ import pydantic
 from scipy import special
 
 from jaxnv import limits
-from jaxnv.errors import InputError, listing, warn
+from jaxnv.errors import InputError
 from jaxnv.options import Positive, Seed, options
 from jaxnv.problem.constraints import Constraints
-from jaxnv.problem.products import Products
+from jaxnv.tables.products import Products
 
 REVIEW_COLUMNS = ("rate", "holding_cost", "substitution_cost")
 
@@ -37,12 +37,8 @@ class Review:
     seed: Seed = 0
 
 
-def under_review(constraints: Constraints, review: Review | None, products: Products) -> Constraints:
+def under_review(constraints: Constraints, review: Review, products: Products) -> Constraints:
     """The constraints that hold, once the products are known to suit."""
-    if review is None:
-        if unused := [column for column in REVIEW_COLUMNS if (products[column] > 0).any()]:
-            warn(f"{listing(unused)} apply only to periodic review, and there is no [review] table")
-        return constraints
     customers = (
         products.need("rate", "periodic review needs each product's customers in a unit of time").sum() * review.period
     )

@@ -10,8 +10,8 @@ import numpy as np
 from jaxnv.demand.estimation.stacked import Rates
 from jaxnv.errors import InputError, listing, warn
 from jaxnv.options import options
-from jaxnv.problem.products import Products
-from jaxnv.square import product_square
+from jaxnv.tables.products import Products
+from jaxnv.tables.square import product_square
 
 _NO_IDEA = 0.5  # the prior for walk_away, where none is given
 _SUREST = 0.03  # a prior any nearer to 0 or 1 could not be moved
@@ -79,7 +79,9 @@ class Customers:
         return len(self.share) == 1 or bool((self.walk_away == 1).all())
 
 
-def read_customers(substitution: Substitution, products: Products, mean_demand: Callable[[], np.ndarray]) -> Customers:
+def read_customers(
+    substitution: Substitution, products: Products, mean_demand: Callable[[], np.ndarray], needs_rates: bool
+) -> Customers:
     count, seller = len(products), substitution.directed_by == "seller"
     if seller and substitution.rule == "market-share":
         cause = '"seller" needs rule = "matrix", as the market-share rule models what customers choose; give a matrix'
@@ -101,7 +103,7 @@ def read_customers(substitution: Substitution, products: Products, mean_demand: 
         return Customers(np.ones(count), np.ones(count), matrix, seller=seller)
     if substitution.matrix is not None:
         warn(f'[substitution] matrix is not used, as the rule is "{substitution.rule}"; to use it, set rule = "matrix"')
-    if substitution.rule == "none" or count == 1:
+    if substitution.rule == "none" or count == 1 or not (needs_rates or substitution.estimate):
         return Customers.who_never_substitute(count)
     if substitution.estimate:
         walk_away = np.nan_to_num(products["walk_away"], nan=_NO_IDEA)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.errors import InputError
 from jaxnv.problem.plan import Plan
 
 _NEGLIGIBLE = 1e-6  # of all sales
@@ -17,6 +18,10 @@ class Diversion(NamedTuple):
 
 def diversions(plan: Plan) -> list[Diversion]:
     """One for each product."""
+    if not plan.knows_sales:
+        raise InputError(
+            "needs to know who bought what, and its model does not say; give it an evaluator that does", place="plan"
+        )
     flows, least = plan.sales_matrix * (1 - np.eye(len(plan.names))), _NEGLIGIBLE * plan.sales_matrix.sum()
     kept = flows.sum(axis=1)
     missed = np.where(plan.stocked, kept + plan.lost_demand, np.maximum(plan.demand, kept))

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import jaxnv
 from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.errors import InputError, printable, warnings_held
+from jaxnv.models.choice import checked, model_of
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.report import forecast_plots, plan_plots
@@ -22,8 +23,10 @@ from jaxnv.report.plan_tables import breaches
 from jaxnv.report.reasons import reasons
 
 if TYPE_CHECKING:
-    from jaxnv.solver.clock import Progress
+    from jaxnv.solver.runtime.clock import Progress
     from jaxnv.studies.estimate import DemandEstimate
+
+_IGNORING, _TEXTBOOK, _WHOLE_RANGE = "ignoring substitution", "textbook orders", "and keeping every product"
 
 
 def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: "Progress | None" = None) -> str:
@@ -51,14 +54,9 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         notes += found.notes
     with warnings_held():
         problem = (problem.changed({"demand": coming[0]}) if coming else problem).as_fitted()
-    whole_range = plan if plan.policy == "independent" else jaxnv.solve(problem, "independent", progress=progress)
-    # Part of the gain over that policy is only from dropping what cannot pay, which needs no model of customers.
-    with warnings_held():
-        alone = problem.changed({"substitution.rule": "none"})
-    ignoring = jaxnv.evaluate(problem, jaxnv.solve(alone, progress=progress))
-    rivals = {"ignoring substitution": ignoring}
-    if (whole_range.stocked != ignoring.stocked).any():
-        rivals["and keeping every product"] = whole_range
+    problem = checked(problem)
+    rivals = _rivals(problem, plan, progress)
+    ignoring, whole_range = next(iter(rivals.values()), None), rivals.get(_WHOLE_RANGE)
     money, whole = (
         formatter([*plan.profit, plan.expected_profit], 2),
         all((each.orders % 1 == 0).all() for each in plans),
@@ -80,10 +78,11 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
     template = environment.from_string(
         resources.files("jaxnv.report").joinpath("page.html").read_text(encoding="utf-8")
     )
-    flows = diversions(plan)
+    flows = diversions(plan) if plan.knows_sales else []
     return template.render(
         problem=problem,
         plan=plan,
+        own_model=problem.model and model_of(problem).name,
         title=problem.files[0].name if problem.files else "",
         stocked=np.flatnonzero(plan.stocked),
         spend=plan.orders * problem.products["cost"],
@@ -91,16 +90,16 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         flows=flows,
         missed=[at for at in np.argsort([-flow.missed for flow in flows], kind="stable") if flows[at].missed],
         ignoring=ignoring,
-        whole_range=whole_range if len(rivals) > 1 else None,
-        gain=plan.expected_profit - ignoring.expected_profit,
+        whole_range=whole_range,
+        gain=ignoring and plan.expected_profit - ignoring.expected_profit,
         breaches=[text for _, text in breaches(plan)],
         limits=[limit for limit in plan.binding if limit.product is None],
         pictures={
             "orders": _picture(plan_plots.orders(plan)),
-            "substitution": _picture(plan_plots.substitution(plan)),
             "spread": _picture(plan_plots.profit_spread(plan)),
             "gain": _picture(plan_plots.profits({"this plan": plan} | rivals)),
         }
+        | ({"substitution": _picture(plan_plots.substitution(plan))} if flows else {})
         | ({"outlook": _picture(forecast_plots.outlook(coming, by_period, found is not None))} if coming else {})
         | ({"demand": _picture(plan_plots.sales_and_demand(found.products))} if found else {}),
         plans=by_period,
@@ -112,6 +111,25 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         notes=[note[:1].upper() + note[1:] for note in notes],
         version=jaxnv.__version__,
     )
+
+
+def _rivals(problem: Problem, plan: Plan, progress: "Progress | None") -> dict[str, Plan]:
+    """The plans to compare with, each priced under the full model."""
+    try:
+        with warnings_held():
+            alone = problem.ignoring_substitution()
+    except InputError:
+        if problem.model is None:
+            raise
+        return {}  # The table's prices and costs alone make no newsvendor.
+    label = _IGNORING if problem.model is None else _TEXTBOOK
+    rivals = {label: jaxnv.evaluate(problem, jaxnv.solve(alone, progress=progress))}
+    if "independent" in model_of(problem).traits.policies:
+        # Part of the gain over that policy is only from dropping what cannot pay, which needs no model of customers.
+        whole_range = plan if plan.policy == "independent" else jaxnv.solve(problem, "independent", progress=progress)
+        if (whole_range.stocked != rivals[label].stocked).any():
+            rivals[_WHOLE_RANGE] = whole_range
+    return rivals
 
 
 def _sell_outs(found: "DemandEstimate") -> list[dict[str, Any]]:

@@ -19,7 +19,7 @@ _THOUSANDS = StrMethodFormatter("{x:,.10g}")
 
 
 def orders(plan: Plan) -> Figure:
-    """Each order, split into what is expected to become of it."""
+    """Each order, split into what is expected to become of it if the model says."""
     rows = _largest(plan.orders)
     own = plan.sales_matrix.diagonal()
     parts = {
@@ -27,9 +27,9 @@ def orders(plan: Plan) -> Figure:
         "sold as a substitute": plan.sales_matrix.sum(axis=0) - own,
         "left over": plan.leftovers,
     }
-    figure, axes = _bars(
-        plan, rows, {label: part[rows] for label, part in parts.items()}, (COLOURS[0], COLOURS[1], _GREY)
-    )
+    parts = parts if plan.knows_sales else {"ordered": plan.orders}
+    colours = (COLOURS[0], COLOURS[1], _GREY)[: len(parts)]
+    figure, axes = _bars(plan, rows, {label: part[rows] for label, part in parts.items()}, colours)
     axes.set_xlabel("units" + _of_how_many(rows, plan.orders, "largest orders"))
     axes.xaxis.set_major_formatter(_THOUSANDS)
     return figure

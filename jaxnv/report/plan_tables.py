@@ -10,6 +10,7 @@ from jaxnv.problem.plan import Plan
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_fields, print_table, print_text
 
 _MOST_FLOWS = 15
+_FILL_RATE = "fill\nrate"
 _STATUS = {
     "converged": "converged",
     "not-converged": "not converged: these orders are priced exactly, but better ones lie nearby",
@@ -19,39 +20,39 @@ _STATUS = {
 
 
 def print_plan(plan: Plan) -> None:
-    quantities: tuple[np.ndarray, ...] = (
-        plan.orders,
-        plan.direct_sales,
-        plan.substitute_sales,
-        plan.leftovers,
-        plan.lost_demand,
-    )
-    stock = [] if plan.mean_stock is None else [plan.mean_stock]
-    quantities += tuple(stock)
     units, money = formatter([*plan.orders, *plan.lost_demand], 1), formatter(plan.profit, 2)
-    headers = (
-        "product",
-        "level" if stock else "order",
-        "direct\nsales",
-        "substitute\nsales",
-        "left\nover",
-        "lost\ndemand",
-        *["mean\nstock"] * len(stock),
-        "fill\nrate",
-        "profit",
-    )
-    table = new_table(
-        headers, ["total", *(units(column.sum()) for column in quantities), "", money(plan.expected_profit)]
-    )
+    money = money if np.isfinite(plan.profit).any() else formatter([plan.expected_profit], 2)
+    columns = {
+        "order" if plan.mean_stock is None else "level": plan.orders,
+        "direct\nsales": plan.direct_sales,
+        "substitute\nsales": plan.substitute_sales,
+        "left\nover": plan.leftovers,
+        "lost\ndemand": plan.lost_demand,
+        "mean\nstock": plan.mean_stock,
+        _FILL_RATE: plan.fill_rate,
+        "profit": plan.profit,
+    }
+    # What a user's model cannot tell is left out, and demand is shown in its place.
+    shown = {header: values for header, values in columns.items() if values is not None and np.isfinite(values).any()}
+    shown |= {} if plan.knows_sales else {"mean\ndemand": plan.demand}
+    formats = {header: {_FILL_RATE: "{:.0%}".format, "profit": money}.get(header, units) for header in shown}
+    totals = {header: formats[header](values.sum()) for header, values in shown.items()}
+    totals |= {
+        header: total
+        for header, total in ((_FILL_RATE, ""), ("profit", money(plan.expected_profit)))
+        if header in shown
+    }
+    table = new_table(("product", *shown), ["total", *totals.values()])
     for at, name in enumerate(plan.names):
-        cells = [*(units(column[at]) for column in quantities), f"{plan.fill_rate[at]:.0%}"]
-        if not plan.stocked[at]:
-            cells = ["left out", "", "", "", cells[4], *[""] * (1 + len(stock))]
-        table.add_row(plain(name), *cells, money(plan.profit[at]), style=None if plan.stocked[at] else "dim")
+        cells = [
+            formats[header](values[at]) if plan.stocked[at] or header.endswith(("demand", "profit")) else ""
+            for header, values in shown.items()
+        ]
+        table.add_row(plain(name), cells[0] or "left out", *cells[1:], style=None if plan.stocked[at] else "dim")
     when = "" if plan.period is None else f" for {day_and_date(plan.period)}"
     print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products{when}.", "bold")
     print_table(table)
-    if plan.priced_by != "scenarios":  # in the plain season it is small beside the orders
+    if plan.priced_by != "scenarios" and plan.knows_sales:  # In the plain season it is small beside the orders.
         _print_flows(plan, units)
     print_fields(_summary(plan, money))
 

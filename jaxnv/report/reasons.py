@@ -4,26 +4,36 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxnv.exact.feasible import Feasible
+from jaxnv.exact.newsvendor import newsvendors
+from jaxnv.models.choice import instance_of
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
-from jaxnv.problem.season import full_season
-from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.newsvendor import newsvendors
 
 _LIMITS = {
     "budget": "The budget earns more when it is spent on other products.",
     "space": "The space earns more when it holds other products.",
     "max_products": "The number of products is limited, and others earn more.",
 }
+_DOES_NOT_FIT = "Its smallest allowed order does not fit within the limits."
 
 
 def reasons(problem: Problem, plan: Plan, money: Callable[[float], str]) -> dict[int, str]:
     """The plainest fact that tells against each. The plan weighed all of them together."""
-    season, products = full_season(problem), problem.products
-    worth, stockable = newsvendors(season.as_one_season()).worth, Feasible(season, problem.constraints).stockable()
+    instance, products = instance_of(problem), problem.products
+    nearest, stockable = instance.model.nearest_season(instance), Feasible(instance, problem.constraints).stockable()
+    binding = [_LIMITS[limit.constraint] for limit in plan.binding if limit.constraint in _LIMITS]
+    if nearest is None or not plan.knows_sales:  # The table's prices and costs may not be what the model weighs.
+        usual = (
+            "The plan that was given has no order for it."
+            if plan.policy is None
+            else "The model earns more without it."
+        )
+        usual = binding[0] if binding and plan.policy is not None else usual
+        return {int(at): usual if stockable[at] else _DOES_NOT_FIT for at in np.flatnonzero(~plan.stocked)}
+    worth = newsvendors(nearest).worth
     margin, fixed = products["price"] - products["cost"], products["fixed_cost"]
     elsewhere = plan.sales_matrix @ margin
-    binding = [_LIMITS[limit.constraint] for limit in plan.binding if limit.constraint in _LIMITS]
 
     def reason(at: int) -> str:
         alone = f"On its own it would earn about {money(worth[at] - fixed[at])}"
@@ -34,7 +44,7 @@ def reasons(problem: Problem, plan: Plan, money: Callable[[float], str]) -> dict
         if margin[at] <= 0:
             return "It sells for no more than it costs."
         if not stockable[at]:
-            return "Its smallest allowed order does not fit within the limits."
+            return _DOES_NOT_FIT
         if worth[at] <= 0:
             return "It sells too seldom for even a small order to pay."
         if worth[at] <= fixed[at]:

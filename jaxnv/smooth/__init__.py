@@ -1,1 +1,1 @@
-"""Differentiable profit in JAX. Everything here is pure."""
+"""What every smooth profit shares. Everything here is pure JAX."""

@@ -1,20 +1,15 @@
 """A model's constraints on the orders of one assortment, differentiable in its numbers."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.flow import PerProduct, dot
+from jaxnv.smooth.arrays import PerProduct
 from jaxnv.smooth.model import SmoothModel
-from jaxnv.smooth.season import first_choices
-
-_NEWTON_STEPS = 24  # each at least halves the shortfall or the slope
 
 
 def order_bounds(model: SmoothModel, stocked: PerProduct) -> tuple[PerProduct, PerProduct]:
     lower = jnp.zeros_like(model.price) if model.min_order is None else model.min_order
-    if model.min_fill_rate is not None and model.kind != "review":
-        needed = _fill_floors(model, stocked, model.min_fill_rate)
+    if model.min_fill_rate is not None and (needed := model.definition.smooth_fill_floors(model, stocked)) is not None:
         lower = jnp.where(needed > lower, needed, lower)
     upper = jnp.full_like(lower, jnp.inf) if model.max_order is None else model.max_order
     return jnp.where(stocked > 0, lower, 0), jnp.where(stocked > 0, upper, 0)
@@ -27,16 +22,8 @@ def resources(model: SmoothModel) -> tuple[Float[Array, "2 products"], Float[Arr
     return jnp.stack(usage), jnp.array([1.0 if cap is None else cap for _, cap in pairs], model.cost.dtype)
 
 
-def _fill_floors(model: SmoothModel, stocked: PerProduct, rates: PerProduct) -> PerProduct:
-    """The least Q with E[min(Q, first)] ≥ rate × E[first]. Newton's method climbs to it from below."""
-    first, _ = first_choices(model, stocked)
-
-    def step(orders: PerProduct, first: Array, weights: Array, rates: Array) -> PerProduct:
-        reached = first >= orders[:, None]
-        shortfall = dot(rates[:, None] * first - jnp.where(reached, orders[:, None], first), weights)
-        slope = dot(reached.astype(first.dtype), weights)
-        return orders + jnp.where(slope > 0, shortfall, 0) / jnp.where(slope > 0, slope, 1)
-
-    fixed = jax.lax.stop_gradient((first, model.weights, rates))
-    orders = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, orders: step(orders, *fixed), jnp.zeros_like(rates))
-    return step(orders, first, model.weights, rates)  # at the root, one more step has the root's derivative
+def most_affordable(model: SmoothModel) -> PerProduct:
+    """The largest order of each product that its own limit, the budget and the space allow."""
+    usage, caps = resources(model)
+    most = jnp.where(usage > 0, caps[:, None] / jnp.where(usage > 0, usage, 1), jnp.inf).min(axis=0)
+    return most if model.max_order is None else jnp.minimum(most, model.max_order)

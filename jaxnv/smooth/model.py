@@ -1,27 +1,50 @@
 """A problem's numbers as a JAX pytree."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxnv.demand.sampler import review_normals
-from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.problem.review import REVIEW_COLUMNS
-from jaxnv.problem.season import Season, full_season
-from jaxnv.smooth.flow import Grid, PerProduct, PerScenario, Scalar
+from jaxnv.models.base import Model
+from jaxnv.models.choice import instance_of
+from jaxnv.problem.instance import Instance
+from jaxnv.problem.problem import Problem
+from jaxnv.smooth.arrays import Grid, PerProduct, PerScenario, Scalar
 from jaxnv.smooth.risk import SmoothRisk
 
+Tree = TypeVar("Tree")
 
-class SmoothReview(NamedTuple):
-    rate: PerProduct
-    holding_cost: PerProduct
-    substitution_cost: PerProduct
-    period: Scalar
-    salvaged: Scalar  # 1 if leftovers are salvaged, 0 if they are kept
+# The parameters that are fields of the pytree. Any others are in its `columns`.
+_NAMED = (
+    "price", "cost", "salvage", "fixed_cost", "shortage_cost", "share", "walk_away", "matrix", "scaled",
+    "after_stock_out", "review",
+)  # fmt: skip
+
+
+class Units(NamedTuple):
+    quantity: Any
+    price: Any
+    smoothed: Any = 1.0  # the part of each bandwidth that the profit smooths over
+
+
+class Code:
+    """A model's definition as JAX's key to compiled code: two are equal if they compute the same thing."""
+
+    def __init__(self, definition: Model) -> None:
+        self.definition, self._key = definition, (type(definition), definition._signature, definition.traits)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key[:2])
+
+    def __repr__(self) -> str:
+        return self.definition.name
 
 
 @jax.tree_util.register_dataclass
@@ -29,9 +52,14 @@ class SmoothReview(NamedTuple):
 class SmoothModel:
     """A problem's numbers as a JAX pytree. No number is static, so new values never recompile.
 
-    Vary a field with `dataclasses.replace`, or differentiate with respect to the whole model.
+    Vary a field with `dataclasses.replace`, or differentiate with respect to the whole model. `products` holds all
+    of the model's parameters by name, the user's own columns too, and `with_products` varies those.
     """
 
+    code: Code = dataclasses.field(metadata={"static": True})
+    demand: Grid
+    weights: PerScenario
+    spread: PerProduct  # the unit of each product's temperature
     price: PerProduct
     cost: PerProduct
     salvage: PerProduct
@@ -42,12 +70,9 @@ class SmoothModel:
     matrix: Float[Array, "products products"] | None  # row = wanted, column = bought; None for market share
     scaled: Scalar  # 1 for the scaled transfer, 0 for the pooled one
     after_stock_out: Scalar  # 1 if a stock-out sends customers elsewhere, 0 if only leaving a product out does
-    demand: Grid
-    weights: PerScenario
-    spread: PerProduct  # the unit of each product's temperature
-    kind: str = dataclasses.field(default="season", metadata={"static": True})  # or "seller" or "review"
-    review: SmoothReview | None = None
-    # The rest matter only to the best orders, not to the profit of given ones.
+    review: Any  # the rates and costs of periodic review
+    columns: dict[str, Any]
+    # These matter only to the best orders, not to the profit of given ones.
     risk: SmoothRisk | None = None
     min_order: PerProduct | None = None
     max_order: PerProduct | None = None
@@ -55,11 +80,36 @@ class SmoothModel:
     budget: Scalar | None = None
     space: Scalar | None = None
     unit_space: PerProduct | None = None
+    # The solver sets these, for a model that has no formula for them.
+    unit_profits: PerProduct | None = None
+    units: Units | None = None  # Demand, orders and the objective are in these, though the parameters are not.
+
+    @property
+    def definition(self) -> Model:
+        return self.code.definition
+
+    @property
+    def kind(self) -> str:
+        """The model's name: "season", "seller", "review", or that of the user's function or class."""
+        return self.definition.name
+
+    @property
+    def products(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _NAMED if getattr(self, name) is not None} | self.columns
+
+    def with_products(self, values: Mapping[str, Any]) -> "SmoothModel":
+        """A copy with new values for some of its `products`."""
+        if unknown := values.keys() - self.products.keys():
+            raise ValueError(f"the model has no {min(unknown)!r}; it has {', '.join(self.products)}")
+        return dataclasses.replace(self, **_as_fields(self.products | dict(values)))
+
+    def seen_in(self, units: Units) -> "SmoothModel":
+        return dataclasses.replace(self, units=units)
 
 
 def smooth_model(problem: Problem) -> SmoothModel:
     """The problem as a pytree for `smooth_profit` and `optimal_orders`, in JAX's default precision."""
-    check_problem(problem)
+    instance = instance_of(problem)
     products, constraints = problem.products, problem.constraints
     limits: dict[str, Any] = {
         "min_order": products["min_order"],
@@ -69,38 +119,32 @@ def smooth_model(problem: Problem) -> SmoothModel:
         "space": constraints.space,
         "unit_space": None if constraints.space is None else products["space"],
     }
-    model = dataclasses.replace(numpy_model(dataclasses.replace(full_season(problem), risk=problem.risk)), **limits)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), model)
+    model = dataclasses.replace(numpy_model(dataclasses.replace(instance, risk=problem.risk)), **limits)
+    return in_default_precision(model)
 
 
-def numpy_model(season: Season) -> SmoothModel:
-    products, customers, scenarios, risk, review = (
-        season.products,
-        season.customers,
-        season.scenarios,
-        season.risk,
-        season.review,
-    )
-    spread = np.maximum(scenarios.std, 0.01 * scenarios.mean)
+def in_default_precision(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), tree)
+
+
+def numpy_model(instance: Instance) -> SmoothModel:
+    """Without its limits, and still in NumPy's arrays."""
+    definition, products, risk = instance.model, instance.products, instance.risk
+    demand, spread = definition.smooth_scenarios(instance)
     fields: dict[str, Any] = {
-        **{name: products[name] for name in ("price", "cost", "salvage", "fixed_cost", "shortage_cost")},
-        "share": customers.share,
-        "walk_away": customers.walk_away,
-        "matrix": customers.matrix,
-        "scaled": float(customers.scaled),
-        "after_stock_out": float(customers.after_stock_out),
-        "demand": scenarios.demand,
-        "weights": scenarios.weights,
-        "spread": np.where(spread > 0, spread, spread.mean() or 1.0),
-        "kind": season.kind,
+        # The budget is spent at the table's costs, whatever else the model leaves out.
+        **_as_fields({"price": products["price"], "cost": products["cost"]} | definition.parameters(instance)),
+        "demand": demand,
+        "weights": instance.scenarios.weights,
+        "spread": spread,
         "risk": risk and SmoothRisk._make((risk.tail, risk.weight)),
     }
-    if review is not None:
-        columns = (products[name] for name in REVIEW_COLUMNS)
-        fields["review"] = SmoothReview._make((*columns, review.period, float(review.leftovers == "salvaged")))
-        fields["demand"], fields["spread"] = review_normals(len(products)), np.maximum(scenarios.std, 0.3)
-        fields["min_fill_rate"] = products["min_fill_rate"]
-    return SmoothModel(**fields)
+    return SmoothModel(Code(definition), **fields)
+
+
+def _as_fields(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    columns = {name: value for name, value in parameters.items() if name not in _NAMED}
+    return {name: parameters.get(name) for name in _NAMED} | {"columns": columns}
 
 
 def per_product(model: SmoothModel, values: ArrayLike) -> PerProduct:

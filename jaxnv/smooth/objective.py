@@ -6,21 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 from jaxnv.problem.problem import Problem
-from jaxnv.smooth import review, season, seller
-from jaxnv.smooth.flow import PerProduct, PerScenario, Scalar, dot
-from jaxnv.smooth.model import SmoothModel, per_product, smooth_model
+from jaxnv.smooth.arrays import PerProduct, PerScenario, Scalar, dot
+from jaxnv.smooth.model import SmoothModel, in_default_precision, per_product, smooth_model
 
-_PROFITS = {"season": season.scenario_profit, "seller": seller.scenario_profit, "review": review.scenario_profit}
-_CURVATURE_REACH = {"seller": 1.0, "review": 3.0}  # in widths; the seller's profit is already smoothed over some
+_PENALTY_SHARPNESS = 5.0  # A fill rate that is missed by a fifth of a bandwidth costs a unit profit for each customer.
 
 
 def smooth_profit(
     model: SmoothModel | Problem, orders: ArrayLike, stocked: ArrayLike | None = None, temperature: ArrayLike = 0.05
 ) -> Scalar:
-    """Expected profit, with τ·softplus(x / τ) for each (x)⁺ in
+    """Expected profit, with τ·softplus(x / τ) for each (x)⁺. When customers substitute, those are in
 
         wanted_j = first_j + Σ_i α_ij (first_i − Q_i)⁺        sold_j = Q_j − (Q_j − wanted_j)⁺
 
@@ -40,75 +39,113 @@ def smooth_profit(
     model = smooth_model(model) if isinstance(model, Problem) else model
     mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
     plan = (model, per_product(model, orders) * mask, mask, model.spread * temperature)
-    return season.expected_profit(*plan) if model.kind == "season" else dot(_PROFITS[model.kind](*plan), model.weights)
+    return (_mean_with_closed_gradient if model.definition.defines("order_gradient") else _mean)(*plan)
 
 
-def unit_stakes(model: SmoothModel) -> PerProduct:
-    """The most that one unit more or less of a product can change its own profit by."""
-    stakes = jnp.maximum(model.price, model.cost) + model.shortage_cost - model.salvage
-    if model.review is None:
-        return stakes
-    return stakes - (1 - 1e-3) * (1 - model.review.salvaged) * (model.cost - model.salvage) + model.review.holding_cost
+def _mean(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> Scalar:
+    return dot(model.definition.smooth_profit(model, orders, stocked, bandwidth), model.weights)
 
 
-def money_width(model: SmoothModel, stocked: PerProduct, width: PerProduct) -> Array:
-    return jnp.sqrt(jnp.sum((stocked * width * unit_stakes(model)) ** 2) + 1e-24)
+def _mean_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
+    """Use the closed form when only the orders vary, and autodiff for any other derivative."""
+    model_tangent, orders_tangent, *other_tangents = tangents
+    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves((model_tangent, other_tangents))):
+        return _mean(*primals), dot(primals[0].definition.order_gradient(*primals), orders_tangent)
+    filled = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, tangents)
+    return jax.jvp(_mean, primals, filled)
+
+
+_mean_with_closed_gradient = jax.custom_jvp(_mean)
+_mean_with_closed_gradient.defjvp(_mean_jvp, symbolic_zeros=True)
+
+
+def money_bandwidth(model: SmoothModel, stocked: PerProduct, bandwidth: PerProduct) -> Array:
+    """What smoothing each product over its bandwidth amounts to in profit, if their errors are independent."""
+    return jnp.sqrt(jnp.sum((stocked * bandwidth * model.definition.unit_profits(model)) ** 2) + 1e-24)
 
 
 def terms_of(model: SmoothModel, profits: PerScenario, money: Array | None) -> PerScenario:
     return model.weights * (profits if model.risk is None else model.risk.values(profits, model.weights, money))
 
 
-def objective_terms(
-    model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct | None
-) -> PerScenario:
-    """Terms that sum to the objective, smoothed over `width` units of each product unless that is None."""
-    if model.kind == "review" and model.min_fill_rate is not None and width is not None:
-        stake = jax.lax.stop_gradient(unit_stakes(model).max())
-        return model.weights * review.penalised_profit(model, orders, stocked, width, stake)
-    money = None if width is None else money_width(model, stocked, width)
-    return terms_of(model, _PROFITS[model.kind](model, orders, stocked, width), money)
+def objective_terms(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> PerScenario:
+    """Terms that sum to the smooth objective. A fill rate that is not a floor on an order is a penalty here."""
+    profits, shortfall = _profit_and_shortfall(model, orders, stocked, bandwidth)
+    if shortfall is not None:
+        dearest = jax.lax.stop_gradient(model.definition.unit_profits(model).max())
+        profits -= dearest * jnp.sum(_PENALTY_SHARPNESS * jnp.maximum(shortfall, 0) ** 2 / (2 * bandwidth))
+    return terms_of(model, profits, None if model.risk is None else money_bandwidth(model, stocked, bandwidth))
 
 
 def unsmoothed(model: SmoothModel, orders: PerProduct, stocked: PerProduct) -> tuple[PerScenario, PerProduct]:
     """The objective's terms, and the shortfall of any fill rates that are not floors on the orders."""
-    if model.kind != "review":
-        return objective_terms(model, orders, stocked, None), jnp.zeros_like(orders)
-    profits, available = review.period(model, orders, stocked)
-    return model.weights * profits, review.shortfall(model, stocked, available)
+    profits, shortfall = _profit_and_shortfall(model, orders, stocked, None)
+    return terms_of(model, profits, None), jnp.zeros_like(orders) if shortfall is None else shortfall
 
 
-def objective_slopes(model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct) -> PerProduct:
-    if model.kind != "season":
-        return _slopes(model, orders, stocked, width)
+def objective_slopes(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> PerProduct:
+    """The smooth objective's gradient in the orders. It can itself be differentiated, kinks or no kinks."""
+    definition = model.definition
+    if definition.traits.differentiation.secant_reach is not None:
+        return _slopes_with_secants(model, orders, stocked, bandwidth)
+    if not definition.defines("order_gradient"):
+        return _slopes(model, orders, stocked, bandwidth)
     if model.risk is not None:
-        profits = season.scenario_profit(model, orders, stocked, width)
-        weights = model.risk.weights(profits, model.weights, money_width(model, stocked, width))
+        profits, _ = _profit_and_shortfall(model, orders, stocked, bandwidth)
+        weights = model.risk.weights(profits, model.weights, money_bandwidth(model, stocked, bandwidth))
         model = dataclasses.replace(model, weights=weights)
-    return season.order_gradient(model, orders, stocked, width)
+    if model.units is None:
+        return definition.order_gradient(model, orders, stocked, bandwidth)
+    slopes = definition.order_gradient(*_as_given(model, orders, stocked, bandwidth))
+    return (slopes / model.units.price).astype(orders.dtype)
 
 
-def _value(model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct) -> Scalar:
-    return objective_terms(model, orders, stocked, width).sum()
+def _as_given(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct | None) -> Any:
+    """The arguments back in the units of the model's parameters, and in the precision of its constants."""
+    assert model.units is not None
+    quantity, _, smoothed = model.units
+    model = dataclasses.replace(model, demand=model.demand * quantity, units=None)
+    bandwidth = None if bandwidth is None else bandwidth * quantity * smoothed
+    return in_default_precision((model, orders * quantity, stocked, bandwidth))
 
 
-@jax.custom_jvp
-def _slopes(model: SmoothModel, orders: PerProduct, stocked: PerProduct, width: PerProduct) -> PerProduct:
-    return stocked * jax.grad(_value, argnums=1)(model, orders, stocked, width)
+def _profit_and_shortfall(
+    model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct | None
+) -> tuple[PerScenario, PerProduct | None]:
+    """In the units that the model is seen in."""
+    if model.units is None:
+        return model.definition.profit_and_shortfall(model, orders, stocked, bandwidth)
+    quantity, price, _ = model.units
+    profits, shortfall = model.definition.profit_and_shortfall(*_as_given(model, orders, stocked, bandwidth))
+    shortfall = None if shortfall is None else (shortfall / quantity).astype(orders.dtype)
+    return (profits / (quantity * price)).astype(orders.dtype), shortfall
 
 
-@_slopes.defjvp
-def _slopes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PerProduct, PerProduct]:
-    """These models' curvature lies in kinks, which autodiff does not see.
+def _value(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> Scalar:
+    return objective_terms(model, orders, stocked, bandwidth).sum()
+
+
+def _slopes(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> PerProduct:
+    # A root's slope at an order of zero is infinite, or undefined if the product is left out, and neither may spread.
+    slopes = jnp.where(stocked > 0, jax.grad(_value, argnums=1)(model, orders, stocked, bandwidth), 0)
+    return jnp.nan_to_num(slopes, nan=0.0, posinf=1e3, neginf=-1e3)
+
+
+_slopes_with_secants = jax.custom_jvp(_slopes)
+
+
+@_slopes_with_secants.defjvp
+def _secant_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PerProduct, PerProduct]:
+    """This model's curvature lies in kinks, which autodiff does not see.
 
     But mixed derivatives commute. So a difference of whole gradients, across a move of one order, is the
     derivative of that order's slope in every number of the model at once.
     """
-    model, orders, stocked, width = primals
-    gradient = functools.partial(jax.grad(_value, argnums=(0, 1)), model, stocked=stocked, width=width)
+    model, orders, stocked, bandwidth = primals
+    gradient = functools.partial(jax.grad(_value, argnums=(0, 1)), model, stocked=stocked, bandwidth=bandwidth)
 
     def row(unit: PerProduct) -> Any:
-        reach = _CURVATURE_REACH[model.kind] * width * unit
+        reach = model.definition.traits.differentiation.secant_reach * bandwidth * unit
         low, high = jnp.maximum(orders - reach, jnp.minimum(orders, 0.1 * reach)), orders + reach
         ends = jax.lax.map(gradient, jnp.stack([low, high]))
         return jax.tree.map(lambda end: (end[1] - end[0]) * dot(stocked, unit) / dot(high - low, unit), ends)
@@ -117,4 +154,4 @@ def _slopes_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pe
     parts = jax.tree.map(
         lambda row, change: dot(row.reshape(len(orders), -1), change.ravel()), rows, tuple(tangents[:2])
     )
-    return _slopes(*primals), jax.tree.reduce(jnp.add, parts)
+    return _slopes_with_secants(*primals), jax.tree.reduce(jnp.add, parts)

@@ -12,6 +12,12 @@ _LOG_OVER_U = (
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
 )
+_LEFT_OUT_SHARPNESS = 1e-4
+
+
+def sharp_where_left_out(bandwidth: Array, stocked: Array) -> Array:
+    """A left-out product turns away all of its demand, which needs no smoothing."""
+    return jnp.where(stocked > 0, bandwidth, _LEFT_OUT_SHARPNESS * bandwidth)
 
 
 def sigmoid(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

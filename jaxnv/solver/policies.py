@@ -6,23 +6,21 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxnv.errors import InputError, blaming, suggestion
+from jaxnv.errors import InputError, blaming, listing, suggestion
+from jaxnv.exact.feasible import Feasible
+from jaxnv.exact.plans import evaluated
+from jaxnv.models.base import POLICIES
+from jaxnv.models.choice import checked, instance_of, model_of
+from jaxnv.problem.instance import Instance
 from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.problem.season import Season, full_season
-from jaxnv.problem.substitution import Customers
-from jaxnv.reference.baseline import baseline
-from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.pricing import priced
-from jaxnv.reference.shelves import expected_profit
-from jaxnv.solver.batch import Batch
-from jaxnv.solver.choices import Choices
-from jaxnv.solver.clock import Clock, Progress
-from jaxnv.solver.devices import find_device, one_blas_thread
-from jaxnv.solver.finish import Found
-from jaxnv.solver.search import search
-
-POLICIES = ("independent", "assorted", "substituted", "sequential", "global")
+from jaxnv.problem.problem import Problem
+from jaxnv.solver.certify import certified
+from jaxnv.solver.runtime.batch import Batch
+from jaxnv.solver.runtime.clock import Clock, Progress
+from jaxnv.solver.runtime.devices import find_device, one_blas_thread
+from jaxnv.solver.search.assortments import search
+from jaxnv.solver.search.candidates import Found
+from jaxnv.solver.search.choices import Choices
 
 
 def solve(
@@ -47,7 +45,8 @@ def solve(
     >>> solve(Problem(products, demand=[[20, 4], [26, 8]])).orders
     array([22.,  0.])
     """
-    check_policy(policy)
+    problem = checked(problem)
+    check_policy(policy, problem)
     return Planner(problem, optimizer, progress).plan(policy, certify)
 
 
@@ -56,8 +55,11 @@ def compare(
 ) -> dict[str, Plan]:
     """Each policy's plan, in the paper's order: independent, assorted, substituted, sequential, global.
 
-    Periodic review adds "baseline": the levels that ignore substitution and give every product one fill rate.
+    A model may add baselines, such as the levels that ignore substitution and give every product one fill rate.
     """
+    problem = checked(problem)
+    for policy in POLICIES:
+        check_policy(policy, problem)
     planner = Planner(problem, optimizer, progress)
     plans = {policy: planner.plan(policy) for policy in POLICIES}
     # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
@@ -67,12 +69,17 @@ def compare(
     )
     kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
     plans["global"] = replace(best, assumed_profit=best.expected_profit, **kept)
-    return plans if problem.review is None else plans | {"baseline": baseline(problem, plans["global"])}
+    return plans | model_of(problem).baselines(problem, plans["global"])
 
 
-def check_policy(policy: object) -> None:
+def check_policy(policy: object, problem: Problem) -> None:
     if policy not in POLICIES:
         raise InputError(f"{policy!r} is not a policy; {suggestion(str(policy), POLICIES)}", place="policy")
+    if policy not in (model := model_of(problem)).traits.policies:
+        cause = (
+            f"{policy!r} needs to switch substitution off, and the model {model.name} does not say which part that is"
+        )
+        raise InputError(f"{cause}; it has only {listing(model.traits.policies)}", place="policy")
 
 
 def check_optimizer(optimizer: object, problem: Problem) -> None:
@@ -82,10 +89,8 @@ def check_optimizer(optimizer: object, problem: Problem) -> None:
         )
     if optimizer is not None and problem.solver.method == "random-walk":
         raise InputError('the random walk takes no optimizer; use method = "gradient"', place="optimizer")
-    if optimizer is not None and problem.customers.seller:
-        raise InputError(
-            'directed_by = "seller" has a primal-dual iteration of its own; leave it out', place="optimizer"
-        )
+    if optimizer is not None and (model := model_of(problem)).ascent() is not None:
+        raise InputError(f"the {model.name} model has an ascent of its own; leave it out", place="optimizer")
 
 
 class Planner:
@@ -96,7 +101,6 @@ class Planner:
         progress: Progress | None,
         batch: Batch | None = None,
     ) -> None:
-        check_problem(problem)
         check_optimizer(optimizer, problem)
         self.problem, self._optimizer, self._progress, self._batch = problem, optimizer, progress, batch
         self._assorted: tuple[Found, bool] | None = None  # the sequential policy starts from it
@@ -106,34 +110,26 @@ class Planner:
         with one_blas_thread(), blaming(self.problem.source):
             found, status = self.decide(policy, clock)
             clock.report("Pricing", 0, 1)
-            plan = priced(self.problem, found.orders, found.stocked, found.prices)
+            plan = evaluated(self.problem, found.orders, found.stocked, found.multipliers)
         assumed = self.assumed_profit(policy, plan.stocked, plan.orders, plan.expected_profit)
         plan = replace(plan, policy=policy, status=status, search=found.search, assumed_profit=assumed)
-        if not certify:
-            return plan
-        from jaxnv.solver.certify import certified  # HiGHS is slow to import
-
-        return certified(self.problem, plan, found.prices, clock)
+        return certified(self.problem, plan, found.multipliers, clock) if certify else plan
 
     def decide(self, policy: str, clock: Clock) -> tuple[Found, str]:
-        """The policy's orders, not yet priced, and their status."""
+        """The policy's orders, not yet evaluated, and their status."""
         found = self._find(policy, clock)
         return found, "time-limit" if clock.cut_short else "converged" if found.converged else "not-converged"
 
     def assumed_profit(self, policy: str, stocked: np.ndarray, orders: np.ndarray, expected: float) -> float:
         simplifies = policy in ("independent", "assorted")
-        return expected_profit(self._assumed(policy), stocked, orders) if simplifies else expected
+        return self._assumed(policy).evaluator(stocked).profit(orders) if simplifies else expected
 
-    def _assumed(self, policy: str) -> Season:
-        season = full_season(self.problem)
-        if policy == "independent":
-            return replace(season, customers=Customers.who_never_substitute(len(season.products)))
-        if policy == "assorted":
-            return replace(season, customers=replace(season.customers.choosing_for_themselves(), after_stock_out=False))
-        return season
+    def _assumed(self, policy: str) -> Instance:
+        instance = instance_of(self.problem)
+        return instance.model.assumed(instance, policy)
 
     def _find(self, policy: str, clock: Clock) -> Found:
-        feasible = Feasible(full_season(self.problem), self.problem.constraints)
+        feasible = Feasible(instance_of(self.problem), self.problem.constraints)
         choices = Choices.any_feasible(feasible)
         if policy in ("independent", "substituted"):
             # They carry the whole range, and choose only if the constraints forbid that.
@@ -154,12 +150,11 @@ class Planner:
 
     def _search_within(self, stocked: np.ndarray, policy: str, feasible: Feasible, clock: Clock) -> Found | None:
         """The orders of one assortment, or None if the constraints forbid it."""
-        season, customers = feasible.season, self._assumed(policy).customers
-        # Under the market-share rule an empty shelf still draws its share of other products' customers, so
-        # a product cannot leave by having no order. Elsewhere it can.
-        listing_matters = feasible.floors_vary or (customers.matrix is None and not customers.never_substitute)
-        noticed = listing_matters & (season.customers.share + season.scenarios.mean > 0)
-        feasible = Feasible(season, feasible.constraints, may_be_empty=season.products["required"] | ~noticed)
+        instance, assumed = feasible.instance, self._assumed(policy)
+        # Where an empty shelf is the same as no product, a product may leave by having no order.
+        listing_matters = feasible.floors_vary or assumed.model.empty_shelf_matters(assumed)
+        noticed = listing_matters & (instance.customers.share + instance.scenarios.mean > 0)
+        feasible = Feasible(instance, feasible.constraints, may_be_empty=instance.products["required"] | ~noticed)
         return (
             self._search(policy, feasible, Choices.only(stocked), clock) if feasible.allows(stocked[None])[0] else None
         )

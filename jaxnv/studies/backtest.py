@@ -10,9 +10,10 @@ from scipy import special
 
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, blaming, counted, warn
+from jaxnv.models.choice import checked
 from jaxnv.problem.plan import CONFIDENCE, FORMAT
 from jaxnv.problem.problem import WHOLE, Problem, check_problem
-from jaxnv.solver.clock import Progress
+from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.parts import split_history
 from jaxnv.studies.rolling import FORECAST, MEAN, AsKnown, Roll, score, steps_on_forecast, steps_on_history
 
@@ -26,6 +27,7 @@ _SALES_THAT_SOLD_OUT = (
 )
 _GIVEN_RATES = "Prices and substitution are assumed to be as the problem gives them."
 _NO_RATES = "Prices are as the problem gives them, and no substitute sales are credited, as the rates were estimated."
+_OWN_MODEL = "Every policy's profit is that of your own model, which is taken as true."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,6 +145,7 @@ def _backtests(
     every: int | None,
     progress: Progress | None,
 ) -> dict[str, Backtest]:
+    problem = checked(problem)
     stores, estimator, forecaster = split_history(problem, by)
     policies = ("all" if forecaster is None else "global") if policies is None else policies
     rolls, too_short = {}, []
@@ -161,7 +164,7 @@ def _backtests(
         warn(f"{refusal}. It was left out")
     together = None if forecaster is None else forecaster.forecast.periods or max(map(len, forecaster.planned.values()))
     demand, scored_on = AsKnown(rolls, estimator), _SALES if estimator is None else _SALES_THAT_SOLD_OUT
-    scored_on += _NO_RATES if problem.substitution.estimate else _GIVEN_RATES
+    scored_on += _OWN_MODEL if problem.model else _NO_RATES if problem.substitution.estimate else _GIVEN_RATES
     steps = (
         steps_on_forecast(rolls, demand, forecaster, together)
         if forecaster and together

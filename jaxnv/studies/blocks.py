@@ -13,16 +13,15 @@ import numpy as np
 import optax
 
 from jaxnv.errors import InfeasibleError, warnings_held
-from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.problem.season import full_season
-from jaxnv.reference.shelves import expected_profit, objective_of
-from jaxnv.solver.batch import Batch
-from jaxnv.solver.clock import Clock, Progress
-from jaxnv.solver.devices import cores, find_devices, one_blas_thread
-from jaxnv.solver.policies import POLICIES, Planner, check_optimizer, check_policy
+from jaxnv.models.choice import checked, instance_of, model_of
+from jaxnv.problem.problem import Problem
+from jaxnv.solver.policies import Planner, check_optimizer, check_policy
+from jaxnv.solver.runtime.batch import Batch
+from jaxnv.solver.runtime.clock import Clock, Progress
+from jaxnv.solver.runtime.devices import cores, find_devices, one_blas_thread
 from jaxnv.studies.points import Point, variations
 
-_MOST_SEATS = 64
+_LARGEST_BLOCK = 64
 _CELLS = 2**22  # products × scenarios in a block, which bounds its memory
 _WORK = 4096  # products², which keeps a block to seconds, so that a killed sweep loses little
 _MOST_THREADS = 4  # the searches' own Python runs on one core at a time, and keeps about this many busy
@@ -32,7 +31,7 @@ Item = TypeVar("Item")
 
 
 class Answer(NamedTuple):
-    """One policy's plan at one point, priced by the reference. If the point is infeasible, `cause` says why."""
+    """One policy's plan at one point, evaluated exactly. If the point is infeasible, `cause` says why."""
 
     status: str
     expected_profit: float | None = None
@@ -60,27 +59,28 @@ class Study:
         policies: str | Sequence[str] | None,
         optimizer: optax.GradientTransformation | None = None,
     ) -> "Study":
-        check_problem(problem)
+        problem = checked(problem)
         check_optimizer(optimizer, problem)
         names = ["global"] if policies is None else [policies] if isinstance(policies, str) else list(policies)
-        names = list(POLICIES) if names == ["all"] else names
+        names = list(model_of(problem).traits.policies) if names == ["all"] else names
         for name in names or [""]:
-            check_policy(name)
+            check_policy(name, problem)
         return cls(problem, tuple(dict.fromkeys(names)), optimizer)
 
     @property
-    def seats(self) -> int:
+    def batch_size(self) -> int:
         """The points in a block. A time limit is for each point, so those cannot share their time."""
         products, scenarios = self.problem.scenarios.demand.shape
         if self.problem.solver.time_limit is not None or self.problem.solver.method != "gradient":
             return 1
-        products *= products if self.problem.customers.seller else 1
-        return max(min(_MOST_SEATS, _CELLS // (products * scenarios), _WORK // products**2), 1)
+        if model_of(self.problem).ascent() is not None:  # It may keep a state for each pair of products.
+            products *= products
+        return max(min(_LARGEST_BLOCK, _CELLS // (products * scenarios), _WORK // products**2), 1)
 
     def solve_block(self, block: Block, stop: threading.Event | None = None) -> Answers:
-        batch = Batch(self.seats, find_devices(self.problem.solver.device), self.optimizer)
+        batch = Batch(self.batch_size, find_devices(self.problem.solver.device), self.optimizer)
         with warnings_held():  # they were given when the points were checked
-            problems = list(map(variations(self.problem, self.seats), (point for _, point in block)))
+            problems = list(map(variations(self.problem, self.batch_size), (point for _, point in block)))
         jobs = [functools.partial(self._solve_one, problem, batch) for problem in problems]
         with one_blas_thread():
             results = batch.run(jobs, stop or threading.Event())
@@ -88,8 +88,8 @@ class Study:
 
     def solve_here(self, points: Iterable[tuple[int, Point]], count: int) -> Generator[Answers]:
         """Each block's answers as it ends."""
-        threads, stop = min(cores() + 1, _MOST_THREADS) if self.seats > 1 else 1, threading.Event()
-        blocks = in_blocks(points, min(self.seats, -(-count // threads)))
+        threads, stop = min(cores() + 1, _MOST_THREADS) if self.batch_size > 1 else 1, threading.Event()
+        blocks = in_blocks(points, min(self.batch_size, -(-count // threads)))
         with one_blas_thread(), ThreadPoolExecutor(threads, thread_name_prefix="jaxnv-block") as pool:
             try:
                 yield from as_finished(
@@ -107,14 +107,16 @@ class Study:
         return [answers[number] for number in range(len(points))]
 
     def _solve_one(self, problem: Problem, batch: Batch) -> list[Answer]:
-        alone = problem.solver.time_limit is not None or (self.seats == 1 and len(batch.devices) == 1)
+        alone = problem.solver.time_limit is not None or (self.batch_size == 1 and len(batch.devices) == 1)
         planner = Planner(problem, self.optimizer, None, None if alone else batch)
         try:
             answers = {policy: _answer(planner, policy) for policy in self.policies}
         except InfeasibleError as error:
             return [Answer("infeasible", cause=error.cause)] * len(self.policies)
-        # Under periodic review, a policy that misjudges substitution may gain by missing a fill rate.
-        may_miss_fill_rates = problem.review and problem.products["min_fill_rate"].any()
+        # Where a fill rate is not a floor on the order, a policy that misjudges substitution may gain by missing it.
+        may_miss_fill_rates = (
+            model_of(problem).defines("profit_and_shortfall") and problem.products["min_fill_rate"].any()
+        )
         if "global" in answers and not may_miss_fill_rates:  # as in `compare`, it may take any other policy's plan
             best = max([answers["global"], *answers.values()], key=lambda answer: answer.objective or 0.0)
             answers["global"] = best._replace(status=answers["global"].status, assumed_profit=best.expected_profit)
@@ -124,9 +126,10 @@ class Study:
 def _answer(planner: Planner, policy: str) -> Answer:
     problem = planner.problem
     found, status = planner.decide(policy, Clock(problem.solver.time_limit))
-    season, stocked = full_season(problem), np.logical_or(found.orders > 0, problem.products["required"])
-    profit = expected_profit(season, stocked, found.orders)
-    objective = profit if season.risk is None else objective_of(season, stocked, found.orders)
+    instance, stocked = instance_of(problem), np.logical_or(found.orders > 0, problem.products["required"])
+    evaluator = instance.evaluator(stocked)
+    profit = evaluator.profit(found.orders)
+    objective = profit if instance.risk is None else evaluator.objective(found.orders)
     assumed = planner.assumed_profit(policy, stocked, found.orders, profit)
     return Answer(status, profit, assumed, objective, int(stocked.sum()), found.orders.tolist(), search=found.search)
 

@@ -41,7 +41,7 @@ def solve_on_cluster(
         executor = client.get_executor(pure=False)
         yield from as_finished(
             lambda block: executor.submit(_solve_block, shared, _Opaque(block)),
-            in_blocks(points, min(study.seats, -(-count // threads()))),
+            in_blocks(points, min(study.batch_size, -(-count // threads()))),
             lambda: _BLOCKS_PER_THREAD * threads(),
         )
     except (OSError, CancelledError, distributed.KilledWorker) as error:

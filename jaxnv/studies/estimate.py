@@ -10,7 +10,7 @@ from jaxnv.demand.estimation.estimator import Findings
 from jaxnv.errors import InputError, blaming
 from jaxnv.problem.plan import CONFIDENCE, FORMAT
 from jaxnv.problem.problem import WHOLE, Problem
-from jaxnv.solver.clock import Progress
+from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.parts import split_history
 
 _INTERVALS = ("mean_demand", "walk_away")

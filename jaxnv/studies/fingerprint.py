@@ -9,33 +9,30 @@ import numpy as np
 import pandas as pd
 
 import jaxnv
+from jaxnv.models.choice import instance_of
 from jaxnv.problem.problem import Problem
-from jaxnv.table import Table
+from jaxnv.tables.table import Table
 
 # While such keys are not given, a checkpoint from before they existed still belongs to its study.
 _SINCE_FORMAT_1 = {
     "History": ("shape", "since", "until", "gaps", "closed_on", "discontinued", "strays", "timezone", "in_stock"),
+    "Products": ("_unreadable",),
     "Substitution": ("estimate",),
 }
 
 
 def fingerprint(problem: Problem, *others: Any) -> str:
     """It covers what the problem was built from, since a point may bring any part of that into play."""
-    solver = dataclasses.replace(problem.solver, device="auto")
-    parts = (
-        problem.products,
-        problem.demand,
-        problem.substitution,
-        problem.constraints,
-        problem.risk,
-        problem.review,
-        solver,
-    )
+    parts = (*problem.tables, dataclasses.replace(problem.solver, device="auto"))
     periods = problem.periods
     if periods is not None and periods.reread:
         others = (*others, periods.demand)
     if problem.forecast is not None:
         others = (*others, problem.forecast)
+    if problem.model is not None:
+        from jaxnv.models.custom import identity
+
+        others = (*others, *identity(instance_of(problem)))
     digest = hashlib.sha256()
     for piece in _pieces((jaxnv.__version__, parts, problem.conventions, others)):
         digest.update(len(piece).to_bytes(8) + piece)
@@ -59,6 +56,8 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield b"[%d]" % len(value)
         for item in value:
             yield from _pieces(item)
+    elif isinstance(value, set | frozenset):  # Its order differs from one process to the next.
+        yield from _pieces(sorted(map(repr, value)))
     elif np.ndim(value):
         array = np.asarray(value)
         yield from (

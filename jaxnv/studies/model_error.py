@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxnv.demand.distribution import Distribution, State
 from jaxnv.errors import InputError, blaming, listing
+from jaxnv.exact.plans import evaluate
+from jaxnv.models.choice import checked, model_of
 from jaxnv.problem.plan import FORMAT, Plan
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.reference.pricing import evaluate
-from jaxnv.solver.clock import Progress
 from jaxnv.solver.policies import solve
+from jaxnv.solver.runtime.clock import Progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,12 +64,11 @@ def model_error(truth: Problem, assumed: Problem, *, progress: Progress | None =
     >>> model_error(Problem(bread, demand=[[10], [20]]), Problem(bread, demand=[[15]]))
     <ModelError: expected 30, earned 22.5, forgone 2.5>
     """
-    check_problem(truth)
-    check_problem(assumed)
+    truth, assumed = checked(truth), checked(assumed)
     if unknown := [name for name in assumed.names if name not in truth.names]:
         raise InputError(f"the true problem has no {listing(unknown)}; use its products' names", assumed.source)
-    if truth.review is not None and not assumed.constraints.integer:
-        cause = "the true problem is of periodic review, whose levels are whole; set it to true"
+    if model_of(truth).traits.whole_orders and not assumed.constraints.integer:
+        cause = "under the true problem's model, orders must be whole; set it to true"
         raise InputError(cause, assumed.source, "[constraints] integer")
     believed, best = solve(assumed, progress=progress), solve(truth, progress=progress)
     actual = evaluate(truth, believed)
@@ -89,8 +89,8 @@ def simplified(
         correlation: this one for every pair. With states and without `one_mode`, it holds within each state.
     """
     check_problem(problem)
-    if problem.review is not None and (one_mode or correlation is not None):
-        raise InputError("periodic review has no distribution of demand to simplify", problem.source)
+    if problem.demand is None and (one_mode or correlation is not None):
+        raise InputError("the problem has no distribution of demand to simplify", problem.source)
     changes: dict[str, Any] = {}
     problem = problem.as_fitted()
     with blaming(problem.source):

@@ -8,7 +8,7 @@ from jaxnv.demand.history import History, read_each
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, blaming, warn
 from jaxnv.problem.problem import WHOLE, Problem, check_problem
-from jaxnv.solver.clock import Progress
+from jaxnv.solver.runtime.clock import Progress
 
 _MOST_NOTES = 24
 

@@ -14,8 +14,10 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.errors import InputError, warn, warnings_held
+from jaxnv.models.choice import checked, model_of
 from jaxnv.problem.problem import Problem, moves_demand
-from jaxnv.table import Table
+from jaxnv.tables.products import LIMIT_COLUMNS
+from jaxnv.tables.table import Table
 
 Point = dict[str, Any]
 
@@ -61,7 +63,11 @@ class Points:
             already, at = len(known), variations(problem)
             for point in self:
                 try:
-                    at(point)
+                    varied = at(point)
+                    if (
+                        problem.model is not None and "substitution.rule" in point
+                    ):  # It may lose a matrix that it reads.
+                        checked(varied, again=True)
                 except InputError as error:
                     place = ", ".join(filter(None, (f"at {describe(point)}", error.place)))
                     raise InputError(error.cause, error.source or problem.source, place) from None
@@ -69,6 +75,20 @@ class Points:
             warn(message)
         for key in self.keys:
             problem.products.warn_if_idle(key)
+            if problem.model is not None and not _may_matter(key, problem):
+                warn(f"{key} changes nothing, as the model {model_of(problem).name} does not read it")
+
+
+def _may_matter(key: str, problem: Problem) -> bool:
+    """To a user's model: a column counts if the model reads it, or if it shapes demand or limits the orders."""
+    table, column, model = key.partition(".")[0], key.rpartition(".")[2], model_of(problem)
+    if table == "substitution":
+        return problem.estimator is not None or "matrix" in model._reads
+    if table not in ("products", "defaults") or model.defines("parameters") or problem.estimator is not None:
+        return True
+    constrains = column in (*LIMIT_COLUMNS, "space") or (column == "cost" and problem.constraints.budget is not None)
+    shapes_demand = problem.periods is None and (column == "share" or moves_demand(key))
+    return column in model._reads or constrains or shapes_demand
 
 
 def variations(problem: Problem, remembered: int = 1) -> Callable[[Point], Problem]:

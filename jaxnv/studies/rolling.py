@@ -12,11 +12,10 @@ from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InfeasibleError, warnings_held
+from jaxnv.exact.feasible import Feasible
+from jaxnv.models.choice import instance_of
 from jaxnv.problem.problem import Problem
-from jaxnv.problem.season import full_season
-from jaxnv.reference.feasible import Feasible
-from jaxnv.reference.shelves import shelf_of
-from jaxnv.solver.clock import Clock, Progress
+from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.studies.blocks import Study
 
 MEAN, WEEKDAY, QUANTILE, FORECAST = "mean", "weekday", "quantile", "forecast"
@@ -135,7 +134,7 @@ def score(
         plans = _solved(problem, block, [step.demand for step in block], policies)
         if block[0].alike is not None:
             with warnings_held():
-                alone = problem.changed({"demand": block[0].demand, "substitution.rule": "none"})
+                alone = problem.changed({"demand": block[0].demand}).ignoring_substitution()
             spreadsheet = _solved(alone, block, [step.alike or step.recent for step in block], "global")
             forecast = _solved(alone, block, [step.demand for step in block], "global")
             plans = [
@@ -146,7 +145,7 @@ def score(
             with warnings_held():
                 recent = problem.changed({"demand": step.recent})
                 # A gain must not rest on the estimate, so its demand and its rates have no part in the score.
-                unlearnt = {"substitution.rule": "none"} if problem.substitution.estimate else {}
+                unlearnt = {"substitution.rule": "none"} if problem.substitution.estimate and not problem.model else {}
                 known = problem.changed({"demand": step.recent if problem.estimator else step.demand, **unlearnt})
             orders = {MEAN: _mean_orders(recent), **orders}
             yield Scored(step, orders, {name: _earned(known, plan, step.later) for name, plan in orders.items()})
@@ -183,11 +182,12 @@ def _solved(
 def _earned(known: Problem, orders: np.ndarray, later: Periods) -> np.ndarray:
     """In each of the later periods. No policy orders a product in a period in which the shop did not have it."""
     profits, (ranges, which) = np.zeros(len(later)), np.unique(later.known, axis=1, return_inverse=True)
+    instance = instance_of(known)
     for number, on_sale in enumerate(ranges.T):
         alike, stocked = which.ravel() == number, ((orders > 0) | known.products["required"]) & on_sale
         # Even the shares are those of the window, where the problem leaves them to follow demand.
-        season = replace(full_season(known), scenarios=Scenarios.equally_likely(later.demand[:, alike]))
-        profits[alike] = shelf_of(season, stocked).scenario_profits(orders[stocked])
+        scored = replace(instance, scenarios=Scenarios.equally_likely(later.demand[:, alike]))
+        profits[alike] = scored.evaluator(stocked).scenario_profits(orders * stocked)
     return profits
 
 
@@ -196,7 +196,7 @@ def _mean_orders(known: Problem) -> np.ndarray:
 
     A sensible planner orders none of a product if that is nearer to its mean, or if its sales could not pay for it.
     """
-    feasible, mean, products = Feasible(full_season(known), known.constraints), known.scenarios.mean, known.products
+    feasible, mean, products = Feasible(instance_of(known), known.constraints), known.scenarios.mean, known.products
     required, margin = products["required"], products["price"] - products["cost"] + products["shortage_cost"]
     least = feasible.rounded_up(np.maximum(products["min_order"], feasible.packs))
     stocked = required | (feasible.stockable() & (mean > least / 2) & (margin * mean > products["fixed_cost"]))

@@ -10,20 +10,18 @@ import pandas as pd
 
 from jaxnv.demand.slopes import DemandSlopes, shift_and_stretch
 from jaxnv.errors import blaming
+from jaxnv.exact.feasible import RESOURCES, Feasible
+from jaxnv.models.choice import checked, instance_of
 from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import Problem
-from jaxnv.problem.review import REVIEW_COLUMNS
-from jaxnv.problem.season import full_season
-from jaxnv.reference.feasible import RESOURCES, Feasible
+from jaxnv.problem.problem import OPTIONS, Problem
 from jaxnv.smooth.model import smooth_model
-from jaxnv.solver.clock import Clock, Progress
-from jaxnv.solver.devices import find_device
 from jaxnv.solver.policies import solve
-from jaxnv.solver.rival import nearest_rival
-from jaxnv.studies.derivatives import Setting, derivatives
+from jaxnv.solver.runtime.clock import Clock, Progress
+from jaxnv.solver.runtime.devices import find_device
+from jaxnv.solver.search.rival import nearest_rival
+from jaxnv.studies.derivatives import LIMITS, LinearisationPoint, derivatives
 
 _FLAT = 1e5  # the elasticity of an order past which nothing holds it
-_MONEY = ("price", "cost", "salvage", "fixed_cost", "shortage_cost")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,37 +119,36 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     >>> sensitivity(problem).profit_gradient["cost"].round(1)
     array([-20.])
     """
+    problem = checked(problem)
     plan, clock = solve(problem, progress=progress), Clock(None, progress)
-    prices = {limit.constraint: limit.shadow_price or 0.0 for limit in plan.binding}
+    multipliers = {limit.constraint: limit.shadow_price or 0.0 for limit in plan.binding}
     with blaming(problem.source):
-        rival = nearest_rival(problem, plan, np.array([prices.get(name, 0.0) for name in RESOURCES]), clock)
+        rival = nearest_rival(problem, plan, np.array([multipliers.get(name, 0.0) for name in RESOURCES]), clock)
     if rival is not None and rival.objective > plan.objective:  # the search missed it, by a hair or for lack of time
         plan, rival = dataclasses.replace(rival, policy=plan.policy, status=plan.status, search=plan.search), plan
-    season = full_season(problem)
-    packs, coarse = Feasible(season, problem.constraints).has_packs, season.is_coarse
+    instance = instance_of(problem)
+    packs, coarse = Feasible(instance, problem.constraints).has_packs, instance.is_coarse
     clock.report("Differentiating", 0, 1)
     with jax.enable_x64(), jax.default_device(find_device(problem.solver.device)):
-        setting, parameters = _setting(problem, plan)
+        point, values = _linearisation_point(problem, plan)
         # The slope of an order is that of a density, so fewer scenarios need more smoothing.
         temperature = 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2
-        temperature /= 2 if season.kind == "seller" else 1  # whose curvature is smoothed a second time
-        profit, orders = derivatives(setting, parameters, packs, temperature)
-    profit, orders = (
-        _by_key(problem, {name: slopes[name] + 0.0 for name in parameters}) for slopes in (profit, orders)
-    )
-    flat = np.abs(orders["cost"].diagonal() * problem.products["cost"]) > _FLAT * (plan.orders + plan.demand)
-    if "holding_cost" in orders:
-        flat |= np.abs(orders["holding_cost"].diagonal() * problem.products["cost"]) > _FLAT * (
-            plan.orders + plan.demand
-        )
+        temperature *= instance.model.traits.differentiation.smoothing
+        nothing: Any = {name: np.zeros(np.shape(value)) for name, value in values.items()}
+        profit, orders = derivatives(point, nothing, packs, temperature)
+    profit, orders = (_by_key(problem, {name: slopes[name] + 0.0 for name in values}) for slopes in (profit, orders))
+    flat = np.zeros(len(plan.names), bool)
+    for name in (name for name, value in values.items() if np.ndim(value) == 1 and name not in point.slopes.own):
+        # A cost of zero has no size of its own to take an elasticity at.
+        size = np.maximum(np.abs(values[name]), problem.products["cost"] * name.endswith("cost"))
+        flat |= ~(np.abs(orders[name].diagonal() * size) <= _FLAT * (plan.orders + plan.demand))
     for slopes in orders.values():
         slopes[flat] = np.nan
     notes = {
         "The assortment is held fixed: the derivatives hold until a rival assortment overtakes it.": True,
         "Profit is flat in some orders, so they have no derivative.": flat.any(),
-        "The budget is held fixed, though the service level would move it.": problem.review
-        and problem.review.service_level,
-        "Profit here is the objective, which blends the mean with the CVaR.": season.risk is not None,
+        "The budget is held fixed, though the service level would move it.": problem.derives_budget,
+        "Profit here is the objective, which blends the mean with the CVaR.": instance.risk is not None,
         "Orders are in whole units or packs, and move in jumps. Their derivatives are those of any amounts.": packs,
         "Demand takes few values, so the best orders move in jumps. Their derivatives are the trend.": coarse
         and not packs,
@@ -167,25 +164,25 @@ def _with_nulls(value: Any) -> Any:
     return None if isinstance(value, float) and np.isnan(value) else value
 
 
-def _setting(problem: Problem, plan: Plan) -> tuple[Setting, dict[str, Any]]:
-    """And a change of nothing to each parameter."""
-    model, rule = smooth_model(problem), problem.substitution.rule
-    slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.scenarios)
-    names = [*_MONEY, *{"market-share": ["walk_away"], "matrix": ["matrix"]}.get(rule, [])]
-    names += [name for name in RESOURCES if getattr(model, name) is not None]
-    parameters = {name: np.zeros(getattr(model, name).shape) for name in names}
-    if model.review is not None:
-        slopes = DemandSlopes({})
-        parameters |= {name: np.zeros(getattr(model.review, name).shape) for name in (*REVIEW_COLUMNS, "period")}
-    parameters |= {name: np.zeros(len(plan.names)) for name in slopes.own}
-    follows = rule == "market-share" and not problem.products.has("share")
-    return Setting._make((model, slopes, plan.stocked.astype(float), plan.orders, follows)), parameters
+def _linearisation_point(problem: Problem, plan: Plan) -> tuple[LinearisationPoint, dict[str, Any]]:
+    """And the value of each parameter there. Of demand's own parameters, only the shape is right."""
+    model, slopes = smooth_model(problem), DemandSlopes({})
+    if problem.demand is not None:
+        slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.scenarios)
+    values = {name: np.asarray(value) for name, value in model.definition.differentiated(problem, model).items()}
+    values |= {name: np.zeros(len(plan.names)) for name in slopes.own}
+    limits = {key: getattr(model, field) for key, field in LIMITS.items() if getattr(model, field) is not None}
+    follows = not problem.products.has("share") and (
+        problem.model is not None or problem.substitution.rule == "market-share"
+    )
+    if follows:
+        values.pop("share", None)
+    return LinearisationPoint._make((model, slopes, plan.stocked.astype(float), plan.orders, follows)), values | limits
 
 
 def _by_key(problem: Problem, slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """With the keys of the whole problem last, under their names in the file."""
-    shared = {f"constraints.{name}": slopes.pop(name) for name in RESOURCES if name in slopes}
-    shared |= {"review.period": slopes.pop("period")} if "period" in slopes else {}
+    shared = {key: slopes.pop(key) for key in sorted(slopes) if key.partition(".")[0] in OPTIONS}
     for name in ("mean", "std"):
         if name in slopes and getattr(problem.demand, name, None) is not None:
             shared[f"demand.{name}"] = slopes[name] @ problem.products["share"] / problem.products["share"].sum()

@@ -9,10 +9,11 @@ import numpy as np
 from jaxnv.demand.history import History
 from jaxnv.demand.history.sales import as_table
 from jaxnv.errors import InfeasibleError, InputError, blaming, warnings_held
+from jaxnv.exact.plans import evaluated
+from jaxnv.models.choice import checked
 from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.reference.pricing import priced
-from jaxnv.solver.clock import Progress
+from jaxnv.problem.problem import Problem
+from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.blocks import Study
 from jaxnv.studies.parts import predictions_by_store, split_history
 
@@ -32,7 +33,7 @@ def solve_each(
     >>> {store: plan.total_order for store, plan in plans.items()}
     {'north': 20.0, 'south': 7.0}
     """
-    check_problem(problem)
+    problem = checked(problem)
     parts, keys = _parts(problem, by, progress), [by] if isinstance(by, str) else list(by)
     points = [{"demand": demand} for demand in parts.values()]
     with warnings_held():
@@ -43,7 +44,7 @@ def solve_each(
             place = ", ".join(f"{key} {value}" for key, value in zip(keys, np.atleast_1d(part), strict=True))
             raise InfeasibleError(answer.cause, problem.source, place)
         with blaming(problem.source), warnings_held():
-            plan = priced(problem.changed(point), np.array(answer.orders), problem.products["required"])
+            plan = evaluated(problem.changed(point), np.array(answer.orders), problem.products["required"])
         plans[part] = dataclasses.replace(
             plan, policy=policy, status=answer.status, search=answer.search, assumed_profit=answer.assumed_profit or 0.0
         )

@@ -15,7 +15,7 @@ from jaxnv.errors import InputError, warn
 from jaxnv.files.checkpoint import Checkpoint
 from jaxnv.files.output import check_output
 from jaxnv.problem.problem import Problem
-from jaxnv.solver.clock import Progress
+from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.blocks import Answer, Study
 from jaxnv.studies.fingerprint import fingerprint
 from jaxnv.studies.points import Point, Points, describe
@@ -47,7 +47,7 @@ def sweep(
     [25.0, 10.0]
     """
     study, points = Study.of(problem, policies, optimizer), Points.of(points)
-    points.check(problem)
+    points.check(study.problem)
     store = None if checkpoint is None else open_checkpoint(Path(checkpoint), study)
     return tidy(study, points, answers_at(study, points, store, scheduler, progress), policies is not None)
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnv.smooth.flow import dot
+from jaxnv.smooth.arrays import dot
 
 Cells = Float[Array, "series periods"]
 Marks = Bool[Array, "series periods"]

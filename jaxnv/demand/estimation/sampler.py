@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxnv.demand.estimation import density
 from jaxnv.demand.estimation.density import Cells, Customers, Law, Observed, PerSeries
-from jaxnv.smooth.flow import dot
+from jaxnv.smooth.arrays import dot
 
 FACTORS = 3
 SWEEPS = 50  # in one compiled call

@@ -16,7 +16,7 @@ from jaxnv.demand.history.sales import as_table, rows_with
 from jaxnv.demand.history.stamps import read_stamps
 from jaxnv.demand.periods import need_date_order
 from jaxnv.errors import blaming
-from jaxnv.table import Table, positions_among
+from jaxnv.tables.table import Table, positions_among
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxnv.demand.history.layout.columns import FLAGS, columns_of
-from jaxnv.spelling import NOT_RECORDED
-from jaxnv.table import Table
+from jaxnv.tables.spelling import NOT_RECORDED
+from jaxnv.tables.table import Table
 
 Kind = Literal["number", "flag", "category"]
 EACH_PRODUCT = "{name}"

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxnv.demand.history.sales import Sales
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import InputError, warn
-from jaxnv.table import positions_among
+from jaxnv.tables.table import positions_among
 
 LATEST_LINES = 15  # enough for a median to pass over discounts, and few enough to follow a new price
 

@@ -15,7 +15,7 @@ from jaxnv.demand.history.stamps import Stamps, bound
 from jaxnv.demand.history.strays import cancelled_and_refunded, without_strays
 from jaxnv.demand.periods import need_date_order
 from jaxnv.errors import InputError, blaming, counted, listing
-from jaxnv.table import Table, is_unlabelled
+from jaxnv.tables.table import Table, is_unlabelled
 
 
 @dataclass(frozen=True, eq=False)

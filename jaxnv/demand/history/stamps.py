@@ -16,7 +16,7 @@ from jaxnv.demand.dates import DAY, MONTHS, NOT_A_DATE, plain_letters, read_date
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import InputError
-from jaxnv.table import Table, as_text
+from jaxnv.tables.table import Table, as_text
 
 _OFFSET = r".*\d:\d\d.*(?:Z|UTC|[+-]\d\d:?\d\d)"
 _ROWS_TRIED = 50

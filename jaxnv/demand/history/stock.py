@@ -10,7 +10,7 @@ from jaxnv.demand.history.keys import STOCK_ROLES
 from jaxnv.demand.history.sales import as_table
 from jaxnv.demand.history.tabulate import Grid
 from jaxnv.demand.history.vocabulary import read_name
-from jaxnv.table import Table
+from jaxnv.tables.table import Table
 
 # How the several rows of one product's period, such as its hours, come to one value.
 _COMBINED = {"stock": "max", "left_over": "min", "sold_out": "max", "in_stock": "mean"}

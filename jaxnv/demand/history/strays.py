@@ -11,7 +11,7 @@ from jaxnv.demand.history.layout.columns import FLAGS
 from jaxnv.demand.history.stamps import Stamps
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import AmbiguityError, Reading, counted
-from jaxnv.table import TOTAL, Table
+from jaxnv.tables.table import TOTAL, Table
 
 _PERIOD_TOTAL = rf"(?:.* )?{TOTAL}(?: .*)?"  # as in "March total"; elsewhere that could be a name or a remark
 _FEW = 0.01  # so few stray rows can only be slips

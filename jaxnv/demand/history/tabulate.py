@@ -11,8 +11,8 @@ from jaxnv import limits
 from jaxnv.demand.history.sales import Sales
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import AmbiguityError, Reading, counted, listing, nearest
-from jaxnv.spelling import MONEY, NOT_RECORDED
-from jaxnv.table import Table, positions_among
+from jaxnv.tables.spelling import MONEY, NOT_RECORDED
+from jaxnv.tables.table import Table, positions_among
 
 _BLANKS = {"zero": "a blank means no sales", "unknown": "a blank means that nobody counted"}
 

@@ -6,7 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from jaxnv.demand.dates import plain_letters
-from jaxnv.table import TOTAL
+from jaxnv.tables.table import TOTAL
 
 
 def _any(whole: str, within: str = "") -> str:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxnv.demand.dates import TIME_OF_DAY, WEEKDAY_WORDS, plain_letters, read_dates, unix_seconds
 from jaxnv.demand.history.vocabulary import read_name
-from jaxnv.spelling import CURRENCY, NOT_RECORDED, Spelt
-from jaxnv.table import Table
+from jaxnv.tables.spelling import CURRENCY, NOT_RECORDED, Spelt
+from jaxnv.tables.table import Table
 
 Kind = Literal["empty", "date", "time", "weekday", "flag", "number", "text"]
 

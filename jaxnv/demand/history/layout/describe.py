@@ -10,7 +10,7 @@ from jaxnv.demand.history.layout.draft import STANDARD, Draft, Layout
 from jaxnv.demand.history.layout.outlet import find_named_outlet
 from jaxnv.demand.history.layout.period import find_period
 from jaxnv.demand.history.layout.product import product_candidates, take_product
-from jaxnv.table import Table
+from jaxnv.tables.table import Table
 
 # Shopify calls an order its "Name", and gives most of an order's fields on its first line only.
 _SHOPIFY = {

@@ -13,7 +13,7 @@ from jaxnv.demand.history.keys import ROLES, History, Shape
 from jaxnv.demand.history.layout.columns import Column, columns_of
 from jaxnv.demand.history.stamps import Stamps
 from jaxnv.errors import AmbiguityError, Reading, listing
-from jaxnv.table import Table, folded
+from jaxnv.tables.table import Table, folded
 
 STANDARD = {"period": "date", "product": "product", "quantity": "demand"}
 

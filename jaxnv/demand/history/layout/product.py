@@ -9,7 +9,7 @@ import pandas as pd
 from jaxnv.demand.history.layout.columns import Column
 from jaxnv.demand.history.layout.draft import Draft, as_role
 from jaxnv.demand.history.layout.quantity import named_quantities
-from jaxnv.table import Table, positions_among
+from jaxnv.tables.table import Table, positions_among
 
 _NO_VARIANT = ("", "regular", "default title", "default")
 # One cell that lists a receipt's items with their counts, as "2x Latte, 1x Scone" or "Latte x2; Scone x1" does.

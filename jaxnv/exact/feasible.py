@@ -1,0 +1,176 @@
+"""The plans that the constraints allow. Limits hold in decimals, as they were written."""
+
+import math
+from collections.abc import Callable
+from decimal import MAX_PREC, Context, Decimal, localcontext
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxnv.problem.constraints import Constraints
+from jaxnv.problem.instance import Instance
+
+RESOURCES = ("budget", "space")
+
+_ROUNDING = 1e-12
+_MARGIN_REACH = 1e-9  # of an order: the most that keeping clear of a limit by that rounding takes from it
+_TOKEN = 1e-11  # of a typical demand
+
+
+class FillFloors(NamedTuple):
+    """The least orders of the products that have a `min_fill_rate`."""
+
+    of: Callable[[np.ndarray, bool], np.ndarray]  # from rows of assortments, and whether an estimate will do
+    vary: bool  # whether they depend on the assortment
+
+
+class Feasible:
+    """Methods take `stocked` as assortments × products, unless they say otherwise.
+
+    A fill rate depends only on the product's own order and on the assortment. So for each assortment the
+    constraints are a floor and a ceiling on every order, its pack, and two knapsacks.
+    """
+
+    def __init__(self, instance: Instance, constraints: Constraints, may_be_empty: np.ndarray | None = None) -> None:
+        """`may_be_empty` marks the products that count as stocked with no order; by default the required ones."""
+        products = instance.products
+        self.instance, self.constraints = instance, constraints
+        self.caps = np.array([np.inf if cap is None else cap for cap in (constraints.budget, constraints.space)], float)
+        self.usage = np.where(np.isfinite(self.caps)[:, None], [products["cost"], products["space"]], 0.0)
+        self.most_products = len(products) if constraints.max_products is None else constraints.max_products
+        self.packs = np.where(np.isnan(products["pack"]), constraints.integer, products["pack"])  # 0 for any amount
+        self.has_packs = bool(self.packs.any())
+        self.ceilings = self.rounded_down(products["max_order"])
+
+        may_be_empty = products["required"] if may_be_empty is None else may_be_empty
+        # A plan is told by its orders alone, so a stocked product has at least a pack, or else a token order.
+        self.token = _TOKEN * (instance.scenarios.mean.mean() or 1.0)
+        smallest = np.where(self.packs > 0, self.packs, self.token) * ~may_be_empty
+        self._least = self.rounded_up(np.maximum(products["min_order"], smallest))
+        self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
+        self._fill_floors = instance.model.fill_floors(instance) if len(self._filled) else None
+        self.floors_vary = self._fill_floors is not None and self._fill_floors.vary
+        self.least_floors = self.floors(np.ones((1, len(products)), bool))[0]  # nothing is transferred then
+        self.has_resources = bool(np.isfinite(self.caps).any())
+        self.bounds_orders = self.has_resources or bool(
+            self.has_packs or products["min_order"].any() or len(self._filled) or np.isfinite(self.ceilings).any()
+        )
+        self.links_products = self.has_resources or self.floors_vary or self.most_products < len(products)
+        self.constrains = self.bounds_orders or self.most_products < len(products)
+
+    @cached_property
+    def _pack_fractions(self) -> np.ndarray:
+        return np.array([Decimal(repr(pack or 1)).as_integer_ratio() for pack in self.packs.tolist()], float).T
+
+    def stockable(self) -> np.ndarray:
+        """The products whose own limits can be met."""
+        floors, caps = self.least_floors, self.caps[:, None]
+        used = self.usage * floors
+        fitting = used <= caps
+        for resource, at in np.argwhere(_is_near_tie(used, caps)):
+            fitting[resource, at] = _decimal_sum(self.usage[resource, [at]], floors[[at]]) <= _limit(caps[resource, 0])
+        return (floors <= self.ceilings) & fitting.all(axis=0)
+
+    def in_packs(self, amounts: np.ndarray) -> np.ndarray:
+        """The nearest whole packs, counted in decimals: seven packs of 0.1 are 0.7, though 7 × 0.1 is more."""
+        top, bottom = self._pack_fractions
+        return np.where(self.packs > 0, np.round(amounts * bottom / top) * top / bottom, amounts)
+
+    def rounded_up(self, amounts: np.ndarray) -> np.ndarray:
+        if not self.has_packs:
+            return amounts
+        nearest = self.in_packs(amounts)
+        return np.where(nearest < amounts, self.in_packs(nearest + self.packs), nearest)
+
+    def rounded_down(self, amounts: np.ndarray) -> np.ndarray:
+        return 0.0 - self.rounded_up(-amounts)
+
+    def floors(self, stocked: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """The least order of each product. `roughly` lets a large batch estimate its fill rates from a sample."""
+        if self._fill_floors is None:
+            return stocked * self._least
+        needed = np.zeros(stocked.shape)
+        needed[..., self._filled] = self._fill_floors.of(stocked, roughly)
+        # A round order that meets a fill rate exactly must not be lost to rounding, nor any other order fall short.
+        scale = 10 ** (8 - np.ceil(np.log10(np.maximum(needed, self.token))))
+        short = np.round(needed * scale) / scale
+        needed = np.where(np.abs(short - needed) <= _ROUNDING * needed, short, needed * (1 + _ROUNDING))
+        return stocked * np.maximum(self._least, self.rounded_up(needed))
+
+    def allows(self, stocked: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """Whether any orders for each assortment are feasible."""
+        allowed = stocked.sum(axis=1) <= self.most_products
+        if self.bounds_orders:
+            floors = self.floors(stocked[allowed], roughly)
+            allowed[allowed] = (floors <= self.ceilings).all(axis=1) & self.fits(floors)
+        return allowed
+
+    def fits(self, orders: np.ndarray) -> np.ndarray:
+        """Whether each row of orders is within the budget and the space, in decimals and with no tolerance."""
+        used = orders @ self.usage.T
+        fitting = used <= self.caps
+        for row, resource in np.argwhere(_is_near_tie(used, self.caps)):
+            fitting[row, resource] = _decimal_sum(self.usage[resource], orders[row]) <= _limit(self.caps[resource])
+        return fitting.all(axis=1)
+
+    def used(self, orders: np.ndarray) -> np.ndarray:
+        """What one plan uses of each resource, in decimals. It is above the limit exactly if the plan does not fit."""
+        totals = [_decimal_sum(rates, orders) for rates in self.usage]
+        over = [total > _limit(cap) for total, cap in zip(totals, self.caps, strict=True)]
+        used = np.array(totals, float)
+        return np.where(over, np.maximum(used, np.nextafter(self.caps, np.inf)), np.minimum(used, self.caps))
+
+    def _needs_no_repair(self, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """Orders that may be any amount lose nothing by also fitting in float64, however a user adds them up."""
+        sound, loose = self.fits(orders), (orders > floors) & (self.packs == 0)
+        in_doubt = _is_near_tie(orders @ self.usage.T, self.caps) & (loose @ self.usage.T > 0) & sound[:, None]
+        for row, resource in np.argwhere(in_doubt):
+            terms = self.usage[resource] * orders[row]
+            ways = (math.fsum(terms), terms.sum(), terms.cumsum()[-1], self.usage[resource] @ orders[row])
+            sound[row] &= max(ways) <= self.caps[resource]
+        return sound
+
+    def repaired(
+        self, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, keep_packs: bool = True
+    ) -> np.ndarray:
+        """Rows of orders pulled within their bounds and the resources, leaving alone any that are in packs."""
+        orders = stocked * np.clip(orders, floors, self.ceilings)
+        if not self.has_resources:
+            return orders
+        least = np.where(keep_packs & (self.packs > 0), orders, floors)
+        room, wanted = self.caps * (1 - _ROUNDING) - least @ self.usage.T, (orders - least) @ self.usage.T
+        room[self._needs_no_repair(orders, floors)] = np.inf
+        kept = np.divide(room, wanted, out=np.ones_like(room), where=wanted > np.maximum(room, 0)).clip(0, 1)
+        kept = np.where(self.usage > 0, kept[:, :, None], 1).min(axis=1)
+        pulled = np.where(kept < 1, least + (orders - least) * kept, orders)
+        if keep_packs or not self.has_packs:
+            return pulled
+        # The margin for rounding must not cost a whole pack that fits to the cent.
+        nearest = self.in_packs(pulled)
+        whole = np.where(np.abs(nearest - pulled) <= _MARGIN_REACH * pulled, nearest, pulled)
+        return np.where(self._needs_no_repair(whole, floors)[:, None], whole, pulled)
+
+
+def _decimal(number: float) -> Decimal:
+    """The shortest decimal that reads as this float, which is the one that was typed."""
+    return Decimal(repr(float(number)))
+
+
+def _limit(cap: float) -> Decimal:
+    """One with more digits than anybody types was computed, as 3 × 0.7 is 2.0999999999999996, and may be that short."""
+    written = _decimal(cap)
+    return written * (1 + Decimal("1e-15")) if len(written.as_tuple().digits) > 15 else written
+
+
+def _decimal_sum(rates: np.ndarray, amounts: np.ndarray) -> Decimal:
+    """Σ rate × amount, with no rounding at all."""
+    counted = (rates != 0) & (amounts != 0)
+    pairs = zip(rates[counted].tolist(), amounts[counted].tolist(), strict=True)
+    with localcontext(Context(MAX_PREC)):
+        return sum((_decimal(rate) * _decimal(amount) for rate, amount in pairs), Decimal(0))
+
+
+def _is_near_tie(used: np.ndarray, caps: np.ndarray) -> np.ndarray:
+    """Where rounding in binary could decide whether a limit holds."""
+    return np.abs(used - caps) <= _ROUNDING * used

@@ -1,0 +1,1 @@
+"""One season in which customers substitute once (Ma, Sahin, Dallery and Jemai)."""

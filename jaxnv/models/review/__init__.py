@@ -1,0 +1,1 @@
+"""Periodic review, in which customers arrive one by one (Helvacıoğlu)."""

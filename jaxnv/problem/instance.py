@@ -1,0 +1,69 @@
+"""What the smooth and the exact profit both start from. A policy changes it to say what it assumes."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxnv.demand.scenarios import Scenarios
+from jaxnv.problem.constraints import Risk
+from jaxnv.problem.problem import Problem
+from jaxnv.problem.review import Review
+from jaxnv.problem.substitution import Customers
+from jaxnv.tables.products import Products
+
+if TYPE_CHECKING:
+    from jaxnv.exact.evaluator import Evaluator
+    from jaxnv.models.base import Model
+
+_COARSE = 1 / 200  # A value that has more of the probability than this makes a kink that matters.
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """All that the objective depends on, besides the plan.
+
+    Attributes:
+        model: what a plan earns.
+        products: the product table; `products["price"]` is a column.
+        customers: the substitution rule, in numbers.
+        scenarios: their `demand` is products × scenarios, and their `weights` sum to 1.
+        risk: None if the objective is expected profit.
+        review: under periodic review. The scenarios then only roughly describe a period's demand.
+    """
+
+    model: "Model"
+    products: Products
+    customers: Customers
+    scenarios: Scenarios
+    risk: Risk | None = None
+    review: Review | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, model: "Model") -> "Instance":
+        averse = problem.risk is not None and problem.risk.weight > 0 and problem.risk.tail < 1
+        products, customers, scenarios = problem.products, problem.customers, problem.scenarios
+        if problem.periods is not None and problem.periods.dropped is not None:
+            products = products.with_columns(max_order=np.where(problem.periods.dropped, 0, products["max_order"]))
+        if problem.model is not None:
+            products = with_derived_columns(problem, products, customers, scenarios.mean)
+        return cls(model, products, customers, scenarios, problem.risk if averse else None, problem.review)
+
+    def evaluator(self, stocked: np.ndarray) -> "Evaluator":
+        return self.model.evaluator(self, stocked)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether demand takes so few values that each makes a kink in the objective that matters."""
+        return self.scenarios.graininess > _COARSE or (
+            self.risk is not None and self.risk.tail * len(self.scenarios) < 1 / _COARSE
+        )
+
+
+def with_derived_columns(problem: Problem, products: Products, customers: Customers, mean: np.ndarray) -> Products:
+    """A user's model sees only columns, so the default shares and any rates that were estimated become columns."""
+    if not products.has("share"):
+        products = products.with_columns(share=mean / (mean.sum() or 1.0))
+    if problem.substitution.estimate and customers.matrix is None:
+        products = products.with_columns(walk_away=customers.walk_away)
+    return products

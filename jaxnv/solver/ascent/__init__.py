@@ -1,0 +1,1 @@
+"""The best orders of one assortment, in pure JAX."""

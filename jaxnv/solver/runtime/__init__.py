@@ -1,0 +1,1 @@
+"""Where and when the compiled ascent runs: batches, devices and the clock."""

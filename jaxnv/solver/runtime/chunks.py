@@ -1,0 +1,40 @@
+"""Deal scenarios into chunks, any leading few of which are a fair sample of them all."""
+
+import numpy as np
+
+from jaxnv.demand.scenarios import Scenarios
+from jaxnv.solver import tuning
+
+
+def deal(scenarios: Scenarios, chunk_size: int, unit: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """Float32 demand in `unit`s (chunks × products × chunk_size), its weights, and how many chunks are in use.
+
+    The number of chunks is padded to a power of two, so that histories of similar length share a compilation.
+    """
+    count, weights = len(scenarios), scenarios.weights
+    rows = np.arange(count)
+    room = count
+    if count > chunk_size and weights.min() < weights.max():
+        # A heavy period is split into light copies, or most chunks would miss it.
+        copies = np.ceil(weights * count).astype(int)
+        rows, weights, room = np.repeat(rows, copies), weights / np.maximum(copies, 1), 2 * count
+    used = -(-len(rows) // chunk_size)
+    places: np.ndarray = np.full(used * chunk_size, -1)
+    if scenarios.balanced:
+        places[: len(rows)] = rows
+        places = places.reshape(used, chunk_size)
+    else:
+        # A history's first rows may all be winter's. Give each chunk one row from every band of total demand.
+        rng = np.random.default_rng(0)
+        places[: len(rows)] = rows[np.argsort(scenarios.demand.sum(axis=0)[rows], kind="stable")]
+        places = rng.permuted(rng.permuted(places.reshape(chunk_size, used), axis=1).T, axis=1)
+
+    padded = 1 << ((room - 1) // chunk_size).bit_length()
+    demand = np.zeros((padded, len(scenarios.demand), chunk_size), np.float32)
+    step = max(tuning.DEALT_CELLS // (len(scenarios.demand) * chunk_size), 1)
+    for start in range(0, used, step):
+        some = slice(start, min(start + step, used))
+        demand[some] = scenarios.demand.take(places[some], axis=1).transpose(1, 0, 2) / unit
+    chunk_weights = np.zeros((padded, chunk_size), np.float32)
+    chunk_weights[:used] = np.where(places >= 0, weights[places], 0) * used
+    return demand, chunk_weights, used

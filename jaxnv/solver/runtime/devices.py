@@ -1,0 +1,115 @@
+"""Which device to run on, and how much work to hand it at a time."""
+
+import functools
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+from jaxnv.errors import InputError
+from jaxnv.solver import tuning
+
+
+@dataclass(frozen=True)
+class Layout:
+    chunk_size: int  # scenarios in a chunk
+    batch: int  # candidates vmapped together
+    capacity: int  # batches in one call
+    threads: int  # calls in flight
+
+
+def find_device(name: str) -> jax.Device:
+    """The device called "auto", "cpu", "gpu", "cuda" or "tpu", or a numbered one such as "gpu:1"."""
+    if name == "auto":
+        default = jax.default_device.value
+        return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+    place = "[solver] device"
+    platform, _, number = name.partition(":")
+    if platform not in ("cpu", "gpu", "cuda", "tpu") or not (number or "0").isdecimal():
+        raise InputError(
+            f"{name!r} is not a device; choose auto, cpu, gpu, or a numbered one such as gpu:1", place=place
+        )
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        devices = []
+    if int(number or 0) < len(devices):
+        return devices[int(number or 0)]
+    present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+    remedy = "" if devices or platform == "tpu" else "for an NVIDIA GPU install jaxnv's `cuda` extra, or "
+    raise InputError(f"the device {name!r} is absent (JAX finds {present}); {remedy}choose one of those", place=place)
+
+
+def find_devices(name: str) -> list[jax.Device]:
+    """Every local device of that kind, unless the name has a number."""
+    device = find_device(name)
+    return [device] if ":" in name else jax.local_devices(backend=device.platform)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def workers(threads: int) -> ThreadPoolExecutor:
+    """Kept between solves: new threads start cold, which costs a small solve a sixth of its time."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxnv")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """After each NumPy product, idle BLAS threads spin on the cores that the ascent needs next.
+
+    The limit holds for the whole process. If each solve put back what it found, the later of two that overlap would
+    put back the other's limit for good. So the first to enter sets it, and the last to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    return _ONE_BLAS_THREAD
+
+
+def layout_for(
+    device: jax.Device, products: int, scenarios: int, has_matrix: bool, has_risk: bool = False, depth: int = 1
+) -> Layout:
+    """It depends on shapes alone, so that new numbers never recompile. A product × scenario holds `depth` numbers."""
+    products *= depth
+    widest = (
+        min(max(1 << (scenarios - 1).bit_length(), tuning.SMALL_CHUNK), tuning.CHUNK_FOR_RISK) if has_risk else None
+    )
+    if device.platform == "cpu":
+        # XLA splits one small operation across cores badly; a call on each core does far better.
+        chunk_size = widest or (tuning.SMALL_CHUNK if scenarios <= tuning.SMALL_CHUNK else tuning.CPU_CHUNK)
+        batch = min(max(tuning.CPU_CELLS // (chunk_size * products), 1), tuning.LARGEST_CPU_BATCH)
+        return Layout(chunk_size=chunk_size, batch=batch, capacity=tuning.CPU_CAPACITY, threads=cores())
+    chunk_size = widest or tuning.GPU_CHUNK
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    per_candidate = tuning.BYTES_PER_CELL * products * (chunk_size + products // depth * has_matrix)
+    batch = min(int(memory // 4 // per_candidate), tuning.GPU_CELLS // (products * chunk_size))
+    return Layout(chunk_size=chunk_size, batch=max(batch, 1), capacity=tuning.GPU_CAPACITY, threads=1)

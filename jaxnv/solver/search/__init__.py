@@ -1,0 +1,1 @@
+"""Which assortments to ascend, and which plan wins."""

@@ -1,0 +1,74 @@
+"""Plans in the running."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnv.solver import tuning
+
+
+class Found(NamedTuple):
+    """What a search ends with."""
+
+    stocked: np.ndarray
+    orders: np.ndarray
+    multipliers: np.ndarray  # what a unit more of budget, and of space, would earn
+    converged: bool
+    search: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """One row for each plan. The last four fields come from an ascent, and compare only within that ascent."""
+
+    stocked: np.ndarray
+    orders: np.ndarray
+    multipliers: np.ndarray  # of budget and space
+    profit: np.ndarray  # the objective, unsmoothed, on the scenarios evaluated; -inf if there was no time for it
+    deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
+    profit_scale: np.ndarray  # the profit that rides on a move of one demand scale in every order
+    shortfall: np.ndarray  # of each fill rate that is not a floor, in customers; `profit` has paid for it
+
+    @classmethod
+    def unevaluated(
+        cls, stocked: np.ndarray, orders: np.ndarray, multipliers: np.ndarray | float = 0.0
+    ) -> "Candidates":
+        count = len(stocked)
+        return cls(
+            stocked,
+            orders * stocked,
+            multipliers + np.zeros((count, 2)),
+            np.full(count, -np.inf),
+            np.zeros((count, 0)),
+            np.zeros(count),
+            np.zeros(orders.shape),
+        )
+
+    @classmethod
+    def joined(cls, *groups: "Candidates") -> "Candidates":
+        """The groups' plans, to be evaluated afresh."""
+        fields = ("stocked", "orders", "multipliers")
+        return cls.unevaluated(*(np.concatenate([getattr(group, field) for group in groups]) for field in fields))
+
+    def __len__(self) -> int:
+        return len(self.stocked)
+
+    def __getitem__(self, rows: Any) -> "Candidates":
+        return Candidates(*[field[rows] for field in vars(self).values()])
+
+    def gains_over(self, row: int) -> np.ndarray:
+        return self.profit - self.profit[row] if np.isfinite(self.profit[row]) else np.full(len(self), -np.inf)
+
+    def margins_of_error(self, row: int) -> np.ndarray:
+        """How far sampling may have put each of those gains from its value on all the scenarios."""
+        differences = self.deviations - self.deviations[row]
+        return tuning.STANDARD_ERRORS * np.sqrt(np.einsum("ij,ij->i", differences, differences))
+
+    def ranked(self) -> "Candidates":
+        """Best first; among equals, in their present order."""
+        return self[np.argsort(-self.profit, kind="stable")]
+
+    def one_for_each_assortment(self) -> "Candidates":
+        """The first of each."""
+        return self[np.sort(np.unique(self.stocked, axis=0, return_index=True)[1])]

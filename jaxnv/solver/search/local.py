@@ -1,0 +1,160 @@
+"""Batched local search: try many moves at once from warm starts, and make all those that pay together."""
+
+import numpy as np
+
+from jaxnv.solver import tuning
+from jaxnv.solver.search.candidates import Candidates
+from jaxnv.solver.search.choices import Choices
+from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.moves import KEEP, Neighbourhood, flippable
+from jaxnv.solver.search.race import contenders, distinct, race
+from jaxnv.solver.search.starts import surrogate_starts
+from jaxnv.solver.tuning import FAIR, FINE, ROUGH
+
+
+class LocalSearch:
+    def __init__(self, engine: Engine, choices: Choices, rng: np.random.Generator, effort: int) -> None:
+        self._engine, self._choices, self._rng, self._effort = engine, choices, rng, effort
+        self._flippable = flippable(choices, engine.surrogate)
+        self._shortlist = effort * max(
+            tuning.SHORTEST_LIST, tuning.SHORTLIST_CELLS // len(choices.free)
+        )  # plans worth a closer look at once
+        self.runners_up: list[Candidates] = []  # each round's closer look
+        self._explored: set[bytes] = set()
+
+    def search(self) -> Candidates:
+        """Improve the best of many starts. Returns the plans reached, best first."""
+        starts = surrogate_starts(self._engine, self._choices, tuning.STARTS * self._effort, self._rng)
+        candidates = race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
+        if self._engine.surrogate.is_measured:
+            # These starts are far from their optima, so their ranks say little, and a range of any size may win.
+            sizes = np.log(np.maximum((candidates.stocked & self._choices.free).sum(axis=1), 1)) // np.log(4)
+            firsts = np.sort(np.unique(sizes, return_index=True)[1])
+            candidates = candidates[np.concatenate([firsts, np.setdiff1d(np.arange(len(candidates)), firsts)])]
+        fewer = tuning.FEWER_CHAINS_IF_PAIRWISE if self._engine.traits.pairwise else 1
+        return self._improve(candidates, tuning.CHAINS * self._effort // fewer)
+
+    def refine(self, candidates: Candidates) -> Candidates:
+        """Improve the leaders of a race of every assortment, which has tried all that a chain could reach."""
+        return self._improve(candidates, chains=0)
+
+    def might_improve(self, candidates: Candidates) -> bool:
+        """Whether any of a race's leaders has a restart that comes near the best of them."""
+        engine, groups = self._engine, []
+        for row in range(len(candidates) * engine.surrogate.starvable.any()):
+            around = Neighbourhood(candidates[[row]], self._choices, engine.surrogate, engine.feasible)
+            pinned = around.flips(np.flatnonzero(self._flippable & ~self._choices.free))
+            groups.append(around.after(np.vstack([around.restarts(), pinned])))
+        if not groups:
+            return False
+        run = engine.run(Candidates.joined(candidates, *groups), tuning.TRIAL, "Improving")
+        near = run.gains_over(0) + run.margins_of_error(0) + tuning.RESTART_SLACK * run.profit_scale[0] >= 0
+        return bool(near[len(candidates) :].any())
+
+    def _improve(self, candidates: Candidates, chains: int) -> Candidates:
+        if not self._flippable.any():
+            return candidates
+        reached: list[Candidates] = []
+        descents = tuning.MEASURED_DESCENTS if self._engine.surrogate.is_measured and chains else tuning.DESCENTS
+        for row in range(min(len(candidates), descents * self._effort)):
+            # A start that differs from a finished plan in a small part of a large assortment ends there too.
+            # A budget leaves many products on the margin, where they come and go at little cost.
+            near = (
+                (1 + self._engine.feasible.has_resources)
+                * tuning.SAME_BASIN
+                / self._effort
+                * candidates.stocked[row].sum()
+            )
+            if all((candidates.stocked[row] != plan.stocked[0]).sum() >= int(near) for plan in reached):
+                reached.append(self._descend(candidates[[row]], chains))
+        candidates = distinct(self._engine, Candidates.joined(*reached, candidates[: tuning.LEADERS]))
+        return race(self._engine, candidates, [FINE], "Comparing plans") if len(candidates) > 1 else candidates
+
+    def _descend(self, plan: Candidates, chains: int) -> Candidates:
+        plan, gained = race(self._engine, plan, [FAIR], "Improving"), False
+        for number in range(1, tuning.MOST_ROUNDS + 1):
+            around = Neighbourhood(plan, self._choices, self._engine.surrogate, self._engine.feasible)
+            key = plan.stocked.tobytes() + around.served.tobytes()
+            if (key in self._explored and not gained) or self._engine.clock.expired():
+                break
+            self._explored.add(key)
+            reached, gained = self._round(plan, around, chains, f"Improving, round {number}")
+            # Every round ends on the same scenarios, so one that sets no record has only wandered on a plateau.
+            gain = reached.profit[0] - plan.profit[0] if number > 1 else np.inf
+            if not gain > tuning.LEAST_GAIN * plan.profit_scale[0]:
+                break
+            plan = reached
+            if (
+                around.is_large
+                and self._engine.feasible.has_packs
+                and gain < tuning.LOST_IN_ROUNDING * plan.profit_scale[0]
+            ):
+                break
+        return plan
+
+    def _round(self, plan: Candidates, around: Neighbourhood, most_chains: int, stage: str) -> tuple[Candidates, bool]:
+        """The best plan found nearby, and whether it is far enough from this one to look again."""
+        engine, products = self._engine, np.flatnonzero(self._flippable)
+        restarts = self._rng.permutation(around.restarts())[: 4 * self._shortlist if around.is_large else None]
+        moves = np.vstack([around.flips(products), restarts])
+        tried, gains = self._try(around, moves, stage)
+        if engine.clock.cut_short:
+            return plan, False
+        if most_chains or engine.surrogate.empty_shelf_may_pay:
+            flip_gains = np.zeros(len(self._flippable))
+            flip_gains[products] = gains[: len(products)]
+            seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * most_chains]
+            chains = around.chains(flip_gains, seeds, least=self._shortlist, most=most_chains)
+            chains = np.vstack([chains, around.swaps(flip_gains, tried[: len(products)])])
+            chains = chains[around.allows(chains)]
+            tried_chains, chain_gains = self._try(around, chains, stage)
+            moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
+            tried = Candidates.joined(tried, tried_chains)
+
+        # A flip that the constraints forbid was tried only to rank the chains and swaps that it is part of.
+        allowed = around.allows(moves)
+        if around.is_large:
+            allowed &= gains > -tuning.TRIAL_ERROR * plan.profit_scale[0] / plan.stocked.sum()
+            if not allowed.any():
+                return plan, False
+        moves, gains, tried = moves[allowed], gains[allowed], tried[allowed]
+        singly = tried[np.argsort(-gains, kind="stable")]
+        candidates = Candidates.joined(
+            plan, engine.within_reach(around.after(around.combined(moves, gains)), stage), singly
+        )
+        run = engine.run(distinct(engine, candidates, self._shortlist + 4), FAIR.schedule, stage)
+        self.runners_up.append(run)
+        rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._shortlist - 1) if len(run) > 1 else run
+        if engine.clock.cut_short:
+            return (run.ranked()[:1] if np.isfinite(run.profit[0]) else plan), False
+        final = engine.run(Candidates.joined(run[:1], rivals), FINE.schedule, stage)
+        best = int(final.profit.argmax())
+        gained = bool(final.profit[best] > final.profit[0] + tuning.LEAST_GAIN * final.profit_scale[0])
+        unsettled = np.abs(final.orders[0] - plan.orders[0]) > tuning.UNSETTLED * engine.surrogate.demand_scale(
+            plan.stocked, plan.orders
+        )
+        return final[[best if gained else 0]], gained or bool(unsettled.any())
+
+    def _try(self, around: Neighbourhood, moves: np.ndarray, stage: str) -> tuple[Candidates, np.ndarray]:
+        """Each move's plan, and its gain over making no move. Both take the same steps, so their noise cancels.
+
+        In a large assortment, the moves that clearly lose as they stand are not ascended.
+        """
+        engine = self._engine
+        moves = np.vstack([np.full((1, moves.shape[1]), KEEP, np.int8), moves])
+        candidates = engine.within_reach(around.after(moves), stage)
+        gains, promising = np.zeros(len(moves)), np.ones(len(moves), bool)
+        if around.is_large and not engine.surrogate.is_measured and len(moves) > 2 * self._shortlist:
+            run = engine.run(candidates, tuning.SCREEN, stage)
+            gains = run.gains_over(0)
+            disturbed = np.where(
+                moves == KEEP, np.abs(candidates.orders - candidates.orders[0]), engine.surrogate.alone.demand_scale
+            )
+            adjustment = self._effort * tuning.SCREEN_SLACK * disturbed @ engine.surrogate.unit_profit
+            optimistic = gains + run.margins_of_error(0) + adjustment
+            promising = optimistic >= min(0, np.sort(optimistic)[-2 * self._shortlist])
+            promising[0] = True
+        run = engine.run(candidates[promising], tuning.TRIAL, stage)
+        candidates.orders[promising], gains[promising] = run.orders, run.gains_over(0)
+        # An estimate from the screen may lead to a chain, but never counts as a gain.
+        return candidates[1:], np.where(promising, gains, np.minimum(gains, 0))[1:]

@@ -1,0 +1,96 @@
+"""The nearest season of a model that gives none, measured from its own profit.
+
+Any concave profit curve is a newsvendor's. Its slope falls from the underage to minus the overage, and where it has
+fallen by a part p of the way is the p-th quantile of that newsvendor's demand. So each product's measured curve gives
+a price, a cost and a demand, whatever its units and whatever the product table says. Nothing is assumed of where
+customers go: in this season they never substitute.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxnv.demand.scenarios import Scenarios
+from jaxnv.errors import InputError, listing
+from jaxnv.exact.feasible import Feasible
+from jaxnv.exact.newsvendor import newsvendors
+from jaxnv.problem.instance import Instance
+from jaxnv.problem.substitution import Customers
+from jaxnv.smooth.arrays import Grid, PerProduct, dot
+from jaxnv.smooth.blame import refuse_plan
+from jaxnv.smooth.guess import Curves, profit_curves
+from jaxnv.smooth.model import SmoothModel, numpy_model
+from jaxnv.solver import tuning
+
+_LEVELS = (np.arange(tuning.MEASURED_LEVELS) + 0.5) / tuning.MEASURED_LEVELS
+
+
+class _Measurements(NamedTuple):
+    curves: Curves
+    quantiles: Grid
+    worth: PerProduct  # what dropping each product from the whole range would lose, with the other orders held
+
+
+def measured_season(instance: Instance, feasible: Feasible) -> Instance:
+    model, count = numpy_model(instance), len(instance.products)
+    demand, weights = dataclasses.replace(instance.scenarios, demand=np.asarray(model.demand)).sample(
+        tuning.MEASURED_SCENARIOS
+    )
+    # Repeats with no weight give histories of every length one shape.
+    padding = ((0, 0), (0, tuning.MEASURED_SCENARIOS - len(weights)))
+    affordable = np.divide(
+        feasible.caps[:, None], feasible.usage, np.full((2, count), np.inf), where=feasible.usage > 0
+    )
+    limit = np.minimum(feasible.ceilings, affordable.min(axis=0))
+    sample: dict[str, Any] = {"demand": np.pad(demand, padding, "edge"), "weights": np.pad(weights, padding[1])}
+    with jax.enable_x64():
+        model = jax.tree.map(
+            lambda leaf: np.asarray(leaf, float), dataclasses.replace(model, **sample, max_order=limit)
+        )
+        curves, quantiles, worth = jax.device_get(_measure(model))
+    for point in np.flatnonzero(curves.failed)[::-1]:
+        # Far from any plausible order a profit may overflow, and that is no fault.
+        if (curves.orders[point + 1] <= 3 * np.maximum(curves.best, instance.scenarios.mean)).all():
+            refuse_plan(instance, np.ones(count, bool), curves.orders[point + 1], slope=True)
+    if (rising := (curves.best >= curves.orders[-1]) & (curves.best < limit)).any():
+        refuse_unbounded(instance, rising)
+
+    # A product that does not pay beside all the rest has no such demand, but its order still needs a scale.
+    own = instance.scenarios.quantiles(np.tile(_LEVELS, (count, 1)))
+    own = np.where(own.any(axis=1, keepdims=True), own, own.mean(axis=0) if own.any() else 1.0)
+    overage, nothing = curves.overage, np.zeros(count)
+    prices = {"price": np.maximum(curves.underage + overage, 0), "cost": overage}
+    season = Instance(
+        instance.model,
+        instance.products.with_columns(**prices, salvage=nothing, shortage_cost=nothing),
+        Customers.who_never_substitute(count),
+        Scenarios.equally_likely(np.where(quantiles.any(axis=1, keepdims=True), quantiles, own)),
+        instance.risk,
+    )
+    fixed_cost = newsvendors(season).worth - np.nan_to_num(worth, posinf=0, neginf=0)
+    return dataclasses.replace(season, products=season.products.with_columns(fixed_cost=fixed_cost))
+
+
+def refuse_unbounded(instance: Instance, rising: np.ndarray) -> NoReturn:
+    names = listing(np.array(instance.products.names)[rising].tolist())
+    cause = f"profit keeps rising with the order of {names}, far past any demand; charge for the units ordered"
+    raise InputError(f"{cause}, or give a max_order or a budget", place=f"model {instance.model.name}")
+
+
+@jax.jit
+def _measure(model: SmoothModel) -> _Measurements:
+    everything = jnp.ones_like(model.price)
+    curves = profit_curves(model, everything)
+    span = jnp.maximum(curves.underage, 0) + curves.overage
+    quantiles = jax.vmap(lambda level: curves.orders_at(curves.underage - level * span), out_axes=1)(_LEVELS)
+
+    def profit_without(product: Array) -> Array:
+        stocked = everything * (jnp.arange(len(everything)) != product)
+        return dot(model.definition.smooth_profit(model, stocked * curves.best, stocked, None), model.weights)
+
+    profits = jax.lax.map(profit_without, jnp.arange(-1, len(everything)))
+    return _Measurements(curves, quantiles, profits[0] - profits[1:])

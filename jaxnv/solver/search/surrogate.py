@@ -1,0 +1,170 @@
+"""The mean-value surrogate: the model's nearest season, with displaced customers arriving at their mean rate.
+
+It gives the search its starts, its scales and the moves worth trying. It only proposes, and the scenarios decide.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from jaxnv.exact.feasible import Feasible
+from jaxnv.exact.newsvendor import Newsvendors, newsvendors
+from jaxnv.problem.instance import Instance
+from jaxnv.solver import tuning
+from jaxnv.solver.search.candidates import Candidates
+from jaxnv.solver.search.measured import measured_season
+from jaxnv.solver.search.rationing import Rationing
+
+
+class Surrogate:
+    """Methods take `served`, candidates × products: whether each product's own customers are catered for."""
+
+    def __init__(self, instance: Instance, feasible: Feasible) -> None:
+        concave, nearest = instance.model.traits.concave, instance.model.nearest_season(instance)
+        # A season that was only measured says nothing of where customers go, so no shortcut may rest on that.
+        self.is_measured = nearest is None
+        instance = nearest or measured_season(instance, feasible)
+        products, customers = instance.products, instance.customers
+        self._instance, self._feasible, self.alone = instance, feasible, newsvendors(instance)
+        self.rationing = Rationing(instance, feasible) if feasible.bounds_orders else None
+        # The most that one unit more or less of a product can change its own profit by.
+        self.unit_profit = (
+            np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
+        )
+        self._matrix, self._share, self._staying = customers.matrix, customers.share, 1 - customers.walk_away
+        self._mean = instance.scenarios.mean
+        self._moved = self.alone.orders if customers.scaled and self._matrix is None else self._mean
+        self._overflows = float(customers.after_stock_out)
+        self._overflow = tuning.STOCK_OUT_YIELD * self._overflows * self.alone.unserved
+        self.margin = _margin_on_displaced_demand(instance, self.alone)
+        self._pays = products["price"] > products["cost"]
+        self._worth = self.alone.worth - products["fixed_cost"]
+        self._least_scale = 1e-6 * self.alone.demand_scale.max() or 1.0
+
+        # An empty shelf passes its customers on as substitutes, who are pooled and incur no shortage cost.
+        self.empty_shelf_may_pay = self._matrix is None and (customers.scaled or products["shortage_cost"].any())
+
+        # It can pay to starve a product only if its customers may be worth more to its rivals than its margin.
+        sale = products["price"] - products["salvage"]
+        own = products["price"] - products["cost"] + products["shortage_cost"]
+        if self._matrix is None:
+            elsewhere = self._staying * np.maximum(sale, 0).max()
+        else:
+            elsewhere = self._matrix @ np.maximum(sale, 0)
+        if feasible.has_resources or instance.risk is not None:
+            own = 0 * own  # the price of resources, or of risk, may take all of the margin
+        self.starvable = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
+        if self.is_measured:
+            self.starvable, self.empty_shelf_may_pay = np.ones(len(products), bool), not concave
+        self.starvable &= not concave  # There is then no second optimum to look for.
+
+    def at(self, multipliers: np.ndarray) -> "Surrogate":
+        """The model with each order within its own bounds, and charged these multipliers for budget and space."""
+        if self.rationing is None:
+            return self
+        feasible, products, charge = self._feasible, self._instance.products, multipliers @ self._feasible.usage
+        orders = np.minimum(np.maximum(self.rationing.orders(charge), feasible.least_floors), feasible.ceilings)
+        unserved = self.rationing.unserved(orders)
+        sale = products["price"] + products["shortage_cost"] - products["salvage"]
+        worth = (
+            sale * (self.rationing.unserved(0 * orders) - unserved)
+            - (products["cost"] - products["salvage"] + charge) * orders
+        )
+        charged = copy.copy(self)
+        charged.alone = replace(self.alone, orders=orders, unserved=unserved, worth=worth)
+        charged._worth, charged._overflow = (
+            worth - products["fixed_cost"],
+            tuning.STOCK_OUT_YIELD * self._overflows * unserved,
+        )
+        charged._pays = (self.rationing.underage > charge) & (orders < feasible.ceilings)
+        charged.margin = np.maximum(self.margin - charge, 0) * charged._pays
+        return charged
+
+    def starts(self, served: np.ndarray, stocked: np.ndarray) -> Candidates:
+        """Orders to ascend from, which fit the resources if their floors do."""
+        if self.rationing is None or not self._feasible.has_resources:
+            return Candidates.unevaluated(stocked, self.orders(served, stocked))
+        sent, floors = self._sent(served, stocked), self._feasible.floors(stocked, roughly=True)
+        return Candidates.unevaluated(stocked, *self.rationing.within_resources(served, sent, floors))
+
+    def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
+        if self._matrix is not None:
+            return served * (displaced @ self._matrix)
+        share = served * self._share
+        return share * _ratio(displaced @ self._staying, share.sum(axis=-1))[..., None]
+
+    def _sent(self, served: np.ndarray, stocked: np.ndarray) -> np.ndarray:
+        """The demand that reaches each served product from those left out, and from those stocked but starved."""
+        if self._matrix is not None or not (stocked & ~served).any():
+            return self._arrivals(served, ~served * self._moved)
+        transferred = self._arrivals(stocked, ~stocked * self._moved)
+        rivals = (stocked @ self._share)[..., None] - self._share
+        overflow = _ratio((stocked & ~served) * (self._moved + transferred) * self._staying, rivals).sum(axis=-1)
+        return served * (transferred + self._overflows * self._share * overflow[..., None])
+
+    def orders(self, served: np.ndarray, stocked: np.ndarray | None = None) -> np.ndarray:
+        """Newsvendor orders, plus the demand of the products that are not served."""
+        return served * self.alone.orders + self._pays * self._sent(served, served if stocked is None else stocked)
+
+    def worth_serving(self, stocked: np.ndarray) -> np.ndarray:
+        """Under the market-share rule: the best product, and those whose customers are worth clearly less elsewhere."""
+        if self.is_measured:
+            return stocked
+        earning = self._share * self.margin
+        elsewhere = _ratio((stocked @ earning)[:, None] - earning, (stocked @ self._share)[:, None] - self._share)
+        best = np.where(stocked, self.margin, -1).argmax(axis=1)[:, None] == np.arange(len(earning))
+        return stocked & (best | ~self.starvable | (tuning.CLEARLY * self.margin > self._staying * elsewhere))
+
+    def demand_scale(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """The unit of each order's steps: its own spread, and that of the demand that may be sent its way."""
+        own = self.alone.demand_scale
+        if self.is_measured:  # An order that has grown has gained customers, and their spread with them.
+            return own * np.maximum(orders / np.maximum(self.alone.orders, self._mean), 1)
+        sent = self._arrivals(stocked, own * np.where(stocked, tuning.SPILL * self._overflows, 1))
+        return np.maximum(np.maximum(np.hypot(own, sent), 0.1 * orders), self._least_scale)
+
+    def profit_scale(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """The profit that rides on a move of one demand scale in every order of each row."""
+        return (stocked * self.demand_scale(stocked, orders)) @ self.unit_profit
+
+    def value(self, served: np.ndarray) -> np.ndarray:
+        return served @ self._worth + self._arrivals(served, np.where(served, self._overflow, self._mean)) @ self.margin
+
+    def flip_gains(self, served: np.ndarray) -> np.ndarray:
+        """The change in `value` from flipping each product alone, for all of them in one pass."""
+        sign = 1.0 - 2 * served
+        displaced, relief = np.where(served, self._overflow, self._mean), self._mean - self._overflow
+        if self._matrix is not None:
+            received, sent = displaced @ self._matrix, (served * self.margin) @ self._matrix.T
+            return sign * (self._worth + received * self.margin - relief * sent)
+        pool, share, earning = (
+            (part @ weights)[..., None]
+            for part, weights in (
+                (displaced, self._staying),
+                (served, self._share),
+                (served, self._share * self.margin),
+            )
+        )
+        flipped_share = share + sign * self._share
+        flipped_share[flipped_share < 1e-9 * share] = 0
+        flipped = (pool - sign * relief * self._staying) * _ratio(
+            earning + sign * self._share * self.margin, flipped_share
+        )
+        return sign * self._worth + flipped - pool * _ratio(earning, share)
+
+
+def _margin_on_displaced_demand(instance: Instance, alone: Newsvendors) -> np.ndarray:
+    """The margin, less what the uncertainty of that demand costs: as much as the whole category's, if pooled."""
+    products, scenarios = instance.products, instance.scenarios
+    margin = np.maximum(products["price"] - products["cost"], 0)
+    own_risk = np.maximum((margin + products["shortage_cost"]) * scenarios.mean - alone.worth, 0)
+    if instance.customers.scaled and instance.customers.matrix is None:
+        return np.maximum(margin - _ratio(own_risk, scenarios.mean), 0)
+    total, mean = scenarios.demand.sum(axis=0), scenarios.mean.sum()
+    variation = _ratio(np.sqrt((total - mean) ** 2 @ scenarios.weights), mean)
+    return np.maximum(margin - _ratio(own_risk, scenarios.std) * variation, 0)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, np.inf)
