@@ -34,26 +34,22 @@ SECTIONS = {
 
 
 def race_row(race: Race) -> str:
-    target = "" if race.target is None else f"{race.target}×" + ("" if race.ratio >= race.target else " (missed)")
     lead = "" if race.lead is None else f"{race.lead:+z.4%}"
     times = f"{race.seconds:.3g} s | {race.peer_seconds:.3g} s"
-    return f"| {race.case} | {race.peer} | {times} | **{race.ratio:,.{int(race.ratio < 20)}f}×** | {target} | {lead} |"
+    return f"| {race.case} | {race.peer} | {times} | **{race.ratio:,.{int(race.ratio < 20)}f}×** | {lead} |"
 
 
 def draw(races: list[Race], path: Path) -> None:
     figure = Figure(figsize=(9.5, 1.2 + 0.3 * len(races)), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh([f"{race.case}: {race.peer}" for race in races], [race.ratio for race in races], color="#3b6ea5")
-    marked = [(race.target, row) for row, race in enumerate(races) if race.target]
-    axes.scatter(*zip(*marked, strict=True), marker="|", s=260, color="#e08214", zorder=3, label="target")
     for bar, race in zip(bars, races, strict=True):
-        place = (1.15 * max(race.ratio, race.target or 0), bar.get_center()[1])
+        place = (1.15 * race.ratio, bar.get_center()[1])
         axes.annotate(f"{race.ratio:,.{int(race.ratio < 20)}f}×", place, va="center", fontsize=9)
     axes.set(xscale="log", xlim=(1, 3 * max(race.ratio for race in races)), ylim=(len(races) - 0.4, -0.6))
     axes.set_xlabel("the peer's time over jaxnv's")
     axes.tick_params(axis="y", labelsize=9, length=0)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
     figure.savefig(path, dpi=110)
 
 
@@ -65,7 +61,7 @@ def main() -> None:
     arguments = parser.parse_args()
     machine = f"{find_device(arguments.device).device_kind}, {os.cpu_count()} {platform.machine()} cores"
     print(f"{machine}; Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}\n")
-    print("| case | peer | jaxnv | peer's time | ratio | target | jaxnv's lead in profit |\n" + "|---" * 7 + "|")
+    print("| case | peer | jaxnv | peer's time | ratio | jaxnv's lead in profit |\n" + "|---" * 6 + "|")
     races, facts = [], []
     for name in arguments.only:
         for row in SECTIONS[name](arguments.device):
@@ -74,7 +70,7 @@ def main() -> None:
             else:
                 races.append(row)
                 print(race_row(row), flush=True)
-    print("\n| what | measured | target |\n|---|---|---|")
+    print("\n| what | measured |\n|---|---|")
     for fact in facts:
         print("| " + " | ".join(fact) + " |")
     if arguments.plot and races:

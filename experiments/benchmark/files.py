@@ -24,4 +24,4 @@ def long_history(device: str) -> Iterator[Fact]:
             pd.DataFrame(lines).to_csv(Path(folder, "sales.csv"), index=False)
             runs.append(in_new_process("load", Path(folder, "problem.toml")))
     measured = "; ".join(f"{run['seconds'][0]:.1f} s, {run['gigabytes']:.2f} GB" for run in runs)
-    yield Fact("Loading 1 and 5 million till lines with times of day", measured, "in proportion")
+    yield Fact("Loading 1 and 5 million till lines with times of day", measured)

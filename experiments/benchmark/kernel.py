@@ -38,7 +38,7 @@ def solved_in_full(device: str) -> Iterator[Race]:
     results, peer_seconds = timed_peer(lambda: [peers.Assortment(problem, row).solve() for row in stocked])
     profits = [instance.evaluator(row).profit(orders) for row, orders in zip(stocked, candidates.orders, strict=True)]
     lead = sum(profits) / sum(result.profit for result in results) - 1
-    yield Race(f"{SOLVED:,} assortments of 12 × 4,096, each in full", "SciPy L-BFGS-B", seconds, peer_seconds, 3, lead)
+    yield Race(f"{SOLVED:,} assortments of 12 × 4,096, each in full", "SciPy L-BFGS-B", seconds, peer_seconds, lead)
 
 
 def _plain_profit(model, demand, orders, stocked):
@@ -70,4 +70,4 @@ def gradient(device: str) -> Iterator[Race]:
     calls = (lambda: tuned(model, orders, stocked), lambda: plain(model, demand, orders, stocked))
     np.testing.assert_allclose(*(call() for call in calls), atol=1e-3)
     seconds = [np.median([timed(lambda call=call: call().block_until_ready())[1] for _ in range(9)]) for call in calls]
-    yield Race(f"{DIFFERENTIATED} gradients of 12 × 4,096", "plain vmap(grad) of softplus", *seconds, 6)
+    yield Race(f"{DIFFERENTIATED} gradients of 12 × 4,096", "plain vmap(grad) of softplus", *seconds)

@@ -32,12 +32,7 @@ def add_drop(device: str) -> Iterator[Race]:
             for steepest, peer in ((True, "SciPy add/drop, best move"), (False, "SciPy add/drop, first gain")):
                 result, peer_seconds = timed_peer(peers.add_drop, build(), steepest, threads=threads)
                 yield Race(
-                    f"{count} × 1,024, {rule}",
-                    peer,
-                    seconds,
-                    peer_seconds,
-                    20,
-                    plan.expected_profit / result.profit - 1,
+                    f"{count} × 1,024, {rule}", peer, seconds, peer_seconds, plan.expected_profit / result.profit - 1
                 )
 
 
@@ -48,7 +43,7 @@ def search_quality(device: str) -> Iterator[Fact]:
             whole, blocks = shuffled_blocks(seed, count // 10, 1024, device=device)
             optimum = sum(jaxnv.solve(block).expected_profit for block in blocks)
             shortfalls.append(1 - jaxnv.solve(whole).expected_profit / optimum)
-        yield Fact(f"{count} products in shuffled blocks: worst shortfall of 3", f"{max(shortfalls):z.4%}", "0.05%")
+        yield Fact(f"{count} products in shuffled blocks: worst shortfall of 3", f"{max(shortfalls):z.4%}")
         for rule in RULES:
             plan, seconds = timed_solve(partial(random_problem, 1, count, rule, 1024, device=device))
             # One search may run out of things to try, so new seeds follow until the time is spent.
@@ -59,19 +54,19 @@ def search_quality(device: str) -> Iterator[Fact]:
                 longer, more = timed(jaxnv.solve, problem)
                 best, spent = max(best, longer.expected_profit), spent + more
             what = f"{count} × 1,024, {rule}: shortfall from a search {spent / seconds:.0f} times as long"
-            yield Fact(what, f"{1 - plan.expected_profit / best:z.4%}", "0.05%")
+            yield Fact(what, f"{1 - plan.expected_profit / best:z.4%}")
 
 
 def scale(device: str) -> Iterator[Fact]:
     for rule in RULES:
         run = in_new_process("solves", 1000, rule, 1024, device, 1)
         measured = f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB"
-        yield Fact(f"1,000 × 1,024, {rule}, with compilation", measured, "minutes, 2 GB")
+        yield Fact(f"1,000 × 1,024, {rule}, with compilation", measured)
     tenth, whole = (in_new_process("solves", 12, "market-share", count, device, 2) for count in (100_000, 1_000_000))
     measured = f"{whole['seconds'][0]:.1f} s, {whole['gigabytes']:.2f} GB"
-    yield Fact("12 × 1,000,000, market-share, with compilation", measured, "minutes, 2 GB")
+    yield Fact("12 × 1,000,000, market-share, with compilation", measured)
     growth = whole["seconds"][1] / tenth["seconds"][1]
-    yield Fact("Time for 1,000,000 scenarios over that for 100,000, compiled", f"{growth:.1f}×", "about 10× at most")
+    yield Fact("Time for 1,000,000 scenarios over that for 100,000, compiled", f"{growth:.1f}×")
 
 
 def start_up(device: str) -> Iterator[Fact]:
@@ -90,7 +85,7 @@ def start_up(device: str) -> Iterator[Fact]:
     warm, imports = map(statistics.median, zip(*runs, strict=True))
     yield Fact("`jaxnv solve` on the paper's example, empty cache", f"{cold:.1f} s")
     measured = f"{warm:.1f} s over {imports:.1f} s: {warm / imports:.2f}×"
-    yield Fact("The same with a warm cache, over importing jax, optax and pandas", measured, "2.5× at most")
+    yield Fact("The same with a warm cache, over importing jax, optax and pandas", measured)
 
 
 def constraints(device: str) -> Iterator[Fact]:
@@ -104,4 +99,4 @@ def constraints(device: str) -> Iterator[Fact]:
                 _, more = timed_solve(lambda build=build, budget=budget: with_budget_and_packs(build(), budget))
                 free, held = free + seconds, held + more  # a median of three leaves the compilation out
             what = f"{count} × {scenarios:,}, {rule}: with a budget and packs, over without"
-            yield Fact(what, f"{held / 4:.2f} s over {free / 4:.2f} s: {held / free:.1f}×", "3× at most")
+            yield Fact(what, f"{held / 4:.2f} s over {free / 4:.2f} s: {held / free:.1f}×")

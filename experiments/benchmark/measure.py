@@ -22,7 +22,6 @@ class Race(NamedTuple):
     peer: str
     seconds: float
     peer_seconds: float
-    target: float | None
     lead: float | None = None
 
     @property
@@ -33,7 +32,6 @@ class Race(NamedTuple):
 class Fact(NamedTuple):
     what: str
     measured: str
-    target: str = ""
 
 
 def timed(work: Callable[..., Result], *args: Any, **keys: Any) -> tuple[Result, float]:

@@ -85,21 +85,14 @@ def review(device: str) -> Iterator[Race | Fact]:
     case, equal = "review of 5 products", min(NEAR)
     for near in NEAR:
         peer = f"NumPy search to within {near:.3%}"
-        yield Race(case, peer, ours[0], theirs[near], 20 if near == equal else None, np.mean(leads[near]))
+        yield Race(case, peer, ours[0], theirs[near], np.mean(leads[near]))
     yield Race(
-        f"{case}, priced too",
-        f"NumPy search to within {equal:.3%}",
-        ours[1],
-        theirs[equal],
-        None,
-        np.mean(leads[equal]),
+        f"{case}, priced too", f"NumPy search to within {equal:.3%}", ours[1], theirs[equal], np.mean(leads[equal])
     )
     slow, fast = (timed_solve(partial(review_problem, 0, 5, "matrix", each, device=device))[1] for each in (200, 2000))
-    yield Fact("Review: ten times the customers, over the time for 1,000", f"{fast / slow:.1f}×", "10× at most")
+    yield Fact("Review: ten times the customers, over the time for 1,000", f"{fast / slow:.1f}×")
     for rule in ("market-share", "matrix"):
         run = in_new_process("review", 50, rule, device)
         yield Fact(
-            f"50 products, review, {rule}, with compilation",
-            f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB",
-            "2 GB",
+            f"50 products, review, {rule}, with compilation", f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB"
         )

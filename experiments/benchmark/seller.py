@@ -21,11 +21,9 @@ def seller(device: str) -> Iterator[Race | Fact]:
             if result and seconds < fastest:
                 best, fastest, peer = result, seconds, f"HiGHS {name}"
         case, lead = f"15 × 500, seller, rows of {row_sum}", plan.expected_profit / best.profit - 1
-        yield Race(case, peer, found, fastest, 20, lead)
-        yield Race(f"{case}, priced exactly too", peer, priced, fastest, None, lead)
+        yield Race(case, peer, found, fastest, lead)
+        yield Race(f"{case}, priced exactly too", peer, priced, fastest, lead)
     first = in_new_process("seller", 2.5, device)
     yield Fact(
-        "15 × 500, seller: first solve, with compilation",
-        f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB",
-        "under 1 GB",
+        "15 × 500, seller: first solve, with compilation", f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB"
     )

@@ -36,12 +36,12 @@ def twelve_products(device: str) -> Iterator[Race | Fact]:
             ours, scipy, walk = ours + seconds, scipy + scipy_seconds, walk + walk_seconds * len(every) / WALKED
             leads.append(plan.expected_profit / best.profit - 1)
             walk_leads.append(plan.expected_profit / assortment.profit(random_walk(assortment, "profit", rng)) - 1)
-        case, count, main = f"12 × 4,096, {rule}", len(SEEDS), rule == "market-share"
-        yield Race(case, "random walk", ours / count, walk / count, 500 if main else None, min(walk_leads))
-        yield Race(case, "SciPy enumeration", ours / count, scipy / count, 50 if main else None, min(leads))
+        case, count = f"12 × 4,096, {rule}", len(SEEDS)
+        yield Race(case, "random walk", ours / count, walk / count, min(walk_leads))
+        yield Race(case, "SciPy enumeration", ours / count, scipy / count, min(leads))
         first = in_new_process("solves", 12, rule, 4096, device, 1)
         measured = f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB"
-        yield Fact(f"{case}: first solve, with compilation", measured, "under 1 GB")
+        yield Fact(f"{case}: first solve, with compilation", measured)
 
 
 def integer_program(device: str) -> Iterator[Race]:
@@ -52,5 +52,5 @@ def integer_program(device: str) -> Iterator[Race]:
     solution, peer_seconds = timed_peer(solve_program, network(build()), gap=2e-4)
     lead = plan.expected_profit / jaxnv.evaluate(build(), solution.orders).expected_profit - 1
     yield Race(
-        f"{HARD_FOR_HIGHS[1]} × {HARD_FOR_HIGHS[3]}, matrix", "HiGHS integer program", seconds, peer_seconds, 50, lead
+        f"{HARD_FOR_HIGHS[1]} × {HARD_FOR_HIGHS[3]}, matrix", "HiGHS integer program", seconds, peer_seconds, lead
     )

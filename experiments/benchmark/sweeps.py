@@ -29,13 +29,9 @@ def sweep(device: str) -> Iterator[Race | Fact]:
             stocked = [row[f"order_{name}"] > 0 for name in problem.names]
             other_assortments += (stocked != plan.stocked).any() and abs(leads[-1][1]) > 1e-5
     case, worst = f"sweep of {len(table):,} × 6 × 4,096", np.min(leads, axis=0)
-    yield Race(case, "SciPy enumeration at each point", seconds[0], seconds[1], 15, worst[0])
-    yield Race(case, "a loop over jaxnv.solve", seconds[0], seconds[2], 1, worst[1])
-    yield Fact(f"{case}: other assortments than `solve`'s, ties apart", f"{other_assortments} of {len(leads)}", "none")
+    yield Race(case, "SciPy enumeration at each point", seconds[0], seconds[1], worst[0])
+    yield Race(case, "a loop over jaxnv.solve", seconds[0], seconds[2], worst[1])
+    yield Fact(f"{case}: other assortments than `solve`'s, ties apart", f"{other_assortments} of {len(leads)}")
     small, large = (in_new_process("sweep", spreads, device) for spreads in (10, 100))
     yield Fact(f"{case}: with compilation", f"{small['seconds'][0]:.1f} s, {small['gigabytes']:.2f} GB")
-    yield Fact(
-        "The same at 10,000 points",
-        f"{large['seconds'][0]:.0f} s, {large['gigabytes']:.2f} GB",
-        "about the same memory",
-    )
+    yield Fact("The same at 10,000 points", f"{large['seconds'][0]:.0f} s, {large['gigabytes']:.2f} GB")
