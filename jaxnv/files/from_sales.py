@@ -74,7 +74,7 @@ class Description:
         if layout.shape == "across":
             return []
         used = {at for role, columns in layout.roles.items() if role != "price" for at in columns} | set(layout.values)
-        used |= {self.sales.table.find(header) or -1 for header in self.sales.history.stock_headers.values()}
+        used |= {at for at in map(self.sales.table.find, self.sales.history.stock_headers.values()) if at is not None}
         by_line = layout.shape in ("lines", "receipts") or bool(layout["receipt"])
         return [
             column.header

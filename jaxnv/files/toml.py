@@ -10,7 +10,7 @@ from jaxnv.files.tables import Conventions
 from jaxnv.files.text import opened, reading
 
 _PATH = re.compile(
-    r'''^(\s*(?:\w+\.)?(?:products|history|future|matrix|correlation)\s*=\s*")([^"\n]*)"''', re.MULTILINE
+    r'''^(\s*(?:\w+\.)?(?:products|history|in_stock|future|matrix|correlation)\s*=\s*")([^"\n]*)"''', re.MULTILINE
 )
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "\u00a0": " ", "\ufeff": None, "\x1a": None})
 
