@@ -3,25 +3,46 @@
 python -m experiments.bounds
 """
 
+import numpy as np
+
 import jaxnv
 from experiments import cases
 
 SEEDS = range(3)
-SIZES = ((6, 64), (10, 1024), (30, 1024), (100, 1024))
+SIZES = ((10, 1024), (30, 1024), (100, 1024))
+
+
+def willing(seed: int, count: int, rule: str, scenarios: int) -> jaxnv.Problem:
+    """Like products with widely spread demand, and nine customers in ten who will take another."""
+    rng = np.random.default_rng([seed, count, 5])
+    mean = rng.lognormal(3.5, 0.6, count)
+    products = {"name": [f"p{number}" for number in range(count)], "price": rng.uniform(9, 11, count), "cost": 6}
+    products |= {"mean": mean, "std": mean * rng.uniform(0.3, 0.9, count), "fixed_cost": rng.uniform(0, 40, count)}
+    matrix = cases.random_matrix(rng, np.full(count, 0.1)) if rule == "matrix" else None
+    demand = jaxnv.Distribution("gamma", scenarios=scenarios, seed=seed)
+    return jaxnv.Problem(products, demand, jaxnv.Substitution(rule, matrix), defaults={"walk_away": 0.1})
+
+
+def with_limits(seed: int, count: int, rule: str, scenarios: int) -> jaxnv.Problem:
+    problem = cases.random_problem(seed, count, rule, scenarios)
+    return cases.with_budget_and_packs(problem, 0.5 * problem.products["cost"] @ problem.scenarios.mean)
 
 
 def main() -> None:
-    print("| products × scenarios | rule | method | gap | bound over profit |\n" + "|---" * 5 + "|")
+    print(
+        "| products | rule | method | mild substitution | strong substitution | a budget and packs |\n"
+        + "|---" * 6
+        + "|"
+    )
     for count, scenarios in SIZES:
         for rule in ("matrix", "market-share"):
-            builders = (cases.random_problem, cases.varied_problem)
-            problems = (build(seed, count, rule, scenarios) for seed in SEEDS for build in builders)
-            plans = [jaxnv.solve(problem, certify=True) for problem in problems]
-            plans = [plan for plan in plans if plan.gap is not None]
-            methods = " or ".join(sorted({plan.bound_method.partition(",")[0] for plan in plans}))
-            gaps, excess = [plan.gap for plan in plans], [plan.upper_bound / plan.objective - 1 for plan in plans]
-            ranges = " | ".join(f"{min(each):.1%} to {max(each):.1%}" for each in (gaps, excess))
-            print(f"| {count} × {scenarios:,} | `{rule}` | {methods} | {ranges} |", flush=True)
+            cells, methods = [], set()
+            for build in (cases.random_problem, willing, with_limits):
+                plans = [jaxnv.solve(build(seed, count, rule, scenarios), certify=True) for seed in SEEDS]
+                excess = [plan.upper_bound / plan.objective - 1 for plan in plans]
+                methods |= {plan.bound_method.partition(",")[0] for plan in plans}
+                cells.append(f"{min(excess):.1%} to {max(excess):.1%}")
+            print(f"| {count} | `{rule}` | {' or '.join(sorted(methods))} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -103,13 +103,20 @@ def test_a_backtest_scores_each_plan_by_the_model(model):
 
 
 @each_model
-def test_a_plan_can_be_saved_and_reported(model):
+def test_a_plan_can_be_saved(model):
     problem = problem_of(model)
     plan = jaxnv.solve(problem)
     saved = json.loads(json.dumps(plan.to_dict(), allow_nan=False))
     assert [product["order"] for product in saved["products"]] == plan.orders.tolist()
     assert (saved["products"][0]["fill_rate"] is None) == (problem.model is not None)
     assert (saved["products"][0]["leftovers"] is None) == (model == "a function")
+
+
+@pytest.mark.parametrize("model", ["a function", "a class"])
+def test_a_report_leaves_out_what_the_model_cannot_tell(model):
+    problem = problem_of(model, **{"constraints": jaxnv.Constraints(integer=True)})
+    plan = jaxnv.evaluate(problem, [2, 3, 0])
     page = jaxnv.html_report(problem, plan)
+    assert "Where customers go" not in page
     assert f"{plan.expected_profit:.2f}" in page
     assert ">nan" not in page

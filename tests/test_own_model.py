@@ -87,6 +87,41 @@ def test_a_loss_leader_is_stocked_for_what_it_brings_another_product():
     assert plan.orders.tolist() == pytest.approx([0, 18], abs=1e-8)  # Only an exact search ends on the kink.
 
 
+def discounted(orders, stocked, demand, products, plus):
+    """The first product's discount on all its units starts with a jump, and the others' with a ramp."""
+    past = orders - products["break_at"]
+    reached = (plus(past + 1) - plus(past)).at[0].set(past[0] >= 0)
+    return newsvendor(orders, stocked, demand, products, plus) + (products["discount"] * reached * orders).sum()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_quantity_discounts_second_peak_is_found(seed):
+    rng = np.random.default_rng(seed)
+    mean = rng.uniform(30, 90, 3)
+    products = {"name": list("abc"), "price": 10, "cost": 6, "mean": mean, "std": 0.3 * mean}
+    products |= {"fixed_cost": mean * rng.uniform(0, 3.5, 3), "break_at": (mean * rng.uniform(1, 1.9, 3)).round()}
+    products |= {"discount": rng.uniform(0.3, 2.8, 3)}
+    limits = jaxnv.Constraints(integer=seed % 4 == 3)
+    problem = jaxnv.Problem(products, jaxnv.Distribution("normal", scenarios=512), constraints=limits, model=discounted)
+    levels = np.arange(0, 250, 1 if limits.integer else 0.25)[:, None]
+    sold = np.minimum(levels[..., None], problem.scenarios.demand).mean(axis=2)
+    costs = (6 - products["discount"] * (levels >= products["break_at"])) * levels + products["fixed_cost"] * (
+        levels > 0
+    )
+    plan = jaxnv.solve(problem)
+    assert plan.expected_profit == pytest.approx((10 * sold - costs).max(axis=0).sum(), rel=1e-4)
+    assert plan.status == "converged"
+
+
+def test_an_evaluator_that_disagrees_with_the_profit_is_named():
+    class Forgetful(outside.Spoilage):
+        def profit(self, orders, stocked, demand, products, plus):
+            return outside.spoilage(orders, 0 * stocked, demand, products, plus)
+
+    with pytest.warns(jaxnv.InputWarning, match="but its evaluator gives"):
+        jaxnv.solve(normal(Forgetful(), fit=0.9, fixed_cost=5))
+
+
 def test_risk_is_that_of_the_built_in_model():
     risk, demand = jaxnv.Risk(0.2, 0.6), jaxnv.Distribution("normal", scenarios=1024)
     built_in = jaxnv.solve(jaxnv.Problem(NORMAL, demand, jaxnv.Substitution("none"), risk=risk))
@@ -245,6 +280,22 @@ def too_few_arguments(orders, demand):  # here
     return 0.0
 
 
+def out_of_order(orders, demand, stocked, products, plus):  # here
+    return newsvendor(orders, stocked, demand, products, plus)
+
+
+def by_name(orders, stocked, demand, products, plus):
+    return orders["navy"]  # here
+
+
+def as_attribute(orders, stocked, demand, products, plus):
+    return products.price.sum()  # here
+
+
+def plus_of_two(orders, stocked, demand, products, plus):
+    return plus(orders, 0).sum()  # here
+
+
 def nan_when_empty(orders, stocked, demand, products, plus):
     share = stocked / stocked.sum()  # here
     return newsvendor(orders, stocked, demand * share, products, plus)
@@ -271,6 +322,10 @@ def nan_slope(orders, stocked, demand, products, plus):
         (python_branch, "cannot be traced by JAX: Python's if"),
         (uses_numpy, "cannot be traced by JAX: NumPy"),
         (too_few_arguments, "must take the five arguments"),
+        (out_of_order, "has its arguments out of order"),
+        (by_name, "entries are in the table's order"),
+        (as_attribute, r'write products\["price"\]'),
+        (plus_of_two, "plus takes one argument"),
         (nan_when_empty, "gives NaN when no product is stocked"),
         (nan_always, "gives NaN when every product is stocked"),
         (nan_slope, "has a slope of NaN"),
@@ -297,7 +352,10 @@ class Understated(outside.Spoilage):
     ("call", "message"),
     [
         (lambda problem: jaxnv.compare(problem), "'independent' needs to switch substitution off"),
-        (lambda problem: jaxnv.solve(problem.changed({"products.min_fill_rate": 0.9})), "does not say who was served"),
+        (
+            lambda problem: jaxnv.solve(problem.changed({"products.min_fill_rate": 0.9})),
+            "does not say what orders a fill rate needs",
+        ),
         (lambda problem: jaxnv.plots.substitution(jaxnv.evaluate(problem, [1, 1])), "needs to know who bought what"),
         (lambda problem: problem.changed({"solver.method": "random-walk"}), "does not apply to a model of your own"),
         (lambda _: jaxnv.solve(normal(lambda q, *_: q.sum())), "profit keeps rising with the order of 'navy', 'red'"),

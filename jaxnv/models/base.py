@@ -201,7 +201,7 @@ class Model:
 
     def fill_floors(self, instance: Instance) -> FillFloors:
         """The orders that the products' `min_fill_rate` needs. It is asked only if some product has one."""
-        cause = f"the model {self.name} does not say who was served, so min_fill_rate cannot be met; use min_order"
+        cause = f"the model {self.name} does not say what orders a fill rate needs; use min_order for min_fill_rate"
         instance.products.forbid(instance.products["min_fill_rate"] > 0, "min_fill_rate", cause.replace("{", "{{"))
         raise AssertionError("some product has a min_fill_rate")
 

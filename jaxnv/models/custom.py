@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
+from jaxnv.errors import warn
 from jaxnv.models.base import Model
 from jaxnv.problem.instance import Instance, with_derived_columns
 from jaxnv.problem.problem import Problem
 from jaxnv.smooth import tracing
-from jaxnv.smooth.blame import explained
+from jaxnv.smooth.blame import check_arguments, explained
+from jaxnv.smooth.evaluator import UnsmoothedEvaluator
 from jaxnv.smooth.model import Code, SmoothModel, numpy_model
 
 _SECANT_REACH = 0.5  # In bandwidths. It holds some dozens of the kinks of 4,096 scenarios, and blurs little.
+_AGREEMENT = 1e-3  # Of profit. A smooth profit may be an approximation, but should not be further out than this.
 _TRACED_SCENARIOS = 3
 _TRACED_METHODS = ("smooth_profit", "order_gradient")
 
@@ -43,6 +46,7 @@ def pinned_for(problem: Problem) -> Model:
     given, count, customers = problem.model, len(problem.names), problem.given_customers
     assert given is not None
     definition = given if isinstance(given, Model) else FunctionModel(given)
+    check_arguments(definition)
     # With as many scenarios as products, a profit for each product would pass as one for each scenario.
     scenarios = Scenarios.equally_likely(np.ones((count, _TRACED_SCENARIOS + (count == _TRACED_SCENARIOS))))
     products = with_derived_columns(problem, problem.products, customers, scenarios.mean)
@@ -114,6 +118,17 @@ def pinned(model: SmoothModel) -> Model:
         differentiation = differentiation._replace(secant_reach=_SECANT_REACH)
         put("traits", dataclasses.replace(definition.traits, differentiation=differentiation))
     return definition
+
+
+def check_evaluator(instance: Instance, stocked: np.ndarray, orders: np.ndarray, reported: float) -> None:
+    """Say so if a user's evaluator and smooth profit disagree on this plan. Either may be the one at fault."""
+    unsmoothed = UnsmoothedEvaluator(instance, stocked).scenario_profits(orders)
+    mean, size = (values @ instance.scenarios.weights for values in (unsmoothed, np.abs(unsmoothed)))
+    if abs(mean - reported) > _AGREEMENT * size:
+        warn(
+            f"the model {instance.model.name} gives this plan a profit of {mean:.6g}, but its evaluator gives "
+            f"{reported:.6g}; the search followed the first, and the plan reports the second"
+        )
 
 
 def identity(instance: Instance) -> Iterator[Any]:

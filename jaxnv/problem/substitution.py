@@ -108,7 +108,9 @@ def read_customers(
     if substitution.estimate:
         walk_away = np.nan_to_num(products["walk_away"], nan=_NO_IDEA)
     else:
-        walk_away = products.need("walk_away", "the market-share rule needs the fraction who will not substitute")
+        reason = "the market-share rule needs the fraction who will not substitute"
+        forgotten = products.has_unknown_columns and not products.has("walk_away")
+        walk_away = products.need("walk_away", reason + " (for a model of your own, give --model)" * forgotten)
     share = products.shares("other products give theirs") if products.has("share") else mean_demand()
     return Customers(share / (share.sum() or 1.0), walk_away, scaled=substitution.transfer == "scaled")
 

@@ -4,11 +4,12 @@ import dataclasses
 import dis
 import functools
 import inspect
+import io
 import linecache
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import CodeType
 from typing import Any, NoReturn
@@ -23,7 +24,7 @@ from jaxnv.problem.instance import Instance
 from jaxnv.smooth.model import in_default_precision, numpy_model
 from jaxnv.smooth.scenarios import plus_over
 from jaxnv.smooth.tracing import WrongShapeError
-from jaxnv.tables.products import Products
+from jaxnv.tables.products import BY_POSITION, Products
 
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -58,6 +59,16 @@ def explained(definition: Model, products: Products) -> Iterator[None]:
         raise _error_at(line, definition, _cause(error, definition, products)) from error
 
 
+def check_arguments(definition: Model) -> None:
+    """They are passed by position, so the usual names in another order would be a silent mistake."""
+    if not _takes_the_arguments(definition.profit):  # Calling it will say so.
+        return
+    names = inspect.signature(definition.profit).parameters
+    if any(name in _ARGUMENTS and name != usual for name, usual in zip(names, _ARGUMENTS, strict=False)):
+        cause = f"has its arguments out of order; they are ({', '.join(_ARGUMENTS)})"
+        raise _error_at(_line_of(_code_of(definition.profit), returning=False), definition, cause)
+
+
 def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slope: bool = False) -> NoReturn:
     """Say where the profit of this plan, or its `slope`, stops being a number. It runs one operation at a time."""
     definition, names = instance.model, np.array(instance.products.names)
@@ -79,7 +90,7 @@ def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slo
 
         is_nan = np.isnan(values[scenario]) or (slope and np.isfinite(values[scenario]))
         try:
-            with jax.debug_nans(bool(is_nan)), jax.debug_infs(not is_nan):
+            with jax.debug_nans(bool(is_nan)), jax.debug_infs(not is_nan), redirect_stdout(io.StringIO()):  # JAX chats.
                 (jax.grad(profit) if np.isfinite(values[scenario]) else profit)(amounts)
         except FloatingPointError as error:
             what, line = "NaN" if is_nan else "an infinity", _last_own_line(error, code)
@@ -98,6 +109,10 @@ def _cause(error: Exception, definition: Model, products: Products) -> str:
         return str(error)
     if isinstance(error, KeyError) and len(error.args) == 1 and isinstance(error.args[0], str):
         return products.why_not_given(error.args[0])
+    if isinstance(error, AttributeError) and isinstance(error.obj, dict):
+        return f'reads products.{error.name}; write products["{error.name}"]'
+    if "string indexing" in str(error):
+        return f"picks a product by its name; {BY_POSITION}"
     for kind, remedy in _REMEDIES:
         if isinstance(error, kind):
             return f"cannot be traced by JAX: {remedy}"

@@ -48,12 +48,19 @@ def plus_over(bandwidth: PerProduct | None, stocked: PerProduct) -> Callable[[Ar
     return jax.tree_util.Partial(_smooth_plus, sharp_where_left_out(bandwidth, stocked), typical)
 
 
-def _exact_plus(x: ArrayLike) -> Array:
+def _exact_plus(x: ArrayLike, *more: Any) -> Array:
+    _check_alone(more)
     return jnp.maximum(x, 0.0)
 
 
-def _smooth_plus(each: PerProduct, typical: Array, x: ArrayLike) -> Array:
+def _smooth_plus(each: PerProduct, typical: Array, x: ArrayLike, *more: Any) -> Array:
     """A total, or one product's quantity, must keep its shape, and takes the typical bandwidth."""
+    _check_alone(more)
     bandwidth = each if jnp.shape(x)[-1:] == each.shape else typical
     with jax.named_scope(SMOOTH_SCOPE):
         return bandwidth * softplus(x / bandwidth)
+
+
+def _check_alone(more: tuple[Any, ...]) -> None:
+    if more:
+        raise TypeError("plus takes one argument, as plus(x) is max(x, 0); for max(a, b), write b + plus(a - b)")

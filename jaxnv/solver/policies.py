@@ -11,6 +11,7 @@ from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.plans import evaluated
 from jaxnv.models.base import POLICIES
 from jaxnv.models.choice import checked, instance_of, model_of
+from jaxnv.models.custom import check_evaluator
 from jaxnv.problem.instance import Instance
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
@@ -111,6 +112,8 @@ class Planner:
             found, status = self.decide(policy, clock)
             clock.report("Pricing", 0, 1)
             plan = evaluated(self.problem, found.orders, found.stocked, found.multipliers)
+        if self.problem.model is not None and model_of(self.problem).defines("evaluator"):
+            check_evaluator(instance_of(self.problem), plan.stocked, plan.orders, plan.expected_profit)
         assumed = self.assumed_profit(policy, plan.stocked, plan.orders, plan.expected_profit)
         plan = replace(plan, policy=policy, status=status, search=found.search, assumed_profit=assumed)
         return certified(self.problem, plan, found.multipliers, clock) if certify else plan

@@ -5,6 +5,8 @@ about one standard deviation of its demand. A plan's *profit scale* is the profi
 order. Work is counted in *cells*, products × scenarios × passes, so that no plan depends on the machine's speed.
 """
 
+import numpy as np
+
 from jaxnv.solver.schedule import Rung, Schedule
 
 # ---- The ascent
@@ -119,6 +121,13 @@ STILL_TRAVELLING, MOST_JOURNEYS = 2.0, 24
 MEASURED_SLACK = 2.0
 # So many of its starts are improved, as they are only random samples and not the surrogate's own optima.
 MEASURED_DESCENTS = 4
+# Each order is scanned for other peaks at these multiples of its usual size: in steps of 4% up to six times it.
+SCAN_MULTIPLES = 2.0 ** np.concatenate([np.arange(-6, -2), np.arange(-16, 0) / 8, np.arange(41) / 16, [3, 3.5, 4]])
+SCAN = Schedule(steps=0, chunks_evaluated=4)
+# A scan of every order may cost so many cells, a few seconds. It is repeated up to so many times while it gains.
+SCAN_CELLS, SCAN_ROUNDS = 2_000_000_000, 4
+# So many peaks of an order are located, each by so many grids of so many points: to seven digits.
+SCAN_PEAKS, ZOOMS, ZOOM_POINTS = 2, 7, 17
 # A compass search ends among kinks that nobody has located, if so many cells pay for a round of it.
 COMPASS_CELLS, COMPASS_ROUNDS = 2_000_000, 60
 # Its stride starts and ends at so many demand scales: the error of the polish, and that of float64 sums.

@@ -46,6 +46,7 @@ _FLAGS = dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "ja
 _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein"), False)
 COLUMNS = ("name", *_WHEN_ABSENT)
 LIMIT_COLUMNS = ("min_order", "max_order", "min_fill_rate", "pack", "required")
+BY_POSITION = "entries are in the table's order, so use a position, or a column that is true for that product"
 _ROW_LABELS = r"|Unnamed: 0(?:\.\d+)?|\.\.\.1"  # the headers that pandas and R give to the labels of their rows
 
 
@@ -75,14 +76,20 @@ class Products:
         """Whether any product gives a value in this column."""
         return not np.isnan(self[column]).all()
 
+    @property
+    def has_unknown_columns(self) -> bool:
+        return bool(_unknown_headers(self._table))
+
     def complete_columns(self) -> dict[str, np.ndarray]:
         """Those in which every product has a number."""
         return {name: values.astype(float) for name, values in self._columns.items() if not np.isnan(values).any()}
 
     def why_not_given(self, column: str) -> str:
         """What to say when a model reads a column that is not complete."""
-        if column in (self._unreadable or {}) or column == "name":
-            why = f"which is not numeric ({(self._unreadable or {}).get(column, 'it holds the names')})"
+        if column == "name":
+            why = f"which is not numeric; {BY_POSITION}"
+        elif self._unreadable and column in self._unreadable:
+            why = f"which is not numeric ({self._unreadable[column]}); a model sees only numbers, and true or false"
         elif column in self._columns and self.has(column):
             blank = listing(np.array(self.names)[np.isnan(self[column])].tolist())
             why = f"which is blank for {blank}; fill it in, or set it in [defaults]"
@@ -269,7 +276,9 @@ def _own_columns(
                 texts.map(_FLAGS).to_numpy(float) if flags else table.numbers(at, blanks=True, signed=True)
             )
         except InputError as error:
-            unreadable[header] = ": ".join(filter(None, (error.place, error.cause)))
+            unreadable[header] = ": ".join(
+                filter(None, (error.place, error.cause.removesuffix("; write it like 1234.5")))
+            )
             columns.pop(header, None)  # A default must not stand in for what could not be read.
     return columns, unreadable
 

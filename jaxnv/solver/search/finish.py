@@ -11,6 +11,7 @@ from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.judge import objectives
 from jaxnv.solver.search.kinks import onto_kinks
 from jaxnv.solver.search.packs import PackSearch
+from jaxnv.solver.search.peaks import on_higher_peaks
 from jaxnv.solver.search.race import contenders
 
 
@@ -19,9 +20,12 @@ def finish(engine: Engine, choices: Choices, leaders: Candidates, rng: np.random
     leaders = leaders[feasible.allows(leaders.stocked)]
     if not len(leaders):
         leaders = engine.starts(choices.fallback[None], choices.fallback[None], "Polishing")
+    if not feasible.has_packs and np.isfinite(leaders.profit[0]) and not engine.coarse:
+        leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
+    may_have_peaks = engine.surrogate.is_measured and engine.traits.quick_evaluator and not engine.traits.concave
+    if may_have_peaks and (higher := on_higher_peaks(engine, choices, leaders[:1])):
+        leaders = Candidates.joined(higher, leaders)
     if not feasible.has_packs:
-        if np.isfinite(leaders.profit[0]) and not engine.coarse:
-            leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
         return _polished(engine, choices, leaders[: tuning.FINALISTS], None)
 
     packed = engine.instance.model.rounded(PackSearch(engine, rng, effort), choices, leaders)
@@ -48,17 +52,17 @@ def _polish_schedule(engine: Engine, plans: Candidates) -> Schedule:
 
 def _polished(engine: Engine, choices: Choices, plans: Candidates, held: np.ndarray | None) -> Found:
     feasible, surrogate, schedule = engine.feasible, engine.surrogate, _polish_schedule(engine, plans)
-    for _ in range(tuning.POLISH_ATTEMPTS):
+    for attempt in range(tuning.POLISH_ATTEMPTS):
         run = engine.run(plans, schedule, "Polishing", held)
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
-        wary = engine.traits.quick_evaluator and (engine.coarse or not engine.in_batch)
+        wary = engine.traits.quick_evaluator and (engine.coarse or surrogate.is_measured or not engine.in_batch)
         plans = Candidates.joined(run, plans[:1]) if wary else run
         floors = feasible.floors(plans.stocked)
         repaired = feasible.repaired(plans.stocked, plans.orders, floors)
         best = int(objectives(engine, plans.stocked, repaired).argmax()) if len(plans) > 1 else 0
         stocked, scale = plans.stocked[best], surrogate.demand_scale(plans.stocked[best], repaired[best])
         multipliers = plans.multipliers[(plans.stocked == stocked).all(axis=1).argmax()]  # from the ascent just made
-        orders = onto_kinks(engine, stocked, repaired[best], floors[best], scale)
+        orders = onto_kinks(engine, stocked, repaired[best], floors[best], scale, engine.coarse or attempt > 0)
         stocked, orders = _without_empty_shelves(engine, choices, stocked, orders)
         multipliers = _where_used_up(engine, stocked, orders, multipliers)
         lowest, highest = (np.where(feasible.packs > 0, orders, bound) for bound in (floors[best], feasible.ceilings))

@@ -9,16 +9,22 @@ from jaxnv.solver.search.engine import Engine
 
 
 def onto_kinks(
-    engine: Engine, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, scale: np.ndarray
+    engine: Engine, stocked: np.ndarray, orders: np.ndarray, floors: np.ndarray, scale: np.ndarray, kinked: bool
 ) -> np.ndarray:
-    """A move is kept only if the evaluator finds that it loses nothing. Orders in packs stay where they are."""
+    """A move is kept only if the evaluator finds that it loses nothing. Orders in packs stay where they are.
+
+    If the evaluator cannot say where the kinks are, they are searched for: in full, if profit is known to be `kinked`.
+    """
     feasible = engine.feasible
     scale = scale * (feasible.packs == 0) * stocked
     if not engine.traits.quick_evaluator:  # No trial can be afforded, and a bound is all that matters.
         orders = np.where(orders - floors <= tuning.ON_A_BOUND * scale, floors, orders)
         return feasible.repaired(stocked, orders[None], floors)[0]
     # Among thousands of scenarios a kink is worth about a millionth, which a batch does not stop for.
-    bounds_only, reach = engine.in_batch and not engine.coarse, 2 * BLUR * scale
+    bounds_only, reach = (
+        engine.in_batch and not (engine.coarse or engine.surrogate.is_measured),
+        2 * BLUR * scale,
+    )
     if bounds_only and (np.minimum(orders - floors, feasible.ceilings - orders) > reach)[stocked].all():
         return orders
     evaluator = engine.instance.evaluator(stocked)
@@ -27,7 +33,7 @@ def onto_kinks(
     for moving in (None,) if bounds_only else (None, False, True):
         kinks = None if moving is None else evaluator.nearest_kinks(best, moving)
         if moving is not None and kinks is None:
-            return _by_compass(evaluator, feasible, best, floors, scale) if engine.coarse else best
+            return _by_compass(evaluator, feasible, best, floors, scale, kinked)
         targets = np.array([floors, feasible.ceilings, *([] if kinks is None else [kinks])])
         nearest = targets[np.abs(targets - best).argmin(axis=0), np.arange(len(best))]
         trial = feasible.repaired(stocked, np.where(np.abs(nearest - best) <= reach, nearest, best)[None], floors)[0]
@@ -39,7 +45,7 @@ def onto_kinks(
 
 
 def _by_compass(
-    evaluator: Evaluator, feasible: Feasible, orders: np.ndarray, floors: np.ndarray, scale: np.ndarray
+    evaluator: Evaluator, feasible: Feasible, orders: np.ndarray, floors: np.ndarray, scale: np.ndarray, kinked: bool
 ) -> np.ndarray:
     """Compass search (Kolda, Lewis and Torczon, 2003), which needs to know nothing of where the kinks are.
 
@@ -52,7 +58,11 @@ def _by_compass(
     for _ in range(tuning.COMPASS_ROUNDS):
         trials = feasible.repaired(stocked, orders + stride * np.vstack([one_each, -one_each]), floors)
         values = evaluator.objectives(trials)
-        gaining = values > value + tuning.SUM_ROUNDING * abs(value)
+        # A surface that seemed smooth is left alone, unless a short stride finds a slope that the smoothing hid.
+        kinked |= values.max() > value + tuning.LEAST_GAIN * abs(value)
+        if not kinked and stride < tuning.FIRST_COMPASS_STRIDE / 8:
+            return orders
+        gaining = kinked & (values > value + tuning.SUM_ROUNDING * abs(value))
         if gaining.any():
             together = feasible.repaired(stocked, (orders + (trials[gaining] - orders).sum(axis=0))[None], floors)
             trials, values = np.vstack([trials, together]), np.append(values, evaluator.objectives(together))
