@@ -5,6 +5,7 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import warnings
 from contextlib import closing
 
 import numpy as np
@@ -213,6 +214,55 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(swept, solved, 
         table = jaxnv.sweep(jaxnv.load(PAPER), GRID, scheduler=cluster.scheduler_address, progress=kill_one)
     assert (len(alive), solved) == (1, [])
     assert_same(table, swept)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_sweep_that_loses_its_last_worker_says_so_and_checks_the_next(tmp_path, monkeypatch):
+    import distributed
+
+    monkeypatch.setattr("jaxnv.studies.blocks._LARGEST_BLOCK", 2)
+    # With no substitution the points are closed forms, so that no worker compiles anything.
+    problem, grid = jaxnv.load(PAPER, {"substitution.rule": "none"}), {"demand.std": range(10, 40)}
+    (other := tmp_path / "jaxnv-0.0.1.dist-info").mkdir()
+    (other / "METADATA").write_text("Name: jaxnv\nVersion: 0.0.1\n")
+    local, workers = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}, []
+
+    def join(**environment):
+        command = ["-m", "distributed.cli.dask_worker", address, "--host=127.0.0.1", "--no-nanny", "--no-dashboard"]
+        command = [sys.executable, *command, "--nthreads=1", f"--local-directory={tmp_path}"]
+        workers.append(subprocess.Popen(command, env=os.environ | environment, stderr=subprocess.DEVNULL))
+
+    def sweep_until_killed(wait, then=lambda: None):
+        """Its only worker is killed when the first block ends. Gives the points done, and the error."""
+        done = []
+
+        def kill(stage, count, total):
+            done.append(count)
+            if len(done) == 2:
+                workers[-1].kill()
+
+        join()
+        client.wait_for_workers(1, timeout=60)
+        monkeypatch.setattr("jaxnv.studies.cluster._WAIT_FOR_A_WORKER", wait)
+        with warnings.catch_warnings(action="always"):
+            warnings.showwarning = lambda message, *_: "lost its last worker" in str(message) and then()
+            with pytest.raises(jaxnv.InputError) as raised:
+                jaxnv.sweep(problem, grid, checkpoint=tmp_path / "points", scheduler=client, progress=kill)
+        return done, str(raised.value)
+
+    with distributed.LocalCluster(n_workers=0, **local) as cluster, distributed.Client(cluster) as client:
+        address = cluster.scheduler_address
+        try:
+            first, message = sweep_until_killed(wait=0.5)
+            assert "has lost its last worker, and none joined in 0.5 s" in message
+            second, message = sweep_until_killed(wait=60, then=lambda: join(PYTHONPATH=str(tmp_path)))
+            assert "has jaxnv 0.0.1" in message
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert 0 < first[-1] == second[0] < second[-1] < 30
+    assert_same(jaxnv.sweep(problem, grid, checkpoint=tmp_path / "points"), jaxnv.sweep(problem, grid))
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")

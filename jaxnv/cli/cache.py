@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -18,14 +19,20 @@ def compile_cache() -> Iterator[None]:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    with warnings.catch_warnings(record=True) as caught:
+    show, damaged = warnings.showwarning, []
+
+    def show_others(message: Warning | str, *place: Any, **keys: Any) -> None:
+        if "reading persistent compilation cache" in str(message):
+            damaged.append(message)
+        elif "persistent compilation cache" not in str(message):
+            show(message, *place, **keys)
+
+    with warnings.catch_warnings():
         warnings.filterwarnings("always", message=".*persistent compilation cache")
+        warnings.showwarning = show_others
         yield
-    for warning in caught:
-        if "reading persistent compilation cache" in str(warning.message):
-            _empty(folder)  # JAX never replaces a damaged entry, so every later run would compile too
-        elif "persistent compilation cache" not in str(warning.message):
-            warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    if damaged:
+        _empty(folder)  # JAX never replaces a damaged entry, so every later run would compile too.
 
 
 def _private_folder() -> Path | None:

@@ -46,6 +46,15 @@ def warnings_afterwards() -> Iterator[None]:
 
 
 @contextmanager
+def warnings_at_once() -> Iterator[None]:
+    """For what cannot wait until the work is done."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
+        yield
+
+
+@contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     if not sys.stderr.isatty():
         yield _progress_lines()

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxnv
-from jaxnv.cli.messages import say, warnings_afterwards
+from jaxnv.cli.messages import say, warnings_afterwards, warnings_at_once
 from jaxnv.cli.shared import (
     Assignments,
     By,
@@ -103,7 +103,7 @@ def sweep(
         store = None if out is None else sweeps.open_checkpoint(out.with_name(f"{out.name}.checkpoint"), study)
     if store and (saved := len(store.saved())):
         say("progress", f"resuming: {saved:,} points were saved in {store.path}")
-    with solving() as progress:
+    with warnings_at_once(), solving() as progress:
         answers = sweeps.answers_at(study, points, store, scheduler, progress)
     with warnings_afterwards():
         rows = sweeps.tidy(study, points, answers, bool(policy))

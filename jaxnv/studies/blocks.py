@@ -143,9 +143,17 @@ def in_blocks(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
 def as_finished(
     submit: Callable[[Block], Future[Answers]], blocks: Iterator[Block], window: Callable[[], int]
 ) -> Iterator[Answers]:
-    """Keep `window()` blocks in hand and no more, so that memory does not grow with the sweep."""
+    """Keep `window()` blocks in hand and no more, so that memory does not grow with the sweep.
+
+    `window` is asked each second while blocks are running, and never once all have ended.
+    """
     running: set[Future[Answers]] = set()
-    while running := running | {submit(block) for block in itertools.islice(blocks, max(window() - len(running), 0))}:
-        finished, running = wait(running, timeout=5, return_when=FIRST_COMPLETED)
+    waiting = next(blocks, None)
+    while running or waiting is not None:
+        room = window()
+        while waiting is not None and len(running) < room:
+            running.add(submit(waiting))
+            waiting = next(blocks, None)
+        finished, running = wait(running, timeout=1, return_when=FIRST_COMPLETED)
         for future in finished:
             yield future.result()
