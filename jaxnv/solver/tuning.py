@@ -121,11 +121,15 @@ STILL_TRAVELLING, MOST_JOURNEYS = 2.0, 24
 MEASURED_SLACK = 2.0
 # So many of its starts are improved, as they are only random samples and not the surrogate's own optima.
 MEASURED_DESCENTS = 4
+# But not one that trails the best start by this part of the profit scale: improving it would only rebuild that start.
+HOPELESS_START = 0.25
 # Each order is scanned for other peaks at these multiples of its usual size: in steps of 4% up to six times it.
 SCAN_MULTIPLES = 2.0 ** np.concatenate([np.arange(-6, -2), np.arange(-16, 0) / 8, np.arange(41) / 16, [3, 3.5, 4]])
 SCAN = Schedule(steps=0, chunks_evaluated=4)
-# A scan of every order may cost so many cells, a few seconds. It is repeated up to so many times while it gains.
-SCAN_CELLS, SCAN_ROUNDS = 2_000_000_000, 4
+# Past so many cells, a scan of every order uses one chunk. That makes it less sure, and so it follows more leads.
+QUICK_SCAN_CELLS = 100_000_000
+# It may cost so many cells, a few seconds. It is repeated up to so many times while it gains.
+SCAN_CELLS, SCAN_ROUNDS = 1_000_000_000, 4
 # So many peaks of an order are located, each by so many grids of so many points: to seven digits.
 SCAN_PEAKS, ZOOMS, ZOOM_POINTS = 2, 7, 17
 # A compass search ends among kinks that nobody has located, if so many cells pay for a round of it.

@@ -27,6 +27,8 @@ class LocalSearch:
         starts = surrogate_starts(self._engine, self._choices, tuning.STARTS * self._effort, self._rng)
         candidates = race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
         if self._engine.surrogate.is_measured:
+            near = candidates.gains_over(0) >= -tuning.HOPELESS_START * candidates.profit_scale.max()
+            candidates = candidates[near] if near.any() else candidates
             # These starts are far from their optima, so their ranks say little, and a range of any size may win.
             sizes = np.log(np.maximum((candidates.stocked & self._choices.free).sum(axis=1), 1)) // np.log(4)
             firsts = np.sort(np.unique(sizes, return_index=True)[1])

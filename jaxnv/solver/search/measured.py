@@ -63,10 +63,10 @@ def measured_season(instance: Instance, feasible: Feasible) -> Instance:
     own = instance.scenarios.quantiles(np.tile(_LEVELS, (count, 1)))
     own = np.where(own.any(axis=1, keepdims=True), own, own.mean(axis=0) if own.any() else 1.0)
     overage, nothing = curves.overage, np.zeros(count)
-    prices = {"price": np.maximum(curves.underage + overage, 0), "cost": overage}
+    price = np.maximum(curves.underage + overage, 0)
     season = Instance(
         instance.model,
-        instance.products.with_columns(**prices, salvage=nothing, shortage_cost=nothing),
+        instance.products.with_columns(price=price, cost=overage, salvage=nothing, shortage_cost=nothing),
         Customers.who_never_substitute(count),
         Scenarios.equally_likely(np.where(quantiles.any(axis=1, keepdims=True), quantiles, own)),
         instance.risk,

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxnv.solver import tuning
+from jaxnv.solver.schedule import Schedule
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
@@ -20,7 +21,10 @@ _STAGE = "Looking for other peaks"
 def on_higher_peaks(engine: Engine, choices: Choices, plan: Candidates) -> Candidates | None:
     """A better plan than this one, if there is one on another peak. It may order any amounts."""
     products = np.flatnonzero(choices.free | choices.pinned)
-    if len(products) * len(tuning.SCAN_MULTIPLES) * engine.cells(tuning.SCAN) > tuning.SCAN_CELLS:
+    rows, scan = len(products) * len(tuning.SCAN_MULTIPLES), tuning.SCAN
+    if rows * engine.cells(scan) > tuning.QUICK_SCAN_CELLS:
+        scan = scan._replace(chunks_evaluated=1)
+    if rows * engine.cells(scan) > tuning.SCAN_CELLS:
         return None
     least_gain = tuning.POLISH_GAIN * engine.surrogate.profit_scale(plan.stocked, plan.orders)[0]
     best, value, held = plan, _exactly(engine, plan), np.zeros(len(choices.free), bool)
@@ -28,7 +32,7 @@ def on_higher_peaks(engine: Engine, choices: Choices, plan: Candidates) -> Candi
         before = best
         for product in products:
             own = np.arange(len(held)) == product
-            for trial in _other_peaks(engine, choices, best, own, held):
+            for trial in _other_peaks(engine, choices, best, own, held, scan):
                 for schedule in (tuning.FINE.schedule, tuning.POLISH):
                     trial = engine.run(trial, schedule, _STAGE, held | own)
                 trial = _repaired(engine, trial, held | own)
@@ -41,7 +45,7 @@ def on_higher_peaks(engine: Engine, choices: Choices, plan: Candidates) -> Candi
 
 
 def _other_peaks(
-    engine: Engine, choices: Choices, plan: Candidates, own: np.ndarray, held: np.ndarray
+    engine: Engine, choices: Choices, plan: Candidates, own: np.ndarray, held: np.ndarray, scan: Schedule
 ) -> Iterator[Candidates]:
     """The plan with this one order moved to each other peak that might beat it."""
     feasible, surrogate, (product,) = engine.feasible, engine.surrogate, np.flatnonzero(own)
@@ -56,7 +60,7 @@ def _other_peaks(
     rows = np.where(own, levels[:, None], plan.orders)
     grid = Candidates.unevaluated(np.tile(stocked, (len(rows), 1)), rows, plan.multipliers)
     dropped = Candidates.unevaluated(without, plan.orders, plan.multipliers)
-    run = engine.run(Candidates.joined(plan, dropped, grid), tuning.SCAN, _STAGE, held | own)
+    run = engine.run(Candidates.joined(plan, dropped, grid), scan, _STAGE, held | own)
     if not len(levels) or not np.isfinite(run.profit).all():
         return
     gains, errors = run.gains_over(0)[2:], run.margins_of_error(0)[2:]
