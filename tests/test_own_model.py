@@ -113,6 +113,21 @@ def test_a_quantity_discounts_second_peak_is_found(seed):
     assert plan.status == "converged"
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_discounts_under_a_budget_and_packs_match_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    mean = rng.uniform(30, 90, 3)
+    products = {"name": list("abc"), "price": 10, "cost": 6, "mean": mean, "std": 0.3 * mean, "pack": 5}
+    products |= {"break_at": (mean * rng.uniform(1, 1.6, 3)).round(), "discount": rng.uniform(0.3, 2.8, 3)}
+    limits = jaxnv.Constraints(budget=6 * mean.sum() * rng.uniform(0.6, 1.2))
+    problem = jaxnv.Problem(products, jaxnv.Distribution("normal", scenarios=512), constraints=limits, model=discounted)
+    levels = np.arange(0, 200, 5)[:, None]
+    sold = np.minimum(levels[..., None], problem.scenarios.demand).mean(axis=2)
+    each = 10 * sold - (6 - products["discount"] * (levels >= products["break_at"])) * levels
+    profits, units = sum(np.ix_(*each.T)), sum(np.ix_(*[levels[:, 0]] * 3))
+    assert jaxnv.solve(problem).expected_profit == pytest.approx(profits[6 * units <= limits.budget].max(), rel=2e-4)
+
+
 def test_an_evaluator_that_disagrees_with_the_profit_is_named():
     class Forgetful(outside.Spoilage):
         def profit(self, orders, stocked, demand, products, plus):
@@ -219,6 +234,19 @@ def test_a_changed_variable_is_never_answered_with_its_old_value(tmp_path, compi
         assert answers() == pytest.approx((stats.norm.ppf(6 / 9, 40, 8),) * 2 + (6,), rel=3e-3)
     assert early.fresh_profit.mean == pytest.approx(3, rel=1e-3)
     assert pickle.loads(pickle.dumps(early)).to_dict() == early.to_dict()
+
+
+def test_a_changed_attribute_is_never_answered_with_its_old_value():
+    class Rebate(jaxnv.Model):
+        rebate = 0.0
+
+        def profit(self, orders, stocked, demand, products, plus):
+            return newsvendor(orders, stocked, demand, products, plus) + self.rebate * orders.sum()
+
+    own = Rebate()
+    model = jaxnv.smooth_model(normal(own))
+    own.rebate = 1.5
+    assert jaxnv.optimal_orders(model)[0] == pytest.approx(40, rel=3e-3)
 
 
 def test_a_checkpoint_tells_models_apart_by_what_they_compute():

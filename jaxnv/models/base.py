@@ -118,9 +118,10 @@ class Model:
     """
 
     traits = Traits()
-    # `custom.pinned` sets these on a copy: a digest of what its code computed just then, and the columns it read.
-    _signature: str | None = None
-    _reads: frozenset[str] = frozenset()
+    # `custom.pinned` sets these on a copy of a user's model.
+    _given: Model | None = None  # the original
+    _signature: str | None = None  # a digest of what its code computed just then
+    _reads: frozenset[str] = frozenset()  # the parameters that it read
     _needs_float64 = False  # It holds an array that JAX will not convert to float32.
 
     @property

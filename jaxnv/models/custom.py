@@ -84,17 +84,16 @@ def pinned(model: SmoothModel) -> Model:
     JAX files compiled code under a function's identity, and so goes on using the old value of any variable that
     the function reads from outside. The copy's signature is a digest of what the code computes now instead.
     """
-    definition = copy.copy(model.definition)
+    given = model.definition._given or model.definition
+    definition = copy.copy(given)
     put = functools.partial(object.__setattr__, definition)  # The user's class may be a frozen dataclass.
+    put("_given", given)
     if definition.traits.self_contained:
         put("_signature", "")
         put("_reads", frozenset(model.products))
         return definition
     for method in _TRACED_METHODS:
-        put(
-            method,
-            functools.partial(tracing.call_afresh, functools.partial(getattr(type(definition), method), definition)),
-        )
+        put(method, functools.partial(tracing.call_afresh, getattr(given, method)))
 
     def profits(model: SmoothModel, orders: jax.Array, stocked: jax.Array, bandwidth: jax.Array | None) -> jax.Array:
         values = definition.smooth_profit(model, orders, stocked, bandwidth)
@@ -144,7 +143,7 @@ def identity(instance: Instance) -> Iterator[Any]:
     for each in (*classes, type(evaluator)):
         for name, member in sorted(vars(each).items()):
             yield from (name, *_instructions(member.__code__)) if inspect.isfunction(member) else ()
-    yield {name: value for name, value in vars(definition).items() if name not in ("_reads", *_TRACED_METHODS)}
+    yield vars(definition._given)
     yield jax.tree.leaves(definition.parameters(instance))
     yield evaluator.profit(np.ceil(instance.scenarios.mean)), definition.start(instance, everything)
 

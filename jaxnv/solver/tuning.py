@@ -132,6 +132,10 @@ QUICK_SCAN_CELLS = 100_000_000
 SCAN_CELLS, SCAN_ROUNDS = 1_000_000_000, 4
 # So many peaks of an order are located, each by so many grids of so many points: to seven digits.
 SCAN_PEAKS, ZOOMS, ZOOM_POINTS = 2, 7, 17
+# A slope that rises by this part of a unit profit, from one step of the grid to the next, shows a jump.
+JUMP = 0.05
+# Under a budget, so many of the best sets of jumps that fit together are ascended.
+EDGE_SETS = 3
 # A compass search ends among kinks that nobody has located, if so many cells pay for a round of it.
 COMPASS_CELLS, COMPASS_ROUNDS = 2_000_000, 60
 # Its stride starts and ends at so many demand scales: the error of the polish, and that of float64 sums.

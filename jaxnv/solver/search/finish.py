@@ -24,7 +24,7 @@ def finish(engine: Engine, choices: Choices, leaders: Candidates, rng: np.random
         leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
     may_have_peaks = engine.surrogate.is_measured and engine.traits.quick_evaluator and not engine.traits.concave
     if may_have_peaks and (higher := on_higher_peaks(engine, choices, leaders[:1])):
-        leaders = Candidates.joined(higher, leaders)
+        leaders = Candidates.joined(*higher, leaders)
     if not feasible.has_packs:
         return _polished(engine, choices, leaders[: tuning.FINALISTS], None)
 

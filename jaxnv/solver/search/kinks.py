@@ -21,10 +21,8 @@ def onto_kinks(
         orders = np.where(orders - floors <= tuning.ON_A_BOUND * scale, floors, orders)
         return feasible.repaired(stocked, orders[None], floors)[0]
     # Among thousands of scenarios a kink is worth about a millionth, which a batch does not stop for.
-    bounds_only, reach = (
-        engine.in_batch and not (engine.coarse or engine.surrogate.is_measured),
-        2 * BLUR * scale,
-    )
+    bounds_only = engine.in_batch and not (engine.coarse or engine.surrogate.is_measured)
+    reach = 2 * BLUR * scale
     if bounds_only and (np.minimum(orders - floors, feasible.ceilings - orders) > reach)[stocked].all():
         return orders
     evaluator = engine.instance.evaluator(stocked)
@@ -37,9 +35,8 @@ def onto_kinks(
         targets = np.array([floors, feasible.ceilings, *([] if kinks is None else [kinks])])
         nearest = targets[np.abs(targets - best).argmin(axis=0), np.arange(len(best))]
         trial = feasible.repaired(stocked, np.where(np.abs(nearest - best) <= reach, nearest, best)[None], floors)[0]
-        if (trial != best).any() and (reached := evaluator.objective(trial)) >= value - tuning.SUM_ROUNDING * abs(
-            value
-        ):
+        reached = evaluator.objective(trial) if (trial != best).any() else -np.inf
+        if reached >= value - tuning.SUM_ROUNDING * abs(value):
             best, value = trial, reached
     return best
 

@@ -73,10 +73,8 @@ class Surrogate:
         )
         charged = copy.copy(self)
         charged.alone = replace(self.alone, orders=orders, unserved=unserved, worth=worth)
-        charged._worth, charged._overflow = (
-            worth - products["fixed_cost"],
-            tuning.STOCK_OUT_YIELD * self._overflows * unserved,
-        )
+        charged._worth = worth - products["fixed_cost"]
+        charged._overflow = tuning.STOCK_OUT_YIELD * self._overflows * unserved
         charged._pays = (self.rationing.underage > charge) & (orders < feasible.ceilings)
         charged.margin = np.maximum(self.margin - charge, 0) * charged._pays
         return charged
