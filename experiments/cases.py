@@ -96,6 +96,22 @@ def with_budget_and_packs(problem: jaxnv.Problem, budget: float) -> jaxnv.Proble
     )
 
 
+def tight_problem(seed: int, **solver: object) -> jaxnv.Problem:
+    """40 to 60 products in large packs, under a budget and a space that each allow well under what would be ordered."""
+    rng = np.random.default_rng([seed, 6])
+    count, rule = int(rng.integers(40, 61)), ("market-share", "matrix")[seed % 2]
+    base = random_problem(seed, count, rule, 512) if seed % 4 < 2 else varied_problem(seed, count, rule, 512)
+    mean, columns = base.scenarios.mean, ("price", "cost", "salvage", "fixed_cost", "shortage_cost", "walk_away")
+    products = {"name": base.names, "pack": np.ceil(mean * rng.uniform(0.15, 0.8, count))}
+    products |= {"space": rng.uniform(0.5, 3, count).round(1)} | {column: base.products[column] for column in columns}
+    part = rng.uniform(0.2, 0.6)
+    budget, space = (round(float(products[use] @ mean * part * rng.uniform(0.85, 1.1))) for use in ("cost", "space"))
+    limits = jaxnv.Constraints(budget=budget, space=space)
+    return jaxnv.Problem(
+        products, base.scenarios.demand.T, base.substitution, constraints=limits, solver=jaxnv.Settings(**solver)
+    )
+
+
 def varied_problem(seed: int, count: int, rule: str, scenarios: int, **solver: object) -> jaxnv.Problem:
     """A problem that may have any feature of the model: the quality checks' problem."""
     rng = np.random.default_rng([seed, count, 1])

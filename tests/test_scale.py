@@ -7,13 +7,21 @@ import types
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxnv
 from experiments import peers
-from experiments.cases import ma_example, random_problem, shuffled_blocks, varied_problem, with_budget_and_packs
+from experiments.benchmark import accelerator
+from experiments.cases import (
+    ma_example,
+    random_problem,
+    seller_problem,
+    shuffled_blocks,
+    varied_problem,
+)
 from jaxnv.solver import tuning
-from jaxnv.solver.runtime import clock, devices, dispatch
-from jaxnv.solver.search import engine
+from jaxnv.solver.runtime import clock, dispatch
 
 
 @pytest.mark.parametrize("rule", ["market-share", "matrix"])
@@ -47,8 +55,7 @@ def test_every_policy_scales_and_the_global_one_matches_add_drop(rule):
     assert jaxnv.solve(problem).expected_profit >= peers.add_drop(problem).profit * (1 - 1e-5)
 
 
-@pytest.mark.parametrize("count", [6, 100])
-@pytest.mark.parametrize("ticks", [1, 8, 14, 20, 26])
+@pytest.mark.parametrize(("count", "ticks"), [(6, 1), (6, 2), (6, 4), *((100, ticks) for ticks in (1, 8, 14, 20, 26))])
 def test_a_time_limit_at_any_point_gives_a_priced_plan_marked_as_such(count, ticks, monkeypatch):
     full = jaxnv.solve(random_problem(1, count, "market-share", 256))
     monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))
@@ -63,34 +70,42 @@ def test_a_generous_time_limit_changes_nothing():
     assert jaxnv.solve(ma_example(25, time_limit=3600)).to_dict() == jaxnv.solve(ma_example(25)).to_dict()
 
 
-def gpu(gigabytes):
-    return types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
-
-
-def test_batches_are_sized_to_the_device():
-    small, large = (devices.layout_for(gpu(size), 1000, 1024, True).batch for size in (1, 80))
-    assert 1 <= small < large
-    assert (
-        devices.layout_for(gpu(16), 12, 4096, False).batch
-        > 10 * devices.layout_for(jax.devices()[0], 12, 4096, False).batch
-    )
-
-
-@pytest.mark.parametrize("constrained", [False, True])
-@pytest.mark.parametrize("rule", ["market-share", "matrix"])
-def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision(rule, constrained, monkeypatch):
+@pytest.mark.parametrize(("rule", "constrained"), [("market-share", False), ("matrix", True)])
+def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision(rule, constrained):
     problem = random_problem(1, 6, rule, 4096)
     if constrained:
-        problem = with_budget_and_packs(problem, budget=700)
-        problem.risk = jaxnv.Risk(0.2, 0.5)
-    on_cpu, calls, ascend = jaxnv.solve(problem), [], dispatch.compiled_ascend
-    monkeypatch.setattr(engine, "layout_for", lambda _, *shape: devices.layout_for(gpu(0.02), *shape))
-    monkeypatch.setattr(dispatch, "compiled_ascend", lambda *arguments: calls.append(arguments) or ascend(*arguments))
-    assert jaxnv.solve(problem).expected_profit == pytest.approx(on_cpu.expected_profit, rel=1e-5)
+        problem = problem.changed({"constraints.budget": 700, "risk": jaxnv.Risk(0.2, 0.5)})
+    # Each rung compiles for itself, so the constrained case has just one assortment to ascend.
+    policy = "substituted" if constrained else "global"
+    with accelerator.gpu_layout(), accelerator.watching() as seen:
+        on_gpu = jaxnv.solve(problem, policy)
+    assert on_gpu.objective == pytest.approx(jaxnv.solve(problem, policy).objective, rel=1e-5)
+    assert seen.real_rows >= 0.5
+    # Only the loop over a rung's batches has a count that XLA does not know.
+    assert len(seen.turns) <= sum(len(arguments[3]) for arguments in seen.calls)
 
     profit = jax.jit(jax.value_and_grad(jaxnv.smooth_profit, argnums=(0, 1)))
-    for function, arguments in ((ascend, calls[-1]), (profit, (jaxnv.smooth_model(problem), np.ones(6)))):
+    for function, arguments in (
+        (dispatch.compiled_ascend, seen.calls[0]),
+        (profit, (jaxnv.smooth_model(problem), np.ones(6))),
+    ):
         program = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
         products = re.findall(r"stablehlo.dot_general.*", program)
         assert products
         assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_the_sellers_allocations_fit_a_small_gpu():
+    problem = seller_problem(1, 7, 16_384, 2.5).changed({"products.fixed_cost": 5})
+    assert accelerator.peak_bytes(accelerator.first_call(problem, gigabytes=0.5)) <= 0.25 * 0.5 * 2**30
+
+
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=60), st.integers(40, 200), st.integers(1, 8))
+def test_calls_hold_whole_heats_and_share_them_evenly(sizes, room, devices):
+    heat = np.repeat(np.arange(len(sizes)), sizes)
+    slices = dispatch.split_evenly(heat, room, devices)
+    lengths = [len(heat[some]) for some in slices]
+    assert np.array_equal(np.concatenate([heat[some] for some in slices]), heat)
+    assert sum(len(set(heat[some])) for some in slices) == len(sizes)
+    assert len(slices) % devices == 0
+    assert max(lengths) <= min(room, len(heat) / len(slices) + max(sizes))

@@ -9,7 +9,7 @@ import jax
 import scipy
 from matplotlib.figure import Figure
 
-from experiments.benchmark import files, kernel, large, review, seller, small, sweeps
+from experiments.benchmark import accelerator, files, kernel, large, review, seller, small, sweeps
 from experiments.benchmark.measure import Fact, Race
 from jaxnv.solver.runtime.devices import find_device
 
@@ -26,6 +26,7 @@ SECTIONS = {
         large.scale,
         large.start_up,
         sweeps.sweep,
+        accelerator.gpu_stand_ins,
         seller.seller,
         review.review,
         files.long_history,

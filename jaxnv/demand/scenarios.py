@@ -8,6 +8,7 @@ import numpy as np
 
 _ROUNDING = 1e-12  # of summed weights; of two equally good orders, the smaller is taken
 _GRAIN_SAMPLE = 1024
+_SORTED_CELLS = 2**18  # Up to so many, a sorted copy of demand is kept.
 _BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
 
 
@@ -50,9 +51,28 @@ class Scenarios:
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Each product's demand at its own row of probability `levels`."""
-        if self.demand.size > _BLOCK_CELLS or self.weights.min() < self.weights.max():
+        if self.demand.size > _SORTED_CELLS or self.weights.min() < self.weights.max():
             return np.array([quantiles(row, self.weights, at) for row, at in zip(self.demand, levels, strict=True)])
         return np.take_along_axis(self._sorted, _ranks(levels, len(self)), axis=1)
+
+    def beyond(self, orders: np.ndarray) -> np.ndarray:
+        """Each product's expected demand beyond its order. For rows of orders, one sort saves a pass for each."""
+        if orders.ndim == 1:
+            return np.sum([np.maximum(demand - orders[:, None], 0) @ weights for demand, weights in self.blocks()], 0)
+        demand, chance, mean = self._tails
+        ranks = np.array([np.searchsorted(*each) for each in zip(demand, orders.T, strict=True)])
+        chance, mean = (np.take_along_axis(tail, ranks, axis=1).T for tail in (chance, mean))
+        return np.maximum(mean - chance * orders, 0)
+
+    @cached_property
+    def _tails(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Demand in rising order, and the weight and the weighted demand from each rank on."""
+        order = np.argsort(self.demand, axis=1)
+        demand, weights = np.take_along_axis(self.demand, order, axis=1), self.weights[order]
+        chance, mean = (
+            np.pad(part, ((0, 0), (0, 1)))[:, ::-1].cumsum(axis=1)[:, ::-1] for part in (weights, demand * weights)
+        )
+        return demand, chance, mean
 
     @cached_property
     def _sorted(self) -> np.ndarray:
@@ -68,9 +88,9 @@ class Scenarios:
             rows = order[np.searchsorted(np.cumsum(self.weights[order]), (rows + 0.5) / count)]
         return self.demand[:, rows], np.full(count, 1 / count)
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Demand and weights a few scenarios at a time, which bounds the memory that work on them needs."""
-        width = max(256, _BLOCK_CELLS // len(self.demand))
+    def blocks(self, plans: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Demand and weights a few scenarios at a time, which bounds the memory that work on so many plans needs."""
+        width = max(256, _BLOCK_CELLS // (plans * len(self.demand)))
         for start in range(0, len(self), width):
             yield self.demand[:, start : start + width], self.weights[start : start + width]
 

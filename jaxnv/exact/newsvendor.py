@@ -14,6 +14,7 @@ class Newsvendors:
     unserved: np.ndarray  # expected demand beyond the order
     worth: np.ndarray  # what stocking the product earns over leaving it out, before its fixed cost
     demand_scale: np.ndarray  # the size of a meaningful change to its order; zero only if it never sells
+    spread: np.ndarray  # the same, whatever its prices
 
 
 def critical_ratios(instance: Instance) -> np.ndarray:
@@ -25,19 +26,17 @@ def critical_ratios(instance: Instance) -> np.ndarray:
 def newsvendors(instance: Instance) -> Newsvendors:
     """Q = F⁻¹(underage / (underage + overage)) for each product (Ma et al.'s equations 9 and 16)."""
     products, scenarios, ratios = instance.products, instance.scenarios, critical_ratios(instance)
-    low, median, high, best = scenarios.quantiles(
-        np.column_stack([np.tile((0.1, 0.5, 0.9), (len(ratios), 1)), ratios])
-    ).T
-    orders = np.where(ratios > 0, best, 0)
-    unserved = np.sum(
-        [np.maximum(demand - orders[:, None], 0) @ weights for demand, weights in scenarios.blocks()], axis=0
-    )
+    levels = np.column_stack([np.tile((0.1, 0.5, 0.9), (len(products), 1)), np.atleast_2d(ratios).T])
+    quantiles = scenarios.quantiles(levels).T
+    (low, median, high), best = quantiles[:3], quantiles[3:].reshape(ratios.shape)
     # One freak period inflates the standard deviation, and steady demand has none.
-    demand_scale = np.maximum(np.minimum(scenarios.std, (high - low) / 2), 0.1 * np.maximum(median, best))
-    demand_scale = np.where(demand_scale > 0, demand_scale, scenarios.mean)
+    spread = np.maximum(np.minimum(scenarios.std, (high - low) / 2), 0.1 * median)
+    orders = np.where(ratios > 0, best, 0)
+    unserved, demand_scale = scenarios.beyond(orders), np.maximum(spread, 0.1 * best)
+    demand_scale, spread = (np.where(scale > 0, scale, scenarios.mean) for scale in (demand_scale, spread))
     sale = products["price"] + products["shortage_cost"] - products["salvage"]
     worth = sale * (scenarios.mean - unserved) - (products["cost"] - products["salvage"]) * orders
-    return Newsvendors(orders, unserved, worth, demand_scale)
+    return Newsvendors(orders, unserved, worth, demand_scale, spread)
 
 
 def bounded_newsvendors(instance: Instance, feasible: Feasible) -> tuple[np.ndarray, np.ndarray]:

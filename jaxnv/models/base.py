@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxnv.solver.search.candidates import Candidates, Found
     from jaxnv.solver.search.choices import Choices
     from jaxnv.solver.search.packs import Packed, PackSearch
+    from jaxnv.solver.search.patches import Around
 
 POLICIES = ("independent", "assorted", "substituted", "sequential", "global")
 
@@ -237,6 +238,18 @@ class Model:
         return model.with_products(own)
 
     # How the compiled ascent can be made quicker, or told more.
+
+    def around(self, model: SmoothModel, orders: np.ndarray, stocked: np.ndarray) -> Around:
+        """For a large range: what prices plans that differ from this one in a few products. `model` is in NumPy."""
+        raise NotImplementedError
+
+    def profits_of_a_stack(self, stack: Instance, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """The exact expected profit of a row of orders for each problem of a stack, all with this assortment.
+
+        To define it is to say that `parameters`, `in_units`, `nearest_season` and `solve_directly` take a stack too.
+        A sweep's points then need no Python each.
+        """
+        raise NotImplementedError
 
     def order_gradient(
         self, model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct

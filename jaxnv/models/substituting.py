@@ -74,6 +74,7 @@ class SubstitutingModel(Model):
             "salvage": 0 * model.salvage,
             "shortage_cost": model.shortage_cost / typical.price,
             "fixed_cost": np.minimum(model.fixed_cost / typical.price / typical.quantity, 1e30),
-            "share": np.maximum(model.share, _SMALLEST_SHARE * model.share.max()) * (model.share > 0),
+            "share": np.maximum(model.share, _SMALLEST_SHARE * model.share.max(axis=-1, keepdims=True))
+            * (model.share > 0),
         }
         return model.with_products(numbers), typical

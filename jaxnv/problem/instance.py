@@ -1,6 +1,6 @@
 """What the smooth and the exact profit both start from. A policy changes it to say what it assumes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,11 +17,15 @@ if TYPE_CHECKING:
     from jaxnv.models.base import Model
 
 _COARSE = 1 / 200  # A value that has more of the probability than this makes a kink that matters.
+STACKED_COLUMNS = ("price", "cost", "salvage", "fixed_cost", "shortage_cost", "walk_away")
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
     """All that the objective depends on, besides the plan.
+
+    A *stack* is many problems on the same scenarios, whose prices, costs and rates of substitution have a leading axis.
+    Only a model that defines `profits_of_a_stack` is ever given one.
 
     Attributes:
         model: what a plan earns.
@@ -51,6 +55,17 @@ class Instance:
 
     def evaluator(self, stocked: np.ndarray) -> "Evaluator":
         return self.model.evaluator(self, stocked)
+
+    @property
+    def is_stack(self) -> bool:
+        return self.products["price"].ndim > 1
+
+    def part_of_stack(self, problems: np.ndarray) -> "Instance":
+        products, customers = self.products, self.customers
+        columns = {column: products[column][problems] for column in STACKED_COLUMNS}
+        matrix = None if customers.matrix is None else customers.matrix[problems]
+        customers = replace(customers, walk_away=customers.walk_away[problems], matrix=matrix)
+        return replace(self, products=products.with_columns(**columns), customers=customers)
 
     @property
     def is_coarse(self) -> bool:

@@ -74,9 +74,14 @@ class Customers:
 
     @property
     def never_substitute(self) -> bool:
+        return not self.ever_substitute.any()
+
+    @property
+    def ever_substitute(self) -> np.ndarray:
+        """For each problem of a stack."""
         if self.matrix is not None:
-            return not self.matrix.any()
-        return len(self.share) == 1 or bool((self.walk_away == 1).all())
+            return np.asarray(self.matrix.any(axis=(-2, -1)))
+        return (self.walk_away != 1).any(axis=-1) & (len(self.share) > 1)
 
 
 def read_customers(

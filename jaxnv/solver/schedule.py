@@ -1,5 +1,6 @@
 """How long an ascent runs and how it cools, and how strictly a race then prunes."""
 
+import math
 from typing import Any, NamedTuple
 
 
@@ -33,8 +34,13 @@ class Schedule(NamedTuple):
 
 
 class Rung(NamedTuple):
-    """One round of a race."""
+    """One round of a race. With no slack given, nobody is dropped."""
 
     schedule: Schedule
-    slack: float  # A candidate may still gain this part of its profit scale on the leader, by further ascent.
+    slack: float = math.inf  # A candidate may still gain this part of its profit scale on the leader, by ascending.
     least: int = 1  # So many go on in any case: they cost little, and a slow starter may be among them.
+    most: int = 2**24
+
+    @property
+    def prunes(self) -> bool:
+        return self.slack < math.inf

@@ -51,6 +51,8 @@ TRACE = Schedule(
 STANDARD_ERRORS = 3.0
 # Two plans of one assortment whose orders are within so many demand scales will end in the same optimum.
 SAME_ORDERS = 0.15
+# An assortment that leads at a neighbouring point of a study has so many times a rung's slack.
+NEIGHBOURS_SLACK = 3.0
 # The less a rung has ascended, the more a candidate may yet gain, and so the larger its slack.
 GLANCE = Rung(Schedule(steps=0), slack=0.12, least=512)
 ROUGH = Rung(
@@ -83,23 +85,32 @@ FINE = Rung(
     ),
     slack=0.002,
 )
-# Alone, a search carries some laggards along in batches that would be half empty. Among many, they cost in full.
+# On a smooth surface, from starts that are known to be good, a race can carry fewer laggards along.
 THRIFTY = (
-    Rung(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=6),
-    Rung(FAIR.schedule._replace(steps=10, chunks_evaluated=16), FAIR.slack / 2, least=2),
-    Rung(FINE.schedule._replace(steps=10), FINE.slack),
+    Rung(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=4),
+    Rung(FAIR.schedule._replace(steps=8), FAIR.slack / 2, least=2),
+    Rung(FINE.schedule._replace(steps=8), FINE.slack, most=3),
 )
+# Before those, a glance at the starts themselves passes on at least one assortment in so many.
+THRIFTY_GLANCE, ONE_IN_A_GLANCE = Rung(GLANCE.schedule, slack=0.06, least=8), 64
+# Such a race leaves out what the surrogate puts this part of the profit scale behind, but keeps one in so many, and so
+# many at least. In 400 random problems, no winner was outside the surrogate's best 2%.
+SURROGATE_SLACK, ONE_IN_A_SCREEN, LEAST_SCREENED = 0.08, 8, 256
 # This takes no step, and evaluates the orders as they are, on all the scenarios that a search ever uses.
 APPRAISE = Schedule(steps=0, chunks_per_step=32, chunks_evaluated=32)
 # So many assortments × products are held at once, which bounds the memory of an exhaustive race.
 BLOCK_CELLS = 2**17
-# So many leaders go on from a race. Rounding to packs reorders them, so it needs many, and a batch pays for each.
-LEADERS, LEADERS_FOR_PACKS, LEADERS_IN_A_BATCH = 4, 48, 3
+# So many leaders go on from a race. Rounding to packs reorders them, so it needs many. So many are restarted.
+LEADERS, LEADERS_FOR_PACKS, LEADERS_RESTARTED = 4, 48, 3
 # Of those, so many are sure of the last rung if the model works on pairs of products, and each step is dear.
 LEADERS_IF_PAIRWISE = 8
+# A stack's leaders are restarted up to so many more times, while that gains.
+RESTARTS_OF_A_STACK = 2
 
 # ---- The mean-value surrogate
 
+# So many scenarios are plenty for it, if they have every product's mean to within this part.
+SURROGATE_SCENARIOS, SURROGATE_MEAN_ERROR = 2**14, 0.03
 # Overflow from a stock-out comes at random, so it earns this part of what the same steady demand would.
 STOCK_OUT_YIELD = 0.6
 # About this part of a stocked product's spread of demand spills over to its rivals.
@@ -157,6 +168,13 @@ SCREEN_SLACK = 0.06
 TRIAL = Schedule(
     steps=6, first_step=0.2, last_step=0.04, first_temperature=0.15, last_temperature=0.08, chunks_evaluated=8
 )
+# From so many products, a move is priced on a patch, if the model can. That has the products whose orders it shifts
+# by so many demand scales, up to so many of them. So many cells of patches stay in a core's cache.
+PATCHES_FROM, NOTICEABLE_SHIFT, LARGEST_PATCH, PATCH_CELLS = 64, 0.05, 16, 2**16
+# A patch's steps are these parts of Newton's, on so many scenarios, with kinks blurred over so many demand scales.
+PATCH_STEPS, PATCH_SCENARIOS, PATCH_BLUR = (0.9, 0.8, 0.6, 0.4), 256, 0.25
+# A patch's gain is too high by up to this part of (shift ÷ demand scale)² profit scales for each order outside it.
+NEGLECTED = 0.1
 # A trial's gain may be wrong by this part of one product's profit scale.
 TRIAL_ERROR = 0.02
 # A restart that comes within this part of the profit scale of the leader may yet pass it.
@@ -175,6 +193,10 @@ STARVED, UNDERFED = 0.25, 0.8
 DISCOUNT = 0.8
 # A round tries so many swaps and chains, and so many times fewer chains if each step is dear.
 SWAPS, CHAINS, FEWER_CHAINS_IF_PAIRWISE = 64, 128, 8
+# Even a very small assortment tries no more swaps than this.
+MOST_SWAPS = 1024
+# In a large range, a climb on the surrogate makes one in so many of the flips that gain at once.
+ONE_IN_A_CLIMB = 12
 # The surrogate's errors add up along a chain, so it has at most so many flips.
 # Each seed branches so many ways at its first step, and then no more.
 CHAIN_DEPTH, CHAIN_BRANCHES = 6, 3
@@ -241,6 +263,26 @@ POLISH = Schedule(
 POLISH_COLD = Schedule(
     steps=32, chunks_per_step=32, first_step=0.01, last_step=0.0002, first_temperature=0.003, last_temperature=0.0002
 )
+# A slope of so many unit profits after polishing shows a long, gentle ridge, along which there may be more to gain.
+STILL_SLIDING = 0.003
+ALONG_A_RIDGE = Schedule(
+    steps=30, chunks_per_step=8, first_step=0.2, last_step=0.005, first_temperature=0.03, last_temperature=0.008
+)
+# Among so many scenarios that all differ, a kink is worth about a millionth, and no order is moved onto one.
+KINKS_BLUR_FROM = 1024
+# A smooth surface needs fewer steps. In a stack, one more, on every scenario and too short to matter, shows the slopes.
+BRIEF_POLISH = Schedule(
+    steps=6, chunks_per_step=16, first_step=0.012, last_step=0.002, first_temperature=0.008, last_temperature=0.003
+)
+LAST_LOOK = Schedule(
+    steps=1,
+    chunks_per_step=2**20,
+    first_step=1e-6,
+    last_step=1e-6,
+    first_temperature=0.003,
+    last_temperature=0.003,
+    chunks_evaluated=2**20,
+)
 # Polishing gains at most this part of the profit scale, so only plans that close are polished, and only so many.
 POLISH_GAIN, FINALISTS = 1e-4, 4
 # Orders that are not yet stationary are polished again, longer and from this step, up to so many times in all.
@@ -263,16 +305,25 @@ EMPTY = 0.02
 
 # ---- The runtime
 
-# So many products × scenarios × candidates, in a few float32 arrays, fit a core's cache.
-CPU_CELLS = 12_288
+# A CPU's batch has so many products × scenarios × candidates, which fit a core's cache, and at most so many candidates.
+# A lone search often has only a few, and the rest would be padding.
+CPU_BATCH, CPU_BATCH_OF_A_STUDY = (8192, 16), (24_576, 32)
 # A chunk has so many scenarios: enough to fill the vector units, and few enough for a cheap first look.
-SMALL_CHUNK, CPU_CHUNK, GPU_CHUNK = 32, 128, 512
+SMALL_CHUNK, CHUNK = 32, 128
 # CVaR is taken within each chunk, so it needs one that is up to this large.
 CHUNK_FOR_RISK = 4096
-# A call holds so many batches, and a CPU's batch so many candidates. More would only be padding in most calls.
-CPU_CAPACITY, GPU_CAPACITY, LARGEST_CPU_BATCH = 32, 4, 16
+# A call has room for so many candidates × products. A CPU's is always this large, however few come.
+CPU_CALL_CELLS, GPU_CALL_CELLS = 2**14, 2**22
+# A call runs at most so many rungs.
+MOST_RUNGS = 5
 # A step keeps at most so many bytes alive for each cell, and a GPU is full with so many cells.
-BYTES_PER_CELL, GPU_CELLS = 64, 2**22
+BYTES_PER_CELL, GPU_CELLS = 64, 2**24
+# A call may take this part of a GPU's memory, as a study keeps a few in flight.
+GPU_MEMORY = 0.25
+# Less work than this is not worth handing to another thread.
+CELLS_FOR_A_THREAD = 400_000
+# A race of more cells than this goes a rung at a time, so that every core can work on each.
+CELLS_IN_ONE_RACE = 10_000_000
 # A call has so many cells, about a tenth of a second, so that the clock and the progress bar are consulted often.
 CELLS_PER_CALL = 5e7
 # A call of fewer seconds is mostly overhead, and says nothing of the pace.

@@ -7,21 +7,27 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import optax
 
 from jaxnv.errors import InfeasibleError, warnings_held
+from jaxnv.exact.feasible import Feasible
 from jaxnv.models.choice import checked, instance_of, model_of
+from jaxnv.problem.instance import Instance
 from jaxnv.problem.problem import Problem
+from jaxnv.problem.settings import Settings
 from jaxnv.solver.policies import Planner, check_optimizer, check_policy
 from jaxnv.solver.runtime.batch import Batch
 from jaxnv.solver.runtime.clock import Clock, Progress
-from jaxnv.solver.runtime.devices import cores, find_devices, one_blas_thread
-from jaxnv.studies.points import Point, variations
+from jaxnv.solver.runtime.devices import cores, find_device, find_devices, one_blas_thread
+from jaxnv.solver.search.stack import is_plain, most_in_a_stack, search_stack
+from jaxnv.studies.points import variations
+from jaxnv.studies.stacks import Point, alike, stack_of, stacked_keys
 
-_LARGEST_BLOCK = 64
+_LARGEST_BLOCK = 128
+_ON_AN_ACCELERATOR = 8  # times as many
 _CELLS = 2**22  # products × scenarios in a block, which bounds its memory
 _WORK = 4096  # products², which keeps a block to seconds, so that a killed sweep loses little
 _MOST_THREADS = 4  # the searches' own Python runs on one core at a time, and keeps about this many busy
@@ -77,19 +83,56 @@ class Study:
             products *= products
         return max(min(_LARGEST_BLOCK, _CELLS // (products * scenarios), _WORK // products**2), 1)
 
+    @property
+    def batch_size_here(self) -> int:
+        """An accelerator needs more to keep it busy."""
+        is_cpu = find_device(self.problem.solver.device).platform == "cpu"
+        return self.batch_size * (1 if is_cpu or self.batch_size == 1 else _ON_AN_ACCELERATOR)
+
     def solve_block(self, block: Block, stop: threading.Event | None = None) -> Answers:
-        batch = Batch(self.batch_size, find_devices(self.problem.solver.device), self.optimizer)
-        with warnings_held():  # they were given when the points were checked
-            problems = list(map(variations(self.problem, self.batch_size), (point for _, point in block)))
-        jobs = [functools.partial(self._solve_one, problem, batch) for problem in problems]
+        """Points that stack are solved as arrays. The rest, and any that a stack leaves, have a search each."""
+        batch = Batch(self.batch_size_here, find_devices(self.problem.solver.device), self.optimizer)
+        stop = stop or threading.Event()
+        answers: Answers = {}
         with one_blas_thread():
-            results = batch.run(jobs, stop or threading.Event())
-        return {} if results is None else {number: each for (number, _), each in zip(block, results, strict=True)}
+            with warnings_held():  # They were given when the points were checked.
+                jobs = list(self._stack_jobs(block, batch))
+            for solved in batch.run(jobs, stop) or ():
+                answers |= solved
+            with warnings_held():
+                rest = {number: self._at(point) for number, point in block if number not in answers}
+            results = batch.run([functools.partial(self._solve_one, each, batch) for each in rest.values()], stop)
+        return {} if results is None else answers | dict(zip(rest, results, strict=True))
+
+    @functools.cached_property
+    def _at(self) -> Callable[[Point], Problem]:
+        return variations(self.problem, _MOST_THREADS)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_at"}
+
+    def _stack_jobs(self, block: Block, batch: Batch) -> Iterator[Callable[[], Answers]]:
+        if self.policies != ("global",) or self.optimizer is not None or self.problem.model is not None:
+            return
+        keys = stacked_keys(self.problem, block[0][1])
+        for run in alike(block, [key for key in block[0][1] if key not in keys]):
+            first = self._at(run[0][1])
+            feasible = Feasible(instance_of(first), first.constraints)
+            if not is_plain(feasible, first.solver) or not (
+                stack := stack_of([each for _, each in run], keys, self._at)
+            ):
+                continue
+            # Which search a problem has must not depend on the others in its stack.
+            kinds = 2 * stack.customers.ever_substitute + stack.products["shortage_cost"].any(axis=1)
+            for kind in np.unique(kinds):
+                for rows in in_blocks(np.flatnonzero(kinds == kind).tolist(), most_in_a_stack(len(first.names))):
+                    part, numbers = stack.part_of_stack(np.array(rows)), [run[row][0] for row in rows]
+                    yield functools.partial(_solve_stack, part, numbers, feasible, first.solver, batch)
 
     def solve_here(self, points: Iterable[tuple[int, Point]], count: int) -> Generator[Answers]:
         """Each block's answers as it ends."""
         threads, stop = min(cores() + 1, _MOST_THREADS) if self.batch_size > 1 else 1, threading.Event()
-        blocks = in_blocks(points, min(self.batch_size, -(-count // threads)))
+        blocks = in_blocks(points, min(self.batch_size_here, -(-count // threads)))
         with one_blas_thread(), ThreadPoolExecutor(threads, thread_name_prefix="jaxnv-block") as pool:
             try:
                 yield from as_finished(
@@ -121,6 +164,20 @@ class Study:
             best = max([answers["global"], *answers.values()], key=lambda answer: answer.objective or 0.0)
             answers["global"] = best._replace(status=answers["global"].status, assumed_profit=best.expected_profit)
         return list(answers.values())
+
+
+def _solve_stack(stack: Instance, numbers: list[int], feasible: Feasible, settings: Settings, batch: Batch) -> Answers:
+    orders, converged, search = search_stack(stack, feasible, settings, batch)
+    stocked, profits = (orders > 0) | stack.products["required"], np.zeros(len(orders))
+    codes = stocked @ 2 ** np.arange(stocked.shape[1])
+    for code in np.unique(codes[converged]):
+        rows = np.flatnonzero(converged & (codes == code))
+        profits[rows] = stack.model.profits_of_a_stack(stack.part_of_stack(rows), stocked[rows[0]], orders[rows])
+    figures = zip(numbers, profits.tolist(), stocked.sum(axis=1).tolist(), orders.tolist(), strict=True)
+    return {
+        number: [Answer("converged", profit, profit, profit, size, own, search=search)]
+        for number, profit, size, own in itertools.compress(figures, converged)
+    }
 
 
 def _answer(planner: Planner, policy: str) -> Answer:

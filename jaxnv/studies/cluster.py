@@ -9,7 +9,7 @@ from typing import Any
 import jaxnv
 from jaxnv.errors import InputError, warn
 from jaxnv.studies.blocks import Answers, Study, as_finished, in_blocks
-from jaxnv.studies.points import Point
+from jaxnv.studies.stacks import Point
 
 _PLACE = "scheduler"
 _PATIENCE = 10  # seconds, to connect

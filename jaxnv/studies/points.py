@@ -3,9 +3,11 @@
 import datetime
 import functools
 import itertools
+import json
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +18,11 @@ from jaxnv import limits
 from jaxnv.errors import InputError, warn, warnings_held
 from jaxnv.models.choice import checked, model_of
 from jaxnv.problem.problem import Problem, moves_demand
+from jaxnv.studies.stacks import Point, alike, stack_of, stacked_keys
 from jaxnv.tables.products import LIMIT_COLUMNS
 from jaxnv.tables.table import Table
 
-Point = dict[str, Any]
+_CHECKED_CELLS = 2**20  # points × products², which bounds the memory of a stack of matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,28 @@ class Points:
         return math.prod(map(len, self.axes))
 
     def __iter__(self) -> Iterator[Point]:
-        for parts in itertools.product(*self.axes):
-            yield {key: value for part in parts for key, value in part.items()}
+        keys, values = self.keys, ([tuple(entry.values()) for entry in axis] for axis in self.axes)
+        return (dict(zip(keys, sum(parts, ()), strict=True)) for parts in itertools.product(*values))
+
+    def as_json(self) -> list[str]:
+        """What `json.dumps` makes of each point, which is its name in a checkpoint."""
+        texts = ([json.dumps(entry)[1:-1] for entry in axis] for axis in self.axes)
+        return [f"{{{', '.join(parts)}}}" for parts in itertools.product(*texts)]
+
+    def in_stacks(self, problem: Problem) -> Iterator[tuple[int, Point]]:
+        """The points with their numbers, in an order that puts together those that can be stacked."""
+        stacked = stacked_keys(problem, self.keys)
+        columns: dict[str, np.ndarray] = {}
+        places = np.unravel_index(np.arange(len(self)), [len(axis) for axis in self.axes])
+        ranks = [np.zeros(len(self), int)]
+        for axis, place in zip(self.axes, places, strict=True):
+            firsts: dict[tuple[Any, ...], int] = {}
+            shared = [tuple(value for key, value in entry.items() if key not in stacked) for entry in axis]
+            ranks.append(np.array([firsts.setdefault(values, len(firsts)) for values in shared])[place])
+            columns |= {key: np.array([entry[key] for entry in axis], object)[place] for key in axis[0]}
+        order = np.lexsort(ranks[::-1])
+        rows = zip(*(column[order] for column in columns.values()), strict=True)
+        return zip(order.tolist(), (dict(zip(columns, row, strict=True)) for row in rows), strict=True)
 
     @property
     def keys(self) -> list[str]:
@@ -61,7 +84,7 @@ class Points:
         with warnings_held() as known:
             problem.changed({"demand.seed": problem.sampler.distribution.seed} if problem.sampler else {})
             already, at = len(known), variations(problem)
-            for point in self:
+            for point in self._in_doubt(problem, at):
                 try:
                     varied = at(point)
                     if (
@@ -77,6 +100,17 @@ class Points:
             problem.products.warn_if_idle(key)
             if problem.model is not None and not _may_matter(key, problem):
                 warn(f"{key} changes nothing, as the model {model_of(problem).name} does not read it")
+
+    def _in_doubt(self, problem: Problem, at: Callable[[Point], Problem]) -> Iterator[Point]:
+        """The points that could not be checked as arrays, or that failed there."""
+        keys, numbered = stacked_keys(problem, self.keys), self.in_stacks(problem)
+        at_once = max(_CHECKED_CELLS // len(problem.names) ** 2, 1)
+        while some := list(itertools.islice(numbered, at_once)):
+            for run in alike(some, [key for key in self.keys if key not in keys]):
+                points, stack = [point for _, point in run], None
+                with suppress(InputError):
+                    stack = stack_of(points, keys, at) if len(points) > 1 else None
+                yield from () if stack else points
 
 
 def _may_matter(key: str, problem: Problem) -> bool:

@@ -1,6 +1,5 @@
 """Solve a problem at many values of its keys."""
 
-import json
 import os
 from collections.abc import Sequence
 from contextlib import closing
@@ -18,7 +17,8 @@ from jaxnv.problem.problem import Problem
 from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.blocks import Answer, Study
 from jaxnv.studies.fingerprint import fingerprint
-from jaxnv.studies.points import Point, Points, describe
+from jaxnv.studies.points import Points, describe
+from jaxnv.studies.stacks import Point
 
 
 def sweep(
@@ -72,10 +72,10 @@ def answers_at(
     progress: Progress | None = None,
 ) -> list[list[Answer]]:
     """Each point's answers, from the checkpoint if they are there. A point that is listed twice is solved once."""
-    keys = [json.dumps(point) for point in points]
+    keys = points.as_json()
     known = {key: [Answer(*each) for each in saved] for key, saved in store.saved().items()} if store else {}
     wanted = {key: number for number, key in enumerate(keys) if key not in known}
-    remaining = ((number, json.loads(key)) for key, number in wanted.items())
+    remaining = (each for each in points.in_stacks(study.problem) if wanted.get(keys[each[0]]) == each[0])
     if scheduler is None:
         blocks = study.solve_here(remaining, len(wanted))
     else:
@@ -99,9 +99,8 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
     """The sweep's table; without `answers`, its figures are blank."""
     names, each = study.problem.names, len(study.policies)
     answers = answers or [[Answer("")] * each] * len(points)
-    _warn_of_infeasible(
-        [(point, row[0]) for point, row in zip(points, answers, strict=True) if row[0].cause], len(answers)
-    )
+    listed = list(points)
+    _warn_of_infeasible([(at, row[0]) for at, row in zip(listed, answers, strict=True) if row[0].cause], len(answers))
     rows = [answer for row in answers for answer in row]
     orders = np.array([row.orders or [np.nan] * len(names) for row in rows])
 
@@ -110,7 +109,7 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
 
     with_risk = study.problem.risk is not None or any(key.startswith("risk.") for key in points.keys)
     columns = {
-        **{key: [point[key] for point in points for _ in range(each)] for key in points.keys},
+        **{key: [point[key] for point in listed for _ in range(each)] for key in points.keys},
         **({"policy": list(study.policies) * len(answers)} if with_policy else {}),
         "expected_profit": figures("expected_profit"),
         "assortment_size": pd.array([row.assortment_size for row in rows], dtype="Int64"),

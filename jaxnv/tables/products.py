@@ -3,7 +3,7 @@
 import itertools
 import numbers
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -155,6 +155,28 @@ class Products:
             columns[column] = _filled(column, given[column], defaults)
         return replace(self, _given=given, _defaults=defaults, _columns=columns).checked()
 
+    def stacked(self, values: Mapping[str, list[Any]]) -> "Products | None":
+        """As `changed`, with a list of values for each key, and a row for each in the columns that they change.
+
+        It is None if any row is at fault. `changed` can then say which, and why.
+        """
+        given, columns = dict(self._given), dict(self._columns)
+        defaults = {column: _filled(column, np.array(np.nan), self._defaults) for column in _WHEN_ABSENT}
+        for key, listed in values.items():
+            try:
+                rows, column = read_product_key(key.replace("defaults.", "products.", 1), self.names, defaults, key)
+                for _, value in set(zip(map(type, listed), listed, strict=True)):
+                    _checked(column, value, key)
+            except InputError:
+                return None
+            if key.startswith("defaults."):
+                defaults[column] = np.array(listed, float)[:, None]
+            else:
+                given[column] = np.where(rows, np.array(listed, float)[:, None], given[column])
+            columns[column] = np.where(np.isnan(given[column]), defaults[column], given[column])
+        stack = replace(self, _columns=columns)
+        return None if any(wrong.any() for wrong, _, _ in stack._faults()) else stack
+
     def with_columns(self, **columns: np.ndarray) -> "Products":
         """Unchecked, for a model that stands in for another."""
         return replace(self, _columns={**self._columns, **columns})
@@ -171,14 +193,19 @@ class Products:
     def checked(self) -> "Products":
         for column in ("price", "cost"):
             self.need(column, "every product needs one")
-        self.forbid(
+        for fault in self._faults():
+            self.forbid(*fault)
+        return self
+
+    def _faults(self) -> Iterator[tuple[np.ndarray, str, str]]:
+        """What `forbid` takes, for each rule that the numbers must keep."""
+        yield (
             (self["salvage"] >= self["cost"]) & (self._unreadable is None),  # A user's model may have other costs.
             "salvage",
             "salvage {salvage:g} is not below cost {cost:g}, so ordering more could never lose money; lower it",
         )
         for column in _FRACTIONS:
-            self.forbid(self[column] > 1, column, f"{{{column}:g}} is above 1; give a fraction, 0 to 1")
-        return self
+            yield self[column] > 1, column, f"{{{column}:g}} is above 1; give a fraction, 0 to 1"
 
 
 def read_product_key(key: str, names: Sequence[str], columns: Collection[str], place: str) -> tuple[np.ndarray, str]:

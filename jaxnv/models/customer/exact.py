@@ -4,33 +4,45 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxnv.demand.scenarios import Scenarios
 from jaxnv.exact.evaluator import PROBE, TOLERANCE, Evaluator, Outcome, Surroundings
 from jaxnv.models.customer.assortment import Assortment
-from jaxnv.models.customer.optimality import residuals
+from jaxnv.models.customer.optimality import Slopes, residuals
+from jaxnv.models.customer.sales import Sales
 from jaxnv.problem.instance import Instance
 
 _REPORTED_BLUR = 1e-3  # Of each order. A kink this near counts as met, in the residual that a plan reports.
 _MOST_PROBES = 32
+_SAMPLE = 2**16  # Of very many scenarios, so many show a slope to within a fifth of the tolerance.
 
 
 class CustomerEvaluator(Evaluator):
     def __init__(self, instance: Instance, stocked: np.ndarray) -> None:
         super().__init__(instance, stocked)
         self._assortment = Assortment(instance, stocked)
+        self._profits: dict[bytes, np.ndarray] = {}
 
     def profit(self, orders: np.ndarray) -> float:
         return self._assortment.profit(orders[self.stocked])
 
     def scenario_profits(self, orders: np.ndarray) -> np.ndarray:
-        return self._assortment.scenario_profits(orders[self.stocked])
+        known = self._profits.pop(orders.tobytes(), None)
+        return self._assortment.scenario_profits(orders[self.stocked]) if known is None else known
 
     def objectives(self, orders: np.ndarray) -> np.ndarray:
         return self._assortment.objective(orders[:, self.stocked])
 
     def outcome(self, orders: np.ndarray) -> Outcome:
-        own = orders[self.stocked]
-        residual = np.abs(residuals(self._assortment, own, _REPORTED_BLUR * own)).max(initial=0.0)
-        return replace(self._assortment.outcome(own), optimality_residual=float(residual))
+        """One pass over the scenarios gives the sales, the residual, and the profits that a plan asks for next."""
+        assortment, own, profits = self._assortment, orders[self.stocked], []
+        sales, slopes = Sales(assortment, own), Slopes(assortment, own, _REPORTED_BLUR * own)
+        for arrivals in assortment.arrivals():
+            short, wanted = assortment.customers(own, arrivals)
+            sales.add(arrivals, short, wanted)
+            slopes.add(arrivals, wanted)
+            profits.append(assortment.block_profits(own, arrivals, short, wanted))
+        self._profits = {orders.tobytes(): np.concatenate(profits)}
+        return replace(sales.outcome(), optimality_residual=float(np.abs(slopes.residuals()).max(initial=0.0)))
 
     def gains_alone(self, orders: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return self._assortment.gains_alone(orders[self.stocked], levels)
@@ -45,12 +57,20 @@ class CustomerEvaluator(Evaluator):
         return nearest
 
     def is_stationary(self, orders: np.ndarray, around: Surroundings) -> bool:
-        """By Ma et al.'s equation 14."""
+        """By Ma et al.'s equation 14. Among very many scenarios, a sample may show that it holds with room to spare."""
+        scenarios = self.instance.scenarios
+        if len(scenarios) > 2 * _SAMPLE and self.instance.risk is None:
+            sample = replace(self.instance, scenarios=Scenarios(*scenarios.sample(_SAMPLE)))
+            if CustomerEvaluator(sample, self.stocked)._is_level(orders, around, TOLERANCE / 2):
+                return True
+        return self._is_level(orders, around, TOLERANCE)
+
+    def _is_level(self, orders: np.ndarray, around: Surroundings, tolerance: float) -> bool:
         assortment, stocked, blur = self._assortment, self.stocked, around.blur
         own, off = orders[stocked], np.zeros(len(orders))
         off[stocked] = residuals(assortment.linearised(own), own, blur[stocked], charge=around.charge[stocked])
         blocked = np.where(off > 0, orders - blur <= around.floors, orders + blur >= around.ceilings)
-        suspects = np.flatnonzero(~blocked & (np.abs(off) > TOLERANCE))
+        suspects = np.flatnonzero(~blocked & (np.abs(off) > tolerance))
         if self.instance.risk is None or not len(suspects):
             return not len(suspects)
         # Scenarios that tie at the value at risk leave the slope open, so try the moves themselves.

@@ -9,8 +9,10 @@ import numpy as np
 from jaxnv.exact.feasible import Feasible, FillFloors
 from jaxnv.exact.newsvendor import bounded_newsvendors
 from jaxnv.models.base import POLICIES, Bound, Solved, Traits
+from jaxnv.models.customer.assortment import Assortment
 from jaxnv.models.customer.exact import CustomerEvaluator
 from jaxnv.models.customer.fill_rates import fill_floors
+from jaxnv.models.customer.patch import AroundAPlan
 from jaxnv.models.substituting import SubstitutingModel
 from jaxnv.problem.instance import Instance
 from jaxnv.solver.search.candidates import Found
@@ -41,8 +43,14 @@ class CustomerModel(SubstitutingModel):
 
         return order_gradient(model, orders, stocked, bandwidth)
 
+    def around(self, model: SmoothModel, orders: np.ndarray, stocked: np.ndarray) -> AroundAPlan:
+        return AroundAPlan(model, orders, stocked)
+
     def evaluator(self, instance: Instance, stocked: np.ndarray) -> CustomerEvaluator:
         return CustomerEvaluator(instance, stocked)
+
+    def profits_of_a_stack(self, stack: Instance, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        return Assortment(stack, stocked).profits(orders[:, stocked])
 
     def nearest_season(self, instance: Instance) -> Instance:
         return instance

@@ -23,20 +23,37 @@ def residuals(
     if the order is too large. A kink counts if it is within `blur` of the order. An order of zero is not too large.
     `charge` is a further cost on each unit: the price of the budget and space that it uses.
     """
-    below, above = (orders - blur)[:, None], (orders + blur)[:, None]
-    least, most = -assortment.overage - charge, -assortment.overage - charge
-    rising = (assortment.sale >= 0)[:, None]
+    slopes = Slopes(assortment, orders, blur)
     for arrivals in blocks or assortment.arrivals():
-        _, wanted = assortment.customers(orders, arrivals)
-        surely_left, maybe_left = wanted < below, wanted <= above
-        surely_short, maybe_short = arrivals.first > above, arrivals.first >= below
-        for slope, if_rising, if_falling, sign in (
-            (least, maybe_left, surely_left, -1),
-            (most, surely_left, maybe_left, 1),
-        ):
-            left = (if_rising & rising | if_falling & ~rising).astype(float)
-            serving = assortment.shortage[:, None] - (assortment.alpha * assortment.sale) @ left
-            serving *= surely_short | maybe_short & (serving > 0 if sign > 0 else serving < 0)
-            slope += serving @ arrivals.weights + assortment.sale * (arrivals.weights.sum() - left @ arrivals.weights)
-    too_large = np.where(below[:, 0] > 0, np.maximum(-most, 0), 0)
-    return (too_large - np.maximum(least, 0)) / np.maximum(assortment.sale, assortment.overage)
+        slopes.add(arrivals, assortment.customers(orders, arrivals)[1])
+    return slopes.residuals(charge)
+
+
+class Slopes:
+    """The least and the most that each slope can be. It is given the scenarios a block at a time."""
+
+    def __init__(self, assortment: Assortment, orders: np.ndarray, blur: np.ndarray | float) -> None:
+        self._assortment, self._below, self._above = assortment, (orders - blur)[:, None], (orders + blur)[:, None]
+        self._least, self._most = -assortment.overage, -assortment.overage
+        self._recovered = assortment.alpha * assortment.sale  # from a customer turned away, by a rival that has stock
+
+    def add(self, arrivals: Arrivals, wanted: np.ndarray) -> None:
+        sale, shortage, weights = self._assortment.sale, self._assortment.shortage, arrivals.weights
+        surely_left, maybe_left, falling = wanted < self._below, wanted <= self._above, sale < 0
+        surely_left[falling], maybe_left[falling] = maybe_left[falling], surely_left[falling]
+        surely_short = arrivals.first > self._above
+        ties = np.flatnonzero((arrivals.first >= self._below) ^ surely_short)
+        tied, scenario = np.divmod(ties, len(weights))
+        for slope, has_stock, counted in ((self._least, maybe_left, np.minimum), (self._most, surely_left, np.maximum)):
+            left = has_stock.astype(float)
+            serving = shortage[:, None] - self._recovered @ left
+            # A customer who may or may not be short counts for whichever end of the interval that widens.
+            slope += np.bincount(tied, counted(serving.take(ties), 0) * weights[scenario], len(slope))
+            serving *= surely_short
+            slope += serving @ weights + sale * (weights.sum() - left @ weights)
+
+    def residuals(self, charge: np.ndarray | float = 0.0) -> np.ndarray:
+        too_large = np.where(self._below[:, 0] > 0, np.maximum(charge - self._most, 0), 0)
+        return (too_large - np.maximum(self._least - charge, 0)) / np.maximum(
+            self._assortment.sale, self._assortment.overage
+        )

@@ -18,7 +18,7 @@ from jaxnv.smooth.arrays import PerProduct, PerScenario, dot
 from jaxnv.smooth.model import SmoothModel
 from jaxnv.smooth.objective import money_bandwidth, terms_of
 from jaxnv.solver.ascent.projection import Multipliers, Region
-from jaxnv.solver.ascent.task import Ascent, Starts, Task, blank_scenarios, chunk_of
+from jaxnv.solver.ascent.task import Ascent, Starts, Task, blank_scenarios, chunk_of, repeated
 from jaxnv.solver.schedule import Schedule
 
 _MEMORY = 10  # The mean of the iterates forgets all but about the last tenth of them.
@@ -28,6 +28,7 @@ _STILL = 3e-5  # Of the total order. Moving less than this in a step is not slid
 _PATIENCE = 20  # It stops after so many times the steps asked for.
 _CHUNKS_OF_A_LAST_RUN = 32
 _LIGHT_STEP = 16_384  # In cells. Smaller problems have sharper kinks, and can afford more steps.
+_KEPT_BYTES = 48  # An allocation has two numbers for each pair of products, and its loops hold a few copies.
 
 
 class _Iterate(NamedTuple):
@@ -65,7 +66,7 @@ def _ascend(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, 
     """The orders, the resources' multipliers and the objective's terms, on the first `chunks_evaluated` chunks."""
     count, stocked, model = schedule.chunks_evaluated, start.stocked, task.model
     region = None if task.resources is None else Region(start.lower, start.upper, *task.resources)
-    length = jnp.asarray(schedule.steps // _STRETCHES)
+    length = schedule.steps // _STRETCHES
     moving = (_STRETCHES - 1) * length
     preconditioner = _preconditioner(task, start, count)
 
@@ -86,9 +87,8 @@ def _ascend(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, 
         def sweep(at: Array, totals: tuple[PerProduct, Allocation]) -> tuple[PerProduct, Allocation]:
             (worth, allocations), chunk = totals, chunk_of(task, at)
             # A loop of one turn keeps XLA from fusing the reads with the writes, which would copy every chunk.
-            allocation = jax.lax.fori_loop(
-                0,
-                jnp.minimum(count, 1),
+            allocation = repeated(
+                1 if isinstance(count, int) else jnp.minimum(count, 1),
                 lambda _, before: smooth.swept(chunk, before, extrapolated, bandwidth),
                 _entry(allocations, at),
             )
@@ -102,7 +102,7 @@ def _ascend(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, 
     def stretch(so_far: _Progress) -> _Progress:
         """So many more steps. The last stretch holds the orders at their mean, so that the allocation is theirs."""
         done, ascending, before = so_far.steps, so_far.ascending, so_far.iterate.mean_orders
-        iterate = jax.lax.fori_loop(done, done + length, lambda at, old: step(at, old, ascending), so_far.iterate)
+        iterate = repeated(length, lambda at, old: step(done + at, old, ascending), so_far.iterate)
         # Close substitutes at close prices make a long, gentle slope, which the orders are still sliding down.
         sliding = jnp.abs(iterate.mean_orders - before).sum() > _STILL * length * before.sum()
         more = ascending & ((done + length < moving) | (sliding & (done < _PATIENCE * moving)))
@@ -112,7 +112,8 @@ def _ascend(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, 
     # The first slope is the resources' charge, so that nothing moves before the allocation has had a step.
     slopes = jnp.zeros_like(orders) if region is None else region.charge(start.multipliers)
     first = _Iterate(orders, start.multipliers, slopes, orders, start.multipliers, _first_guesses(task, orders, count))
-    begun = _Progress(jnp.zeros_like(length), ascending=length > 0, unfinished=length > 0, iterate=first)
+    moves = jnp.asarray(length > 0)
+    begun = _Progress(jnp.zeros_like(length), ascending=moves, unfinished=moves, iterate=first)
     last = jax.lax.while_loop(lambda so_far: so_far.unfinished, stretch, begun).iterate
     orders = jnp.clip(
         last.mean_orders if region is None else region.pulled_in(last.mean_orders), start.lower, start.upper
@@ -168,4 +169,4 @@ def _with_entry(every: Allocation, at: Array, new: Allocation) -> Allocation:
     return jax.tree.map(lambda leaf, entry: jax.lax.dynamic_update_index_in_dim(leaf, entry, at, 0), every, new)
 
 
-PRIMAL_DUAL = Ascent(run=_ascend, fitted=_fitted, steps_to_converge=800)
+PRIMAL_DUAL = Ascent(run=_ascend, fitted=_fitted, steps_to_converge=800, kept_bytes=_KEPT_BYTES)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,18 @@ from jaxnv.smooth.arrays import PerProduct
 from jaxnv.smooth.objective import objective_slopes, objective_terms
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.projection import Multipliers, Region
-from jaxnv.solver.ascent.task import Starts, Task, blank_scenarios, sum_over_chunks
+from jaxnv.solver.ascent.task import Starts, Task, blank_scenarios, repeated, sum_over_chunks
 from jaxnv.solver.schedule import Schedule
 
 _DEFAULT_OPTIMIZER = optax.adam(**tuning.ADAM)
+
+
+class _Iterate(NamedTuple):
+    orders: PerProduct
+    multipliers: Multipliers
+    mean_multipliers: Multipliers
+    gradient: PerProduct
+    state: Any  # the optimiser's
 
 
 def climb(
@@ -25,8 +33,10 @@ def climb(
     schedule: Schedule,
     optimizer: optax.GradientTransformation | None,
     extra: Callable[[PerProduct], Array] | None = None,
-) -> tuple[PerProduct, Multipliers]:
-    """The orders reached, and the resources' multipliers there. `extra` is a further term of profit.
+) -> tuple[PerProduct, Multipliers, PerProduct]:
+    """The orders reached, the resources' multipliers there, and the slopes that the last step followed.
+
+    `extra` is a further term of profit.
 
     The optimiser sees orders in demand scales and a loss of about unit slope, whatever the problem's units. Projecting
     its steps is not enough under a budget: Adam rescales each coordinate, and would stop wherever all of them
@@ -52,10 +62,8 @@ def climb(
             )
         return jnp.clip(orders + change, start.lower, start.upper)
 
-    def step(
-        number: Array, carry: tuple[PerProduct, Multipliers, Multipliers, Any]
-    ) -> tuple[PerProduct, Multipliers, Multipliers, Any]:
-        orders, multipliers, mean_multipliers, state = carry
+    def step(number: Array, before: _Iterate) -> _Iterate:
+        orders, multipliers, mean_multipliers, _, state = before
         progress = schedule.progress(jnp.asarray(number, orders.dtype))
         size, bandwidth = schedule.step_size(progress), schedule.temperature(progress) * scale
         preconditioner = 2 * size * newton
@@ -98,11 +106,11 @@ def climb(
         change = size * scale * jnp.asarray(update, orders.dtype)
         orders = stepped(orders, jnp.where(jnp.isfinite(change), change, 0), preconditioner, multipliers, rounds=1)
         # At a kink the multipliers swing from step to step, and it is their mean that is the shadow price.
-        return orders, multipliers, mean_multipliers + (multipliers - mean_multipliers) * 3 / (number + 3), state
+        mean_multipliers += (multipliers - mean_multipliers) * 3 / (number + 3)
+        return _Iterate(orders, multipliers, mean_multipliers, gradient.astype(orders.dtype), state)
 
     orders = stepped(start.orders, jnp.zeros_like(scale), newton, start.multipliers, rounds=4)
-    carry = (orders, start.multipliers, start.multipliers, rule.init(position_of(orders)))
-    orders, _, multipliers, _ = jax.lax.fori_loop(
-        jnp.zeros_like(schedule.steps), schedule.steps - schedule.steps_skipped, step, carry
-    )
-    return orders if region is None else region.pulled_in(orders), multipliers
+    first = _Iterate(orders, start.multipliers, start.multipliers, 0 * orders, rule.init(position_of(orders)))
+    last = repeated(schedule.steps - schedule.steps_skipped, step, first)
+    orders = last.orders if region is None else region.pulled_in(last.orders)
+    return orders, last.mean_multipliers, last.gradient / (to_loss * scale)

@@ -112,7 +112,7 @@ def optimum(
             if own_ascent is not None and extra is None and optimizer is None:
                 orders, multipliers, _ = own_ascent.run(task, at, schedule._replace(steps=own_ascent.steps_to_converge))
             else:
-                orders, multipliers = climb(task, at, for_optimizer(schedule, optimizer), optimizer, term)
+                orders, multipliers, _ = climb(task, at, for_optimizer(schedule, optimizer), optimizer, term)
             unknowns = jnp.concatenate([orders / demand_scale, multipliers])
             if model.definition.traits.differentiation.secant_reach is not None:
                 # A Newton step would cost two gradients for each product.

@@ -20,7 +20,9 @@ class Chunks(NamedTuple):
     demand: Float[Array, "chunks products chunk_size"]
     weights: Float[Array, "chunks chunk_size"]  # Those of an average chunk sum to 1.
     used: Any  # The chunks after these are padding.
+    group_weights: Any = None  # those of each interleaved group of scenarios, summed over the first so many chunks
     problem: Any = None  # whose they are, if the arrays hold those of many problems
+    lanes: int | None = None  # Where their count is known when compiling, so many are vmapped together.
 
 
 class Task(NamedTuple):
@@ -29,6 +31,7 @@ class Task(NamedTuple):
     model: SmoothModel
     chunks: Chunks
     resources: tuple[Float[Array, "2 products"], Multipliers] | None  # usage and caps
+    unit_profits: PerProduct | None = None  # the search's own, which set the scale of its comparisons
 
 
 class Starts(NamedTuple):
@@ -42,10 +45,16 @@ class Starts(NamedTuple):
 
 
 class Ends(NamedTuple):
+    """Where a candidate stood after the last rung that it ran in."""
+
     orders: Float[Array, "*batch products"]
     multipliers: Float[Array, "*batch 2"]
-    batch_means: Float[Array, "*batch groups"]  # the weighted objective on the evaluated chunks, in interleaved groups
-    shortfall: Float[Array, "*batch products"]  # of any fill rates that are not floors, in customers
+    profit: Float[Array, "*batch"]  # This and the next four are described at `Candidates`.
+    deviations: Float[Array, "*batch groups"]
+    profit_scale: Float[Array, "*batch"]
+    shortfall: Float[Array, "*batch products"]
+    residual: Float[Array, "*batch"]
+    survives: Any
 
 
 class Ascent(NamedTuple):
@@ -56,6 +65,7 @@ class Ascent(NamedTuple):
     # It gives its own schedule for Optax's, from the chunks in use, the cells in one, and whether there is a risk.
     fitted: Callable[[Schedule, int, int, bool], Schedule]
     steps_to_converge: int  # from a cold start, for `optimal_orders`
+    kept_bytes: int = 0  # for each cell of all the scenarios, which it holds from one step to the next
 
 
 def for_optimizer(schedule: Schedule, optimizer: optax.GradientTransformation | None) -> Schedule:
@@ -77,11 +87,24 @@ def chunk_of(task: Task, at: Any) -> SmoothModel:
     return dataclasses.replace(task.model, demand=demand, weights=weights)
 
 
-def sum_over_chunks(term: Callable[[SmoothModel], Any], task: Task, first: Any, count: Any, like: Any) -> Any:
-    def add(offset: Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, term(chunk_of(task, jax.lax.rem(first + offset, task.chunks.used))))
+def repeated(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:
+    """A loop from 0. XLA knows a count that is a Python number, and a GPU need not then ask the host at each turn."""
+    return jax.lax.fori_loop(0 if isinstance(count, int) else jnp.zeros_like(count), count, body, first)
 
-    return jax.lax.fori_loop(jnp.zeros_like(count), count, add, jax.tree.map(jnp.zeros_like, like))
+
+def sum_over_chunks(term: Callable[[SmoothModel], Any], task: Task, first: Any, count: Any, like: Any) -> Any:
+    def on_chunk(offset: Any) -> Any:
+        return term(
+            chunk_of(task, jax.lax.rem(*(jnp.asarray(at, "int32") for at in (first + offset, task.chunks.used))))
+        )
+
+    if isinstance(count, int) and count == 1:
+        return on_chunk(0)
+    if isinstance(count, int) and task.chunks.lanes:
+        terms = jax.lax.map(on_chunk, jnp.arange(count), batch_size=min(task.chunks.lanes, count))
+        return jax.tree.map(lambda each: each.sum(axis=0), terms)
+    nothing = jax.tree.map(jnp.zeros_like, like)
+    return repeated(count, lambda offset, total: jax.tree.map(jnp.add, total, on_chunk(offset)), nothing)
 
 
 def blank_scenarios(task: Task) -> PerScenario:

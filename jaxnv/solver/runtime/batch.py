@@ -1,9 +1,10 @@
-"""Run many problems' searches in step, so that their ascents are vmapped together and sharded over the devices.
+"""Run many problems' searches in step, so that their races are vmapped together and sharded over the devices.
 
-Each search is the ordinary one, run as a coroutine. It pauses whenever it wants an ascent, and when all have
-paused, the candidates that ask for the same schedule go through the compiled loop as one batch.
+Each search runs as a coroutine, for one problem or for a stack of them. It pauses whenever it wants a race, and when
+all have paused, the candidates that ask for the same rungs go through the compiled program together.
 """
 
+import mmap
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,25 +14,30 @@ import numpy as np
 import optax
 from greenlet import getcurrent, greenlet
 
-from jaxnv.solver.ascent.task import Ends, Task
-from jaxnv.solver.runtime.devices import Layout
-from jaxnv.solver.runtime.dispatch import ascend_rows, placed
-from jaxnv.solver.schedule import Schedule
+from jaxnv.solver.ascent.task import Chunks, Ends, Task
+from jaxnv.solver.runtime.dispatch import Rows, ascend_rows, compile_once, placed, split_evenly
+from jaxnv.solver.runtime.layout import Layout
+from jaxnv.solver.schedule import Rung
 
 Result = TypeVar("Result")
 
 # Threads that share the interpreter hand it over at every NumPy call, which costs more than the calls do. So one
 # batch at a time runs its searches, while the others are in compiled code.
 _searching = threading.Lock()
-_compiling = threading.Lock()
-_compiled: set[Hashable] = set()
 
 
 class _Request(NamedTuple):
-    task: Task
+    task: Task  # All but its chunks have a leading axis of problems.
     layout: Layout
-    fields: list[np.ndarray]
-    schedule: Schedule
+    rows: Rows
+    rungs: tuple[Rung, ...]
+
+
+class _Together(NamedTuple):
+    """The tasks of one shape, on the devices."""
+
+    tasks: Task
+    offsets: dict[int, int]  # where each job's problems begin
 
 
 class Batch:
@@ -40,62 +46,84 @@ class Batch:
     def __init__(
         self, size: int, devices: Sequence[jax.Device], optimizer: optax.GradientTransformation | None
     ) -> None:
-        self.devices, self._size, self._optimizer = tuple(devices), size, optimizer
-        self._tasks: dict[int, tuple[Task, Hashable]] = {}  # by slot, with its shape
-        self._stacks: dict[Hashable, Task] = {}  # by shape, on the devices
+        self.devices, self.size, self._optimizer = tuple(devices), size, optimizer
+        self._tasks: dict[int, tuple[Task, Hashable]] = {}  # by job, with its shape
+        self._together: dict[Hashable, _Together] = {}  # by shape
 
     def run(self, jobs: Sequence[Callable[[], Result]], stop: threading.Event) -> list[Result] | None:
         """Each job's result, or None if told to `stop` first."""
-        coroutines = [greenlet(job) for job in jobs]
+        coroutines, self._tasks, self._together = [greenlet(job) for job in jobs], {}, {}
         with _searching:
             latest: list[Any] = [coroutine.switch() for coroutine in coroutines]
-        while waiting := [slot for slot, coroutine in enumerate(coroutines) if not coroutine.dead]:
+        while waiting := [job for job, coroutine in enumerate(coroutines) if not coroutine.dead]:
             groups: dict[Hashable, list[int]] = {}
-            for slot in waiting:
-                groups.setdefault((self._shape_in(slot, latest[slot]), latest[slot].schedule), []).append(slot)
+            for job in waiting:
+                groups.setdefault((self._shape_in(job, latest[job]), latest[job].rungs), []).append(job)
             answers: dict[int, Ends] = {}
-            for slots in groups.values():
+            for alike in groups.values():
                 if stop.is_set():
                     return None
-                answers |= self._ascend(slots, [latest[slot] for slot in slots])
+                answers |= self._ascend(alike, [latest[job] for job in alike])
             with _searching:
-                for slot in waiting:
-                    latest[slot] = coroutines[slot].switch(answers[slot])
+                for job in waiting:
+                    latest[job] = coroutines[job].switch(answers[job])
         return latest
 
     def ascend(
-        self, task: Task, layout: Layout, fields: list[np.ndarray], schedule: Schedule, stage: str, finishing: bool
+        self, task: Task, layout: Layout, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool
     ) -> list[tuple[slice, Ends]]:
         """`Runner.ascend` for a job, which waits here until the others are ready too."""
         driver: Any = getcurrent().parent
-        return [(slice(None), driver.switch(_Request(task, layout, fields, schedule)))]
+        return [(slice(None), driver.switch(_Request(task, layout, rows, tuple(rungs))))]
 
-    def _shape_in(self, slot: int, request: _Request) -> Hashable:
-        if slot not in self._tasks or self._tasks[slot][0] is not request.task:
+    def _shape_in(self, job: int, request: _Request) -> Hashable:
+        if job not in self._tasks or self._tasks[job][0] is not request.task:
             leaves, structure = jax.tree.flatten(request.task)
-            shape = (structure, *(leaf.shape for leaf in leaves), request.layout)
-            self._tasks[slot] = request.task, shape
-            self._stacks.pop(shape, None)
-        return self._tasks[slot][1]
+            shape = (structure, request.task.chunks.demand.shape, *(leaf.shape[1:] for leaf in leaves), request.layout)
+            self._tasks[job] = request.task, shape
+            self._together.pop(shape, None)
+        return self._tasks[job][1]
 
-    def _ascend(self, slots: list[int], requests: list[_Request]) -> dict[int, Ends]:
-        (task, shape), (_, layout, _, schedule) = self._tasks[slots[0]], requests[0]
-        if shape not in self._stacks:
-            alike = {slot: each for slot, (each, its_shape) in self._tasks.items() if its_shape == shape}
-            tasks = [alike.get(slot, task) for slot in range(self._size)]
-            self._stacks[shape] = placed(jax.tree.map(lambda *leaves: np.stack(leaves), *tasks), self.devices)
+    def _joined(self, shape: Hashable) -> _Together:
+        tasks = {job: task for job, (task, its_shape) in self._tasks.items() if its_shape == shape}
+        counts = [len(task.chunks.problem) for task in tasks.values()]
 
-        def call(fields: list[np.ndarray]) -> Ends:
-            return ascend_rows(self._stacks[shape], fields, schedule, self._optimizer, layout, self.devices)
+        def padded(*leaves: np.ndarray) -> np.ndarray:
+            """Most of the scenarios' room is padding if the problems share theirs."""
+            whole = _untouched_zeros((self.size, *leaves[0].shape[1:]), leaves[0].dtype)
+            np.concatenate(leaves, out=whole[: sum(map(len, leaves))])
+            return whole
 
-        counts = [len(request.fields[0]) for request in requests]
-        fields = [np.concatenate(field) for field in zip(*(request.fields for request in requests), strict=True)]
-        fields.append(np.repeat(slots, counts))
-        if (program := (shape, self._size, self.devices, self._optimizer)) not in _compiled:
-            with _compiling:  # or each core's batch would compile its own copy
-                call([field[:0] for field in fields])
-                _compiled.add(program)
-        size = layout.capacity * layout.batch * len(self.devices)
-        parts = [call([field[start : start + size] for field in fields]) for start in range(0, sum(counts) or 1, size)]
-        ends, edges = [np.concatenate(end) for end in zip(*parts, strict=True)], np.cumsum([0, *counts])
-        return {slot: Ends._make(end[edges[at] : edges[at + 1]] for end in ends) for at, slot in enumerate(slots)}
+        each = []
+        for number, task in enumerate(tasks.values()):
+            scenarios = (np.asarray(leaf)[None] for leaf in task.chunks[:4])
+            each.append(task._replace(chunks=Chunks._make((*scenarios, task.chunks.problem + number, None))))
+        offsets = dict(zip(tasks, np.cumsum([0, *counts]).tolist(), strict=False))
+        return _Together(placed(jax.tree.map(padded, *each), self.devices), offsets)
+
+    def _ascend(self, jobs: list[int], requests: list[_Request]) -> dict[int, Ends]:
+        shape, (_, layout, _, rungs), shards = self._tasks[jobs[0]][1], requests[0], len(self.devices)
+        if shape not in self._together:
+            self._together[shape] = self._joined(shape)
+        tasks, offsets = self._together[shape]
+        edges, each = np.cumsum([0, *(len(request.rows.heat) for request in requests)]), []
+        for job, first, (starts, heat, shares) in zip(
+            jobs, edges, (request.rows for request in requests), strict=False
+        ):
+            each.append(Rows(starts._replace(problem=starts.problem + offsets[job]), heat + first, shares))
+        rows = jax.tree.map(lambda *fields: np.concatenate(fields), *each)
+
+        def call(slices: Sequence[slice]) -> Ends:
+            return ascend_rows(tasks, list(map(rows.part, slices)), rungs, self._optimizer, layout, self.devices)
+
+        compile_once(tasks, rows.part(slice(0)), self._optimizer, layout, self.devices)
+        slices = split_evenly(rows.heat, layout.capacity, shards)
+        parts = [call(slices[at : at + shards]) for at in range(0, len(slices), shards)]
+        ends = [np.concatenate(end) for end in zip(*parts, strict=True)]
+        return {job: Ends._make(end[edges[at] : edges[at + 1]] for end in ends) for at, job in enumerate(jobs)}
+
+
+def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Fresh pages cost nothing until they are written, and a CPU device takes them without a copy."""
+    count = int(np.prod(shape))
+    return np.frombuffer(mmap.mmap(-1, count * dtype.itemsize + 1), dtype, count).reshape(shape)

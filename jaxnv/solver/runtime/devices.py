@@ -1,25 +1,15 @@
-"""Which device to run on, and how much work to hand it at a time."""
+"""Which device to run on, and on how many threads."""
 
 import functools
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 from jaxnv.errors import InputError
-from jaxnv.solver import tuning
-
-
-@dataclass(frozen=True)
-class Layout:
-    chunk_size: int  # scenarios in a chunk
-    batch: int  # candidates vmapped together
-    capacity: int  # batches in one call
-    threads: int  # calls in flight
 
 
 def find_device(name: str) -> jax.Device:
@@ -93,23 +83,3 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 def one_blas_thread() -> AbstractContextManager[None]:
     return _ONE_BLAS_THREAD
-
-
-def layout_for(
-    device: jax.Device, products: int, scenarios: int, has_matrix: bool, has_risk: bool = False, depth: int = 1
-) -> Layout:
-    """It depends on shapes alone, so that new numbers never recompile. A product × scenario holds `depth` numbers."""
-    products *= depth
-    widest = (
-        min(max(1 << (scenarios - 1).bit_length(), tuning.SMALL_CHUNK), tuning.CHUNK_FOR_RISK) if has_risk else None
-    )
-    if device.platform == "cpu":
-        # XLA splits one small operation across cores badly; a call on each core does far better.
-        chunk_size = widest or (tuning.SMALL_CHUNK if scenarios <= tuning.SMALL_CHUNK else tuning.CPU_CHUNK)
-        batch = min(max(tuning.CPU_CELLS // (chunk_size * products), 1), tuning.LARGEST_CPU_BATCH)
-        return Layout(chunk_size=chunk_size, batch=batch, capacity=tuning.CPU_CAPACITY, threads=cores())
-    chunk_size = widest or tuning.GPU_CHUNK
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    per_candidate = tuning.BYTES_PER_CELL * products * (chunk_size + products // depth * has_matrix)
-    batch = min(int(memory // 4 // per_candidate), tuning.GPU_CELLS // (products * chunk_size))
-    return Layout(chunk_size=chunk_size, batch=max(batch, 1), capacity=tuning.GPU_CAPACITY, threads=1)

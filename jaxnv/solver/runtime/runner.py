@@ -1,18 +1,18 @@
 """Feed one problem's candidates through the compiled ascent, on every core, within the time limit."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
-import numpy as np
 import optax
 
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.task import Ends, Task
 from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.runtime.devices import Layout, workers
-from jaxnv.solver.runtime.dispatch import ascend_rows, placed
-from jaxnv.solver.schedule import Schedule
+from jaxnv.solver.runtime.devices import workers
+from jaxnv.solver.runtime.dispatch import Rows, ascend_rows, compile_once, placed, split_evenly
+from jaxnv.solver.runtime.layout import Layout
+from jaxnv.solver.schedule import Rung, Schedule
 
 
 class Runner:
@@ -22,45 +22,49 @@ class Runner:
         self._devices, self._optimizer, self._clock, self._cells_per_pass = [device], optimizer, clock, cells_per_pass
         self._seconds_per_pass = 1e-9  # It is for one batch over one chunk, and is measured as work goes on.
 
-    def prepare(self, task: Task, layout: Layout, no_rows: list[np.ndarray]) -> Task:
-        """The task on its device. It compiles now, so that neither the threads nor the timings meet the compiler."""
+    def prepare(self, task: Task, layout: Layout, no_rows: Rows) -> Task:
+        """The task on its device, ready to run."""
         task = placed(task, self._devices)
         self._clock.report("Compiling", 0, 1)
-        ascend_rows(task, no_rows, Schedule(steps=0), self._optimizer, layout, self._devices)
+        compile_once(task, no_rows, self._optimizer, layout, self._devices)
         return task
 
     def ascend(
-        self, task: Task, layout: Layout, fields: list[np.ndarray], schedule: Schedule, stage: str, finishing: bool
+        self, task: Task, layout: Layout, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool
     ) -> Iterator[tuple[slice, Ends]]:
         """The ends of the rows that time allows for, a call at a time. If `finishing`, time allows for all."""
+        count, room = len(rows.heat), layout.capacity
+        may_be_cut = len(rungs) == 1 and not rungs[0].prunes and layout.chunks_at_once is None
+        if may_be_cut:
+            cells = rungs[0].schedule.passes * self._cells_per_pass
+            threads = max(min(layout.threads, count * cells // tuning.CELLS_FOR_A_THREAD), 1)
+            batches = min(-(-count // (layout.batch * threads)), int(tuning.CELLS_PER_CALL // (layout.batch * cells)))
+            room = min(room, layout.batch * max(batches, 1))
 
-        def call(rows: slice) -> Ends | None:
-            some = [field[rows] for field in fields]
-            if finishing:
-                return ascend_rows(task, some, schedule, self._optimizer, layout, self._devices)
-            return None if self._clock.expired() else self._timed(task, layout, some, schedule)
+        def call(some: slice) -> Ends | None:
+            if not finishing and self._clock.expired():
+                return None
+            if may_be_cut and not finishing:
+                return self._timed(task, layout, rows.part(some), rungs[0].schedule)
+            return ascend_rows(task, [rows.part(some)], rungs, self._optimizer, layout, self._devices)
 
-        count = len(fields[0])
-        fair_share = -(-count // (layout.batch * layout.threads))
-        affordable = int(tuning.CELLS_PER_CALL // (layout.batch * schedule.passes * self._cells_per_pass))
-        size = layout.batch * max(min(layout.capacity, fair_share, affordable), 1)
-        calls = [slice(start, start + size) for start in range(0, count, size)]
+        calls = [slice(at, at + room) for at in range(0, count, room)] if may_be_cut else split_evenly(rows.heat, room)
         self._clock.report(stage, 0, count)
         results = (workers(layout.threads).map if len(calls) > 1 else map)(call, calls)
-        for rows, ends in zip(calls, results, strict=True):
-            self._clock.report(stage, min(rows.stop, count), count)
+        for some, ends in zip(calls, results, strict=True):
+            self._clock.report(stage, min(some.stop, count), count)
             if ends is not None:
-                yield rows, ends
+                yield some, ends
 
-    def _timed(self, task: Task, layout: Layout, fields: list[np.ndarray], schedule: Schedule) -> Ends:
+    def _timed(self, task: Task, layout: Layout, rows: Rows, schedule: Schedule) -> Ends:
         """One call, with fewer steps if all of them would run past the limit."""
-        batches, clock = -(-len(fields[0]) // layout.batch), self._clock
+        batches, clock = -(-len(rows.heat) // layout.batch), self._clock
         if self._seconds_per_pass * batches * schedule.passes > clock.remaining:
             affordable = clock.remaining / (self._seconds_per_pass * batches)
             steps = int((affordable - schedule.chunks_evaluated) // schedule.chunks_per_step)
             schedule, clock.cut_short = schedule._replace(steps=max(steps, 0)), True
         began = time.monotonic()
-        ends = ascend_rows(task, fields, schedule, self._optimizer, layout, self._devices)
+        ends = ascend_rows(task, [rows], [Rung(schedule)], self._optimizer, layout, self._devices)
         if (seconds := time.monotonic() - began) > tuning.SHORTEST_TIMING:
             self._seconds_per_pass = seconds / (batches * schedule.passes)
         return ends

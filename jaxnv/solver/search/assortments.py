@@ -15,12 +15,12 @@ from jaxnv.solver.runtime.batch import Batch
 from jaxnv.solver.runtime.clock import Clock
 from jaxnv.solver.schedule import Rung
 from jaxnv.solver.search.candidates import Candidates, Found
-from jaxnv.solver.search.choices import Choices, subsets
+from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.exhaustive import after_restarts, race_every_assortment, thrifty_rungs
 from jaxnv.solver.search.finish import finish
 from jaxnv.solver.search.local import LocalSearch
 from jaxnv.solver.search.moves import flippable
-from jaxnv.solver.search.race import race
 from jaxnv.solver.search.shake import shake
 from jaxnv.solver.tuning import FAIR, FINE, GLANCE, ROUGH, THRIFTY
 
@@ -60,9 +60,12 @@ def _leaders(engine: Engine, choices: Choices, settings: Settings, rng: np.rando
     else:
         varied = varied if varied.sum() <= limits.EXHAUSTIVE_PRODUCTS else choices.free
         thrifty = _may_be_thrifty(engine, settings)
-        raced = _race_every_assortment(engine, choices, varied, *_rungs(engine, thrifty))
+        # Once constraints or risk have moved them, the surrogate's starts are too rough to be judged as they stand.
+        plain = thrifty and _is_unconstrained(engine)
+        rungs = thrifty_rungs(2 ** int(varied.sum())) if plain else _rungs(engine, thrifty)
+        raced = race_every_assortment(engine, choices, varied, rungs, screened=plain)
         name, also_ran = "exhaustive", [raced]
-        leaders = local.refine(raced) if _is_worth_refining(engine, local, raced, thrifty) else raced
+        leaders = _refined(engine, choices, local, raced, thrifty)
     if engine.coarse and not engine.traits.pairwise:
         leaders = shake(engine, leaders, rng)
     if engine.feasible.has_packs:
@@ -72,52 +75,35 @@ def _leaders(engine: Engine, choices: Choices, settings: Settings, rng: np.rando
 
 
 def _may_be_thrifty(engine: Engine, settings: Settings) -> bool:
-    """One point of a study races with less to spare, if its surface is smooth and its starts are known to be good."""
-    easy = not engine.coarse and not engine.surrogate.is_measured and settings.effort == 1
-    return easy and engine.in_batch and (not engine.feasible.has_packs or engine.rounds_easily)
+    """A race has less to spare if the surface is smooth and the starts are known to be good."""
+    if engine.coarse or engine.surrogate.is_measured or settings.effort > 1 or settings.search == "exhaustive":
+        return False
+    if engine.in_batch:
+        return not engine.feasible.has_packs or engine.rounds_easily
+    return _is_unconstrained(engine)
 
 
-def _is_worth_refining(engine: Engine, local: LocalSearch, raced: Candidates, thrifty: bool) -> bool:
-    """A race leaves each assortment in one optimum of its orders. Where steps are dear, a quick look comes first."""
+def _is_unconstrained(engine: Engine) -> bool:
+    return not (engine.feasible.constrains or engine.traits.pairwise) and engine.instance.risk is None
+
+
+def _refined(engine: Engine, choices: Choices, local: LocalSearch, raced: Candidates, thrifty: bool) -> Candidates:
+    """After a thrifty race, or where steps are dear, the local search follows only if a restart has gained."""
     if not (thrifty or engine.traits.pairwise):
-        return True
-    return (thrifty or not engine.in_batch) and local.might_improve(raced[: tuning.LEADERS_IN_A_BATCH])
+        return local.refine(raced)
+    if not np.isfinite(raced.profit[0]) or (engine.in_batch and not thrifty):
+        return raced
+    leaders, gained = after_restarts(engine, choices, raced)
+    if len(gained):
+        return local.refine(leaders)
+    return leaders if thrifty else raced
 
 
-def _rungs(engine: Engine, thrifty: bool) -> tuple[Sequence[Rung], int]:
-    """And how many leaders to keep."""
+def _rungs(engine: Engine, thrifty: bool) -> Sequence[Rung]:
     if thrifty:
-        return THRIFTY, tuning.LEADERS_IN_A_BATCH
+        return THRIFTY
     kept = tuning.LEADERS_FOR_PACKS if engine.feasible.has_packs else tuning.LEADERS
     if engine.traits.pairwise:
-        return (*THRIFTY[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE))), kept
-    rungs = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept))
-    return (rungs if engine.surrogate.is_measured else (GLANCE, *rungs)), kept
-
-
-def _race_every_assortment(
-    engine: Engine, choices: Choices, varied: np.ndarray, rungs: Sequence[Rung], kept: int
-) -> Candidates:
-    """The leaders among all subsets of `varied`. A pinned product outside the subset starts starved."""
-    surrogate, block = engine.surrogate, tuning.BLOCK_CELLS // len(varied)
-    blocks = -(-(2 ** int(varied.sum())) // block)
-    leaders: list[Candidates] = []
-    for number, served in enumerate(subsets(varied, choices.pinned, block), start=1):
-        if leaders and engine.clock.expired():
-            break
-        served = served[engine.feasible.allows(served | choices.pinned, roughly=True)]
-        # The leaders so far run again from scratch, to set a pace that is fair at every rung.
-        pace = [group.stocked & (group.orders > 0) for group in leaders]
-        served = np.vstack([served, *pace] if len(served) else [choices.fallback[None]])
-        served = served[np.argsort(-surrogate.value(served), kind="stable")]  # in case time runs out
-        stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
-        stocked = served | choices.pinned
-        if surrogate.empty_shelf_may_pay:
-            # Elsewhere a starved product is near a left-out one, which is in the race already.
-            fewer = served & surrogate.worth_serving(stocked)
-            differs = (fewer != served).any(axis=1)
-            served, stocked = np.vstack([served, fewer[differs]]), np.vstack([stocked, stocked[differs]])
-        survivors = race(engine, engine.starts(served, stocked, stage), rungs[:-1], stage)
-        survivors = Candidates.joined(*leaders, survivors) if leaders else survivors
-        leaders = [race(engine, survivors, rungs[-1:], stage)[:kept]]
-    return leaders[0]
+        return (*THRIFTY[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE), most=kept))
+    rungs = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept, most=kept))
+    return rungs if engine.surrogate.is_measured else (GLANCE, *rungs)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnv.solver import tuning
+from jaxnv.solver.ascent.pruning import margins_of_error
 
 
 class Found(NamedTuple):
@@ -20,36 +20,49 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """One row for each plan. The last four fields come from an ascent, and compare only within that ascent."""
+    """One row for each plan. The last five fields come from an ascent, and compare only within that ascent."""
 
     stocked: np.ndarray
     orders: np.ndarray
     multipliers: np.ndarray  # of budget and space
+    problem: np.ndarray  # which of a stack's problems it is for; 0 if there is only one
     profit: np.ndarray  # the objective, unsmoothed, on the scenarios evaluated; -inf if there was no time for it
     deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
     profit_scale: np.ndarray  # the profit that rides on a move of one demand scale in every order
     shortfall: np.ndarray  # of each fill rate that is not a floor, in customers; `profit` has paid for it
+    residual: np.ndarray  # the steepest slope that its last step could follow, in unit profits
 
     @classmethod
     def unevaluated(
-        cls, stocked: np.ndarray, orders: np.ndarray, multipliers: np.ndarray | float = 0.0
+        cls,
+        stocked: np.ndarray,
+        orders: np.ndarray,
+        multipliers: np.ndarray | float = 0.0,
+        problem: np.ndarray | int = 0,
     ) -> "Candidates":
         count = len(stocked)
         return cls(
             stocked,
             orders * stocked,
             multipliers + np.zeros((count, 2)),
+            problem + np.zeros(count, int),
             np.full(count, -np.inf),
             np.zeros((count, 0)),
             np.zeros(count),
             np.zeros(orders.shape),
+            np.full(count, np.inf),
         )
 
     @classmethod
     def joined(cls, *groups: "Candidates") -> "Candidates":
         """The groups' plans, to be evaluated afresh."""
-        fields = ("stocked", "orders", "multipliers")
+        fields = ("stocked", "orders", "multipliers", "problem")
         return cls.unevaluated(*(np.concatenate([getattr(group, field) for group in groups]) for field in fields))
+
+    def merged(self, other: "Candidates") -> "Candidates":
+        """With the plans of other problems, in order of problem, and all as they were evaluated."""
+        both = Candidates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+        return both[np.argsort(both.problem, kind="stable")]
 
     def __len__(self) -> int:
         return len(self.stocked)
@@ -61,9 +74,11 @@ class Candidates:
         return self.profit - self.profit[row] if np.isfinite(self.profit[row]) else np.full(len(self), -np.inf)
 
     def margins_of_error(self, row: int) -> np.ndarray:
-        """How far sampling may have put each of those gains from its value on all the scenarios."""
-        differences = self.deviations - self.deviations[row]
-        return tuning.STANDARD_ERRORS * np.sqrt(np.einsum("ij,ij->i", differences, differences))
+        return margins_of_error(self.deviations, self.deviations[row])
+
+    def ranks(self) -> np.ndarray:
+        """Each one's place among its own problem's, if those are in order."""
+        return np.arange(len(self)) - np.searchsorted(self.problem, self.problem)
 
     def ranked(self) -> "Candidates":
         """Best first; among equals, in their present order."""

@@ -1,6 +1,7 @@
 """The search's one way to the compiled ascent: candidates in, and the same candidates ascended and evaluated out."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,22 +12,26 @@ from jaxnv.errors import InputError
 from jaxnv.exact.feasible import Feasible
 from jaxnv.problem.instance import Instance
 from jaxnv.smooth.blame import refuse_plan
-from jaxnv.smooth.model import Units, numpy_model
+from jaxnv.smooth.model import SmoothModel, Units, numpy_model
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.task import Chunks, Task, for_optimizer
+from jaxnv.solver.ascent.task import Chunks, Ends, Starts, Task, for_optimizer
 from jaxnv.solver.runtime.batch import Batch
 from jaxnv.solver.runtime.chunks import deal
 from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.runtime.devices import layout_for
+from jaxnv.solver.runtime.dispatch import Rows
+from jaxnv.solver.runtime.layout import Size, layout_for
 from jaxnv.solver.runtime.runner import Runner
-from jaxnv.solver.schedule import Schedule
+from jaxnv.solver.schedule import Rung, Schedule
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.measured import refuse_unbounded
 from jaxnv.solver.search.surrogate import Surrogate
 
 
 class Engine:
-    """It works in the problem's own typical quantity and price, so that float32 sees the same numbers in any units."""
+    """It works in the problem's own typical quantity and price, so that float32 sees the same numbers in any units.
+
+    The instance may be a stack of problems. Each candidate then says which of them it is for.
+    """
 
     def __init__(
         self,
@@ -40,6 +45,8 @@ class Engine:
         self.traits, self._own_ascent = instance.model.traits, instance.model.ascent()
         self.in_batch, self.coarse = isinstance(where, Batch), instance.is_coarse
         self.surrogate = Surrogate(instance, feasible)
+        many = self.in_batch or len(instance.scenarios) >= tuning.KINKS_BLUR_FROM
+        self.is_smooth = many and not (self.coarse or self.surrogate.is_measured)  # No kink is worth looking for.
         # Where no limit ties the orders together and a pack is small beside demand, rounding is a local matter.
         self.rounds_easily = self.in_batch and not (
             feasible.links_products
@@ -48,40 +55,56 @@ class Engine:
             or (feasible.packs > np.maximum(self.surrogate.alone.demand_scale, 1)).any()
         )
         products, device = len(instance.products), where.devices[0] if isinstance(where, Batch) else where
-        depth, has_matrix = products if self.traits.pairwise else 1, instance.customers.matrix is not None
-        self.layout = layout_for(
-            device, products, len(instance.scenarios), has_matrix, instance.risk is not None, depth
+        size = Size(
+            products,
+            len(instance.scenarios),
+            has_matrix=instance.customers.matrix is not None,
+            has_risk=instance.risk is not None,
+            depth=products if self.traits.pairwise else 1,
+            kept_bytes=0 if self._own_ascent is None else self._own_ascent.kept_bytes,
+            problems=where.size if isinstance(where, Batch) else 1,
         )
-        self._cells_per_pass = self.layout.chunk_size * products * depth
+        self.layout = layout_for(device, size)
+        self._cells_per_pass = self.layout.chunk_size * products * size.depth
         self._task = self._compiled_task()
+        self._on_host = self._task[:2]
         self._runner = where if isinstance(where, Batch) else Runner(where, optimizer, clock, self._cells_per_pass)
         if isinstance(self._runner, Runner):
             nobody = Candidates.unevaluated(np.zeros((0, products), bool), np.zeros((0, products)))
-            self._task = self._runner.prepare(self._task, self.layout, self._fields(nobody, nobody.orders, None))
+            no_rows = Rows(self.in_units(nobody), nobody.problem, nobody.problem)
+            self._task = self._runner.prepare(self._task, self.layout, no_rows)
 
     def _compiled_task(self) -> Task:
         instance, feasible, surrogate = self.instance, self.feasible, self.surrogate
-        typical = Units(surrogate.alone.demand_scale.mean() or 1.0, surrogate.unit_profit.mean())
+        typical = Units(surrogate.typical_quantity, surrogate.unit_profit.mean(axis=-1, keepdims=instance.is_stack))
         model = numpy_model(instance)
         if surrogate.is_measured:
             # If orders are counted in smaller units than demand, a bandwidth of orders would blur demand far too much.
             typical = typical._replace(smoothed=np.minimum(model.spread / surrogate.alone.demand_scale, 1))
-        model, self._units = instance.model.in_units(model, instance, typical)
-        quantity, price, _ = self._units
+        model, (quantity, price, _) = instance.model.in_units(model, instance, typical)
+        self.quantity, self.money = quantity, np.ravel(quantity * price)  # The second is by problem.
         scenarios = dataclasses.replace(instance.scenarios, demand=np.asarray(model.demand))
         demand, weights, self.chunks = deal(scenarios, self.layout.chunk_size, quantity)
-        by_group = weights.reshape(len(weights), -1, tuning.BATCH_MEANS).sum(axis=1, dtype=float)
-        self._group_weights = by_group.cumsum(axis=0)  # of the first so many chunks
+        by_group = weights.reshape(len(weights), -1, tuning.BATCH_MEANS).sum(axis=1, dtype=float).cumsum(axis=0)
         resource = np.where(feasible.usage.any(axis=1), feasible.usage.mean(axis=1), 1)
-        self.typical_multipliers = price / resource
+        self.typical_multipliers = np.mean(price) / resource  # A stack has no resources.
         caps = np.minimum(feasible.caps / resource / quantity, tuning.BOUNDLESS)
         resources = (feasible.usage / resource[:, None], caps) if feasible.has_resources else None
         changes: dict[str, Any] = {"demand": None, "weights": None, "spread": None}
         if not instance.model.defines("unit_profits"):
             changes["unit_profits"] = surrogate.unit_profit / price
-        task = Task._make((dataclasses.replace(model, **changes), None, resources))
-        task = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), task)
-        return task._replace(chunks=Chunks._make((demand, weights, np.int32(self.chunks), None)))
+
+        def in_float32(leaf: Any) -> np.ndarray:
+            """In a batch, each has a leading axis of problems."""
+            array = np.asarray(leaf, np.float32)
+            if instance.is_stack:
+                return np.broadcast_to(array, (len(self.money), *(array.shape[1:] if array.ndim > 1 else array.shape)))
+            return array[None] if self.in_batch else array
+
+        task = Task._make((dataclasses.replace(model, **changes), None, resources, surrogate.unit_profit / price))
+        whose = np.zeros(len(self.money), np.int32) if self.in_batch else None
+        chunks = Chunks._make((demand, weights, np.int32(self.chunks), by_group.astype(np.float32), whose, None))
+        return jax.tree.map(in_float32, task)._replace(chunks=chunks)
 
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser or the model's ascent if there is one."""
@@ -97,9 +120,10 @@ class Engine:
         """The work of one candidate, as products × scenarios × passes."""
         return self.fitted(schedule).passes * self._cells_per_pass
 
-    def starts(self, served: np.ndarray, stocked: np.ndarray, stage: str) -> Candidates:
+    def starts(self, served: np.ndarray, stocked: np.ndarray, stage: str, problem: np.ndarray | int = 0) -> Candidates:
         """Orders to race these assortments from. A product that is stocked but not `served` starts with none."""
-        candidates, model = self.surrogate.starts(served, stocked), self.instance.model
+        candidates, model = self.surrogate.of(problem).starts(served, stocked), self.instance.model
+        candidates.problem[:] = problem
         for row in range(len(candidates) * model.defines("start")):
             if (own := model.start(self.instance, stocked[row].copy())) is not None:
                 candidates.orders[row] = served[row] * _checked_start(own, len(stocked[row]), model.name)
@@ -145,49 +169,93 @@ class Engine:
         self, candidates: Candidates, schedule: Schedule, stage: str, held: np.ndarray | None, finishing: bool
     ) -> Candidates:
         """`run`, for a schedule that has been `fitted`."""
-        count, scale = len(candidates), self.surrogate.demand_scale(candidates.stocked, candidates.orders)
-        orders, multipliers, done = candidates.orders.copy(), candidates.multipliers.copy(), np.zeros(count, bool)
-        sums, shortfall = np.zeros((count, tuning.BATCH_MEANS)), np.zeros(orders.shape)
-        fields = self._fields(candidates, scale, held)
-        for rows, ends in self._runner.ascend(self._task, self.layout, fields, schedule, stage, finishing):
-            orders[rows], multipliers[rows] = ends.orders * self._units.quantity, ends.multipliers
-            sums[rows], shortfall[rows], done[rows] = ends.batch_means, ends.shortfall, True
-        multipliers[done] *= self.typical_multipliers
-        if held is not None:
-            orders[:, held] = candidates.orders[:, held]  # to the last digit
-        profit, deviations = self._means(sums, schedule.chunks_evaluated)
-        for row in np.flatnonzero(~np.isfinite(profit))[:1]:
-            refuse_plan(self.instance, candidates.stocked[row], orders[row])
-        if shortfall.any():
-            shortfall = np.maximum(shortfall * self._units.quantity, 0)
-            far = np.maximum(shortfall - tuning.NEAR_A_FILL_RATE * scale, 0)
-            profit -= self.surrogate.unit_profit.max() * (shortfall + tuning.FAR_SHORT * far).sum(axis=1)
-        profit_scale = (candidates.stocked * scale) @ self.surrogate.unit_profit
-        profit = np.where(done, profit, -np.inf)
-        return Candidates(candidates.stocked, orders, multipliers, profit, deviations, profit_scale, shortfall)
+        alone = np.arange(len(candidates))
+        return self._through([Rung(schedule)], candidates, alone, np.ones_like(alone), stage, held, finishing)
 
-    def _means(self, sums: np.ndarray, chunks: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each objective, and how far each group of scenarios is from its part of that.
+    def race(self, candidates: Candidates, rungs: Sequence[Rung], stage: str) -> Candidates:
+        """Those that survive all of these rungs, which run as one compiled program.
 
-        This is the method of batch means. All candidates meet the same groups, so the difference of two rows of
-        deviations measures the sampling error of their difference, which is far below that of either.
+        A problem with more candidates than a call holds has several heats, which take its candidates in turn.
         """
-        weights = self._group_weights[chunks - 1]
-        parts = sums * (self._units.quantity * self._units.price / weights.sum())
-        profit = parts.sum(axis=1)
-        if chunks == self.chunks:  # Every scenario was used, so there is no sampling error.
-            return profit, parts[:, :0]
-        return profit, parts - profit[:, None] * (weights / weights.sum())
+        candidates = candidates[np.argsort(candidates.problem, kind="stable")]
+        first, end = (np.searchsorted(candidates.problem, candidates.problem, side) for side in ("left", "right"))
+        shares = -(-(end - first) // self.layout.capacity)
+        heat = first + (np.arange(len(candidates)) - first) % shares
+        if (shares > 1).any():
+            order = np.argsort(heat, kind="stable")
+            candidates, heat = candidates[order], heat[order]
+        fitted = [rung._replace(schedule=self.fitted(rung.schedule)) for rung in rungs]
+        return self._through(fitted, candidates, heat, shares, stage, None, finishing=False)
 
-    def _fields(self, candidates: Candidates, scale: np.ndarray, held: np.ndarray | None) -> list[np.ndarray]:
-        """Those of `Starts`, in the engine's units."""
-        stocked, orders, quantity = candidates.stocked, candidates.orders, self._units.quantity
+    def sampled_model(self, chunks: int) -> SmoothModel:
+        """In NumPy and in the engine's units, on the first so many chunks of scenarios."""
+        model, dealt = self._on_host
+        model, count = jax.tree.map(lambda leaf: leaf[0], model) if self.in_batch else model, min(chunks, self.chunks)
+        weights = dealt.weights[:count].ravel()
+        sample: dict[str, Any] = {"demand": np.hstack(list(dealt.demand[:count])), "weights": weights / weights.sum()}
+        return dataclasses.replace(model, **sample)
+
+    def is_long(self, count: int, rungs: Sequence[Rung]) -> bool:
+        """Whether one call would leave the other cores, and the clock, waiting too long for a race of so many."""
+        if self.in_batch or self.layout.chunks_at_once is not None:
+            return False
+        count, cells = min(count, self.layout.capacity), 0
+        for rung in rungs:
+            cells, count = cells + count * self.cells(rung.schedule), min(count, max(2 * rung.least, count // 8))
+        return cells > tuning.CELLS_IN_ONE_RACE
+
+    def _through(
+        self,
+        rungs: Sequence[Rung],
+        candidates: Candidates,
+        heat: np.ndarray,
+        shares: np.ndarray,
+        stage: str,
+        held: np.ndarray | None,
+        finishing: bool,
+    ) -> Candidates:
+        rows, reached = Rows(self.in_units(candidates, held), heat, shares), []
+        for some, ends in self._runner.ascend(self._task, self.layout, rows, rungs, stage, finishing):
+            numbers = np.arange(len(candidates))[some]
+            for row in np.flatnonzero(~np.isfinite(ends.profit))[:1]:
+                refuse_plan(self.instance, candidates.stocked[numbers[row]], ends.orders[row] * self.quantity)
+            reached.append((numbers, ends) if ends.survives.all() else (numbers[ends.survives], _survivors(ends)))
+        # Where nobody is dropped every row comes back, whether or not there was time for it.
+        prunes = bool(reached) and any(rung.prunes for rung in rungs)
+        kept = np.concatenate([numbers for numbers, _ in reached]) if prunes else np.arange(len(candidates))
+        run = Candidates.joined(candidates[kept] if prunes else candidates)
+        run = dataclasses.replace(run, deviations=np.zeros((len(run), tuning.BATCH_MEANS)))
+        for numbers, ends in reached:
+            at = np.searchsorted(kept, numbers)
+            money = self.money[run.problem[at]]
+            run.orders[at], run.multipliers[at] = (
+                ends.orders * self.quantity,
+                ends.multipliers * self.typical_multipliers,
+            )
+            run.profit[at], run.deviations[at] = ends.profit * money, ends.deviations * money[:, None]
+            run.profit_scale[at], run.shortfall[at] = ends.profit_scale * money, ends.shortfall * self.quantity
+            run.residual[at] = ends.residual
+        if held is not None:
+            run.orders[:, held] = candidates.orders[:, held]  # to the last digit
+        return run
+
+    def in_units(self, candidates: Candidates, held: np.ndarray | None = None) -> Starts:
+        """The candidates as the compiled ascent takes them."""
+        stocked, orders, quantity = candidates.stocked, candidates.orders, self.quantity
+        scale = self.surrogate.of(candidates.problem).demand_scale(stocked, orders)
         lower = self.feasible.floors(stocked, roughly=True)
         upper = np.maximum(stocked * np.minimum(self.feasible.ceilings, tuning.BOUNDLESS * quantity), lower)
         if held is not None:
             lower, upper = np.where(held, orders, lower), np.where(held, orders, upper)
-        orders, scale, lower, upper = (array / quantity for array in (orders, scale, lower, upper))
-        return [orders, stocked, scale, lower, upper, candidates.multipliers / self.typical_multipliers]
+        orders, scale, lower, upper = (
+            np.divide(array, quantity, out=np.empty(array.shape, np.float32)) for array in (orders, scale, lower, upper)
+        )
+        multipliers, problem = candidates.multipliers / self.typical_multipliers, candidates.problem
+        return Starts._make((orders, stocked, scale, lower, upper, multipliers, problem if self.in_batch else None))
+
+
+def _survivors(ends: Ends) -> Ends:
+    return Ends._make(field[ends.survives] for field in ends)
 
 
 def _checked_start(orders: Any, products: int, model: str) -> np.ndarray:

@@ -47,7 +47,14 @@ def _polish_schedule(engine: Engine, plans: Candidates) -> Schedule:
     if engine.in_batch:
         return tuning.POLISH._replace(chunks_per_step=tuning.POLISH.chunks_per_step // 2)
     # Adam's first steps can leave a limit, and multipliers take longer than orders to recover from that.
-    return tuning.POLISH._replace(steps=3 * tuning.POLISH.steps) if plans.multipliers.any() else tuning.POLISH
+    if plans.multipliers.any():
+        return tuning.POLISH._replace(steps=3 * tuning.POLISH.steps)
+    brief = (
+        engine.is_smooth
+        and engine.traits.quick_evaluator
+        and tuning.BRIEF_POLISH.chunks_per_step < engine.chunks <= tuning.POLISH.chunks_per_step
+    )
+    return tuning.BRIEF_POLISH._replace(chunks_per_step=engine.chunks) if brief else tuning.POLISH
 
 
 def _polished(engine: Engine, choices: Choices, plans: Candidates, held: np.ndarray | None) -> Found:
@@ -55,7 +62,9 @@ def _polished(engine: Engine, choices: Choices, plans: Candidates, held: np.ndar
     for attempt in range(tuning.POLISH_ATTEMPTS):
         run = engine.run(plans, schedule, "Polishing", held)
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
-        wary = engine.traits.quick_evaluator and (engine.coarse or surrogate.is_measured or not engine.in_batch)
+        wary = engine.traits.quick_evaluator and not (
+            engine.is_smooth and (engine.in_batch or not feasible.has_resources)
+        )
         plans = Candidates.joined(run, plans[:1]) if wary else run
         floors = feasible.floors(plans.stocked)
         repaired = feasible.repaired(plans.stocked, plans.orders, floors)
@@ -69,7 +78,10 @@ def _polished(engine: Engine, choices: Choices, plans: Candidates, held: np.ndar
         around = Surroundings(lowest, highest, multipliers @ feasible.usage, BLUR * scale, surrogate.unit_profit)
         engine.clock.report("Checking exactly", 0, 1)
         converged = engine.instance.evaluator(stocked).is_stationary(orders, around)
-        if converged or engine.clock.expired():
+        # A step on only some of the scenarios has that sample's slope too.
+        level = tuning.STILL_SLIDING * (1 + (engine.chunks > schedule.chunks_per_step))
+        sliding = engine.is_smooth and not attempt and not multipliers.any() and run.residual[best % len(run)] > level
+        if (converged and not sliding) or engine.clock.expired():
             break
         plans = Candidates.unevaluated(stocked[None], orders[None], multipliers[None])
         schedule = schedule._replace(

@@ -20,9 +20,7 @@ def onto_kinks(
     if not engine.traits.quick_evaluator:  # No trial can be afforded, and a bound is all that matters.
         orders = np.where(orders - floors <= tuning.ON_A_BOUND * scale, floors, orders)
         return feasible.repaired(stocked, orders[None], floors)[0]
-    # Among thousands of scenarios a kink is worth about a millionth, which a batch does not stop for.
-    bounds_only = engine.in_batch and not (engine.coarse or engine.surrogate.is_measured)
-    reach = 2 * BLUR * scale
+    bounds_only, reach = engine.is_smooth, 2 * BLUR * scale
     if bounds_only and (np.minimum(orders - floors, feasible.ceilings - orders) > reach)[stocked].all():
         return orders
     evaluator = engine.instance.evaluator(stocked)

@@ -7,6 +7,7 @@ from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.moves import KEEP, Neighbourhood, flippable
+from jaxnv.solver.search.patches import PatchPricer, has_patches
 from jaxnv.solver.search.race import contenders, distinct, race
 from jaxnv.solver.search.starts import surrogate_starts
 from jaxnv.solver.tuning import FAIR, FINE, ROUGH
@@ -21,14 +22,16 @@ class LocalSearch:
         )  # plans worth a closer look at once
         self.runners_up: list[Candidates] = []  # each round's closer look
         self._explored: set[bytes] = set()
+        self._has_patches = has_patches(engine)
 
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
         starts = surrogate_starts(self._engine, self._choices, tuning.STARTS * self._effort, self._rng)
         candidates = race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
-        if self._engine.surrogate.is_measured:
+        if self._engine.surrogate.is_measured or candidates.stocked[0].sum() > tuning.LARGE_ASSORTMENT:
             near = candidates.gains_over(0) >= -tuning.HOPELESS_START * candidates.profit_scale.max()
             candidates = candidates[near] if near.any() else candidates
+        if self._engine.surrogate.is_measured:
             # These starts are far from their optima, so their ranks say little, and a range of any size may win.
             sizes = np.log(np.maximum((candidates.stocked & self._choices.free).sum(axis=1), 1)) // np.log(4)
             firsts = np.sort(np.unique(sizes, return_index=True)[1])
@@ -39,19 +42,6 @@ class LocalSearch:
     def refine(self, candidates: Candidates) -> Candidates:
         """Improve the leaders of a race of every assortment, which has tried all that a chain could reach."""
         return self._improve(candidates, chains=0)
-
-    def might_improve(self, candidates: Candidates) -> bool:
-        """Whether any of a race's leaders has a restart that comes near the best of them."""
-        engine, groups = self._engine, []
-        for row in range(len(candidates) * engine.surrogate.starvable.any()):
-            around = Neighbourhood(candidates[[row]], self._choices, engine.surrogate, engine.feasible)
-            pinned = around.flips(np.flatnonzero(self._flippable & ~self._choices.free))
-            groups.append(around.after(np.vstack([around.restarts(), pinned])))
-        if not groups:
-            return False
-        run = engine.run(Candidates.joined(candidates, *groups), tuning.TRIAL, "Improving")
-        near = run.gains_over(0) + run.margins_of_error(0) + tuning.RESTART_SLACK * run.profit_scale[0] >= 0
-        return bool(near[len(candidates) :].any())
 
     def _improve(self, candidates: Candidates, chains: int) -> Candidates:
         if not self._flippable.any():
@@ -69,8 +59,12 @@ class LocalSearch:
             )
             if all((candidates.stocked[row] != plan.stocked[0]).sum() >= int(near) for plan in reached):
                 reached.append(self._descend(candidates[[row]], chains))
-        candidates = distinct(self._engine, Candidates.joined(*reached, candidates[: tuning.LEADERS]))
-        return race(self._engine, candidates, [FINE], "Comparing plans") if len(candidates) > 1 else candidates
+        # In a large range each step is dear, and a start that was never improved is far behind.
+        also_ran = candidates[: 0 if self._has_patches else tuning.LEADERS]
+        candidates = distinct(self._engine, Candidates.joined(*reached, also_ran))
+        if len(candidates) == 1 and not self._has_patches:
+            return candidates
+        return race(self._engine, candidates, [FINE], "Comparing plans")
 
     def _descend(self, plan: Candidates, chains: int) -> Candidates:
         plan, gained = race(self._engine, plan, [FAIR], "Improving"), False
@@ -97,9 +91,10 @@ class LocalSearch:
     def _round(self, plan: Candidates, around: Neighbourhood, most_chains: int, stage: str) -> tuple[Candidates, bool]:
         """The best plan found nearby, and whether it is far enough from this one to look again."""
         engine, products = self._engine, np.flatnonzero(self._flippable)
-        restarts = self._rng.permutation(around.restarts())[: 4 * self._shortlist if around.is_large else None]
+        restarts = self._rng.permutation(around.restarts()[0])[: 4 * self._shortlist if around.is_large else None]
         moves = np.vstack([around.flips(products), restarts])
-        tried, gains = self._try(around, moves, stage)
+        pricer = PatchPricer(engine, plan) if around.is_large and self._has_patches else None
+        tried, gains = self._try(around, moves, stage, pricer)
         if engine.clock.cut_short:
             return plan, False
         if most_chains or engine.surrogate.empty_shelf_may_pay:
@@ -109,24 +104,28 @@ class LocalSearch:
             chains = around.chains(flip_gains, seeds, least=self._shortlist, most=most_chains)
             chains = np.vstack([chains, around.swaps(flip_gains, tried[: len(products)])])
             chains = chains[around.allows(chains)]
-            tried_chains, chain_gains = self._try(around, chains, stage)
+            tried_chains, chain_gains = self._try(around, chains, stage, pricer)
             moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
             tried = Candidates.joined(tried, tried_chains)
 
         # A flip that the constraints forbid was tried only to rank the chains and swaps that it is part of.
         allowed = around.allows(moves)
+        trusted = pricer is not None and pricer.is_trusted
         if around.is_large:
-            allowed &= gains > -tuning.TRIAL_ERROR * plan.profit_scale[0] / plan.stocked.sum()
-            if not allowed.any():
+            allowed &= gains > (0 if trusted else -tuning.TRIAL_ERROR * plan.profit_scale[0] / plan.stocked.sum())
+            # If all the moves together could not pay, neither can another round.
+            if not allowed.any() or (trusted and gains[allowed].sum() < tuning.LEAST_GAIN * plan.profit_scale[0]):
                 return plan, False
         moves, gains, tried = moves[allowed], gains[allowed], tried[allowed]
         singly = tried[np.argsort(-gains, kind="stable")]
-        candidates = Candidates.joined(
-            plan, engine.within_reach(around.after(around.combined(moves, gains)), stage), singly
-        )
-        run = engine.run(distinct(engine, candidates, self._shortlist + 4), FAIR.schedule, stage)
+        together = engine.within_reach(around.after(around.combined(moves, gains)), stage)
+        if trusted:  # Only how they add up is in doubt.
+            run = engine.run(Candidates.joined(plan, together[:2], singly[:1]), FAIR.schedule, stage)
+            return run.ranked()[:1] if np.isfinite(run.profit[0]) else plan, bool(run.profit.argmax())
+        candidates = distinct(engine, Candidates.joined(plan, together, singly), self._shortlist + 4)
+        run = engine.run(candidates, FAIR.schedule, stage)
         self.runners_up.append(run)
-        rivals = contenders(engine, run[1:], FAIR._replace(least=1), self._shortlist - 1) if len(run) > 1 else run
+        rivals = contenders(engine, run[1:], FAIR._replace(least=1, most=self._shortlist - 1)) if len(run) > 1 else run
         if engine.clock.cut_short:
             return (run.ranked()[:1] if np.isfinite(run.profit[0]) else plan), False
         final = engine.run(Candidates.joined(run[:1], rivals), FINE.schedule, stage)
@@ -137,16 +136,28 @@ class LocalSearch:
         )
         return final[[best if gained else 0]], gained or bool(unsettled.any())
 
-    def _try(self, around: Neighbourhood, moves: np.ndarray, stage: str) -> tuple[Candidates, np.ndarray]:
+    def _try(
+        self, around: Neighbourhood, moves: np.ndarray, stage: str, pricer: PatchPricer | None
+    ) -> tuple[Candidates, np.ndarray]:
         """Each move's plan, and its gain over making no move. Both take the same steps, so their noise cancels.
 
-        In a large assortment, the moves that clearly lose as they stand are not ascended.
+        In a large assortment, only the moves that a patch or a screen leaves in doubt are ascended in full.
         """
         engine = self._engine
         moves = np.vstack([np.full((1, moves.shape[1]), KEEP, np.int8), moves])
         candidates = engine.within_reach(around.after(moves), stage)
         gains, promising = np.zeros(len(moves)), np.ones(len(moves), bool)
-        if around.is_large and not engine.surrogate.is_measured and len(moves) > 2 * self._shortlist:
+        if pricer is not None:
+            engine.clock.report(stage, 0, len(moves))
+            gains, neglected = pricer.gains(candidates, moves != KEEP)
+            if pricer.is_trusted:
+                promising = (gains > 0) & (gains < neglected)
+            else:
+                promising = gains >= min(0, np.sort(gains)[-min(2 * self._shortlist, len(gains))])
+            if not promising[1:].any():
+                return candidates[1:], gains[1:]
+            promising[0] = True
+        elif around.is_large and not engine.surrogate.is_measured and len(moves) > 2 * self._shortlist:
             run = engine.run(candidates, tuning.SCREEN, stage)
             gains = run.gains_over(0)
             disturbed = np.where(
@@ -155,8 +166,8 @@ class LocalSearch:
             adjustment = self._effort * tuning.SCREEN_SLACK * disturbed @ engine.surrogate.unit_profit
             optimistic = gains + run.margins_of_error(0) + adjustment
             promising = optimistic >= min(0, np.sort(optimistic)[-2 * self._shortlist])
-            promising[0] = True
+            # An estimate from the screen may lead to a chain, but never counts as a gain.
+            promising[0], gains = True, np.minimum(gains, 0)
         run = engine.run(candidates[promising], tuning.TRIAL, stage)
         candidates.orders[promising], gains[promising] = run.orders, run.gains_over(0)
-        # An estimate from the screen may lead to a chain, but never counts as a gain.
-        return candidates[1:], np.where(promising, gains, np.minimum(gains, 0))[1:]
+        return candidates[1:], gains[1:]

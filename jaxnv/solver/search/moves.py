@@ -32,10 +32,14 @@ class _Chains(NamedTuple):
 
 
 class Neighbourhood:
-    """The plans a few actions away from one plan."""
+    """The plans a few actions away from one plan. If `paired`, each row of moves has a plan of its own."""
 
-    def __init__(self, plan: Candidates, choices: Choices, surrogate: Surrogate, feasible: Feasible) -> None:
-        self._stocked, self._orders, self._multipliers = plan.stocked[0], plan.orders[0], plan.multipliers[0]
+    def __init__(
+        self, plan: Candidates, choices: Choices, surrogate: Surrogate, feasible: Feasible, paired: bool = False
+    ) -> None:
+        rows = slice(None) if paired else 0
+        self._stocked, self._orders, self._multipliers = plan.stocked[rows], plan.orders[rows], plan.multipliers[0]
+        self._problem, surrogate = plan.problem, surrogate.of(plan.problem)
         # A product that just fails to pay at these multipliers would be fed nothing, and never show its worth.
         self._eager = surrogate.at(tuning.DISCOUNT * self._multipliers)
         self._uncharged, surrogate = surrogate, surrogate.at(self._multipliers)
@@ -54,7 +58,7 @@ class Neighbourhood:
         shifted = np.maximum(self._orders + full - self._surrogate.orders(self.served, self._stocked), 0)
         if self._multipliers.any():
             full = self._eager.orders(self.served_after(moves), stocked)
-        return Candidates.unevaluated(stocked, np.where(moves == KEEP, shifted, full), self._multipliers)
+        return Candidates.unevaluated(stocked, np.where(moves == KEEP, shifted, full), self._multipliers, self._problem)
 
     def _stocked_after(self, moves: np.ndarray) -> np.ndarray:
         return np.where(moves == KEEP, self._stocked, moves != DROP)
@@ -69,21 +73,22 @@ class Neighbourhood:
     def flipping(self, flipped: np.ndarray) -> np.ndarray:
         return flipped * self._flip
 
-    def restarts(self) -> np.ndarray:
-        """Moves into another local optimum of the orders, which flips alone do not reach."""
+    def restarts(self, with_pinned: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Moves into another local optimum of the orders, which flips alone do not reach, and the plan of each."""
         free, starvable = self._choices.free, self._surrogate.starvable
-        actions = (
-            (DROP, free & self._stocked & ~self.served),
-            (
-                FEED,
-                self.served
-                & starvable
-                & (self._orders < tuning.UNDERFED * self._surrogate.orders(self.served, self._stocked)),
-            ),
-            (STARVE, free & (self._stocked & starvable | ~self._stocked & self._surrogate.empty_shelf_may_pay)),
-        )
-        one_each = np.eye(len(free), dtype=np.int8)
-        return np.vstack([action * one_each[products] for action, products in actions])
+        underfed = self._orders < tuning.UNDERFED * self._surrogate.orders(self.served, self._stocked)
+        actions = np.array(
+            [
+                DROP * (free & self._stocked & ~self.served),
+                FEED * (self.served & starvable & underfed),
+                STARVE * (free & (self._stocked & starvable | ~self._stocked & self._surrogate.empty_shelf_may_pay)),
+                self._flip * (self.flippable & ~free & with_pinned),
+            ]
+        ).reshape(4, -1, len(free))
+        kinds, plans, products = np.nonzero(actions)
+        return (np.arange(len(free)) == products[:, None]) * actions[kinds, plans, products, None].astype(
+            np.int8
+        ), plans
 
     def swaps(self, gains: np.ndarray, flipped: Candidates | None = None) -> np.ndarray:
         """Replacements of one product that chains do not find. `gains` are those of single flips.
@@ -94,7 +99,7 @@ class Neighbourhood:
         """
         leaving, coming = (np.flatnonzero(self._choices.free & side) for side in (self._stocked, ~self._stocked))
         wanted = self._feasible.constrains or self._surrogate.is_measured
-        most = None if len(leaving) <= tuning.VERY_SMALL_ASSORTMENT else tuning.SWAPS * wanted
+        most = tuning.MOST_SWAPS if len(leaving) <= tuning.VERY_SMALL_ASSORTMENT else tuning.SWAPS * wanted
         if most == 0:
             return np.zeros((0, len(gains)), np.int8)
         if self._surrogate.is_measured and flipped is not None:
@@ -103,7 +108,7 @@ class Neighbourhood:
             inherited = self._inherited(leaving, coming)
         leaving, coming = np.repeat(leaving, len(coming)), np.tile(coming, len(leaving))
         estimates = gains[leaving] + gains[coming] + inherited.ravel() + self._crowding(leaving, coming, gains)
-        if self.is_large and most and not self._surrogate.is_measured:
+        if self.is_large and not self._surrogate.is_measured:
             most = min(most, max(tuning.SWAPS // 8, int((estimates > 0).sum())))
         best = np.argsort(-estimates, kind="stable")[:most]
         leaving, coming = leaving[best], coming[best]

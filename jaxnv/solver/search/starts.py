@@ -39,10 +39,15 @@ def _climbed(engine: Engine, surrogate: Surrogate, varied: np.ndarray, served: n
     for _ in range(4 * len(varied)):
         gains = np.where(varied, surrogate.flip_gains(served[climbing]), -np.inf)
         rising = gains.max(axis=1) > floor
-        climbing = climbing[rising]
+        climbing, gains = climbing[rising], gains[rising]
         if not len(climbing) or engine.clock.expired():
             break
-        served[climbing, gains[rising].argmax(axis=1)] ^= True
+        # A few flips among many hardly touch one another, so a large range makes them together.
+        many = np.minimum((gains > floor).sum(axis=1), served[climbing].sum(axis=1)) // tuning.ONE_IN_A_CLIMB
+        if len(varied) >= tuning.PATCHES_FROM and many.max() > 1:
+            served[climbing] ^= np.argsort(np.argsort(-gains, axis=1), axis=1) < np.maximum(many, 1)[:, None]
+        else:
+            served[climbing, gains.argmax(axis=1)] ^= True
     return served
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxnv.demand.scenarios import Scenarios
 from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.newsvendor import Newsvendors, newsvendors
 from jaxnv.problem.instance import Instance
@@ -18,13 +19,16 @@ from jaxnv.solver.search.rationing import Rationing
 
 
 class Surrogate:
-    """Methods take `served`, candidates × products: whether each product's own customers are catered for."""
+    """Methods take `served`, candidates × products: whether each product's own customers are catered for.
+
+    That of a stack has a row of numbers for each problem, and `of` lines those up with the candidates.
+    """
 
     def __init__(self, instance: Instance, feasible: Feasible) -> None:
         concave, nearest = instance.model.traits.concave, instance.model.nearest_season(instance)
         # A season that was only measured says nothing of where customers go, so no shortcut may rest on that.
         self.is_measured = nearest is None
-        instance = nearest or measured_season(instance, feasible)
+        instance = _on_a_sample(nearest) if nearest else measured_season(instance, feasible)
         products, customers = instance.products, instance.customers
         self._instance, self._feasible, self.alone = instance, feasible, newsvendors(instance)
         self.rationing = Rationing(instance, feasible) if feasible.bounds_orders else None
@@ -40,7 +44,9 @@ class Surrogate:
         self.margin = _margin_on_displaced_demand(instance, self.alone)
         self._pays = products["price"] > products["cost"]
         self._worth = self.alone.worth - products["fixed_cost"]
-        self._least_scale = 1e-6 * self.alone.demand_scale.max() or 1.0
+        self.typical_quantity = self.alone.spread.mean() or 1.0
+        self._least_scale = 1e-6 * self.alone.demand_scale.max(axis=-1, keepdims=True)
+        self._least_scale[self._least_scale == 0] = 1.0
 
         # An empty shelf passes its customers on as substitutes, who are pooled and incur no shortage cost.
         self.empty_shelf_may_pay = self._matrix is None and (customers.scaled or products["shortage_cost"].any())
@@ -49,15 +55,24 @@ class Surrogate:
         sale = products["price"] - products["salvage"]
         own = products["price"] - products["cost"] + products["shortage_cost"]
         if self._matrix is None:
-            elsewhere = self._staying * np.maximum(sale, 0).max()
+            elsewhere = self._staying * np.maximum(sale, 0).max(axis=-1, keepdims=True)
         else:
-            elsewhere = self._matrix @ np.maximum(sale, 0)
+            elsewhere = (self._matrix @ np.maximum(sale, 0)[..., None])[..., 0]
         if feasible.has_resources or instance.risk is not None:
             own = 0 * own  # the price of resources, or of risk, may take all of the margin
         self.starvable = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
         if self.is_measured:
             self.starvable, self.empty_shelf_may_pay = np.ones(len(products), bool), not concave
         self.starvable &= not concave  # There is then no second optimum to look for.
+
+    def of(self, problem: np.ndarray | int) -> "Surrogate":
+        """With the numbers of each candidate's own problem, as rows."""
+        if not self._instance.is_stack:
+            return self
+        lined_up = copy.copy(self)
+        vars(lined_up).update(_rows(self, problem))
+        lined_up.alone = replace(self.alone, **_rows(self.alone, problem))
+        return lined_up
 
     def at(self, multipliers: np.ndarray) -> "Surrogate":
         """The model with each order within its own bounds, and charged these multipliers for budget and space."""
@@ -88,9 +103,9 @@ class Surrogate:
 
     def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
         if self._matrix is not None:
-            return served * (displaced @ self._matrix)
+            return served * _through(displaced, self._matrix)
         share = served * self._share
-        return share * _ratio(displaced @ self._staying, share.sum(axis=-1))[..., None]
+        return share * _ratio(_dot(displaced, self._staying), served @ self._share)[..., None]
 
     def _sent(self, served: np.ndarray, stocked: np.ndarray) -> np.ndarray:
         """The demand that reaches each served product from those left out, and from those stocked but starved."""
@@ -98,7 +113,7 @@ class Surrogate:
             return self._arrivals(served, ~served * self._moved)
         transferred = self._arrivals(stocked, ~stocked * self._moved)
         rivals = (stocked @ self._share)[..., None] - self._share
-        overflow = _ratio((stocked & ~served) * (self._moved + transferred) * self._staying, rivals).sum(axis=-1)
+        overflow = _dot(_ratio((stocked & ~served) * (self._moved + transferred), rivals), self._staying)
         return served * (transferred + self._overflows * self._share * overflow[..., None])
 
     def orders(self, served: np.ndarray, stocked: np.ndarray | None = None) -> np.ndarray:
@@ -110,8 +125,8 @@ class Surrogate:
         if self.is_measured:
             return stocked
         earning = self._share * self.margin
-        elsewhere = _ratio((stocked @ earning)[:, None] - earning, (stocked @ self._share)[:, None] - self._share)
-        best = np.where(stocked, self.margin, -1).argmax(axis=1)[:, None] == np.arange(len(earning))
+        elsewhere = _ratio(_dot(stocked, earning)[:, None] - earning, (stocked @ self._share)[:, None] - self._share)
+        best = np.where(stocked, self.margin, -1).argmax(axis=1)[:, None] == np.arange(stocked.shape[1])
         return stocked & (best | ~self.starvable | (tuning.CLEARLY * self.margin > self._staying * elsewhere))
 
     def demand_scale(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
@@ -120,7 +135,7 @@ class Surrogate:
         if self.is_measured:  # An order that has grown has gained customers, and their spread with them.
             return own * np.maximum(orders / np.maximum(self.alone.orders, self._mean), 1)
         sent = self._arrivals(stocked, own * np.where(stocked, tuning.SPILL * self._overflows, 1))
-        return np.maximum(np.maximum(np.hypot(own, sent), 0.1 * orders), self._least_scale)
+        return np.maximum(np.maximum(np.sqrt(own**2 + sent**2), 0.1 * orders), self._least_scale)
 
     def profit_scale(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """The profit that rides on a move of one demand scale in every order of each row."""
@@ -152,6 +167,15 @@ class Surrogate:
         return sign * self._worth + flipped - pool * _ratio(earning, share)
 
 
+def _on_a_sample(instance: Instance) -> Instance:
+    scenarios = instance.scenarios
+    if len(scenarios) <= 2 * tuning.SURROGATE_SCENARIOS:
+        return instance
+    sample = Scenarios(*scenarios.sample(tuning.SURROGATE_SCENARIOS))
+    fair = np.allclose(sample.mean, scenarios.mean, rtol=tuning.SURROGATE_MEAN_ERROR, atol=0)
+    return replace(instance, scenarios=sample) if fair else instance
+
+
 def _margin_on_displaced_demand(instance: Instance, alone: Newsvendors) -> np.ndarray:
     """The margin, less what the uncertainty of that demand costs: as much as the whole category's, if pooled."""
     products, scenarios = instance.products, instance.scenarios
@@ -162,6 +186,22 @@ def _margin_on_displaced_demand(instance: Instance, alone: Newsvendors) -> np.nd
     total, mean = scenarios.demand.sum(axis=0), scenarios.mean.sum()
     variation = _ratio(np.sqrt((total - mean) ** 2 @ scenarios.weights), mean)
     return np.maximum(margin - _ratio(own_risk, scenarios.std) * variation, 0)
+
+
+def _rows(holder: object, problem: np.ndarray | int) -> dict[str, np.ndarray]:
+    """Of each of its arrays that has a row for each problem."""
+    arrays = {name: value for name, value in vars(holder).items() if isinstance(value, np.ndarray)}
+    return {name: array.take(problem, axis=0) for name, array in arrays.items() if array.ndim > 1}
+
+
+def _dot(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weights may be each row's own."""
+    return rows @ weights if weights.ndim == 1 else np.einsum("ij,ij->i", rows, weights)
+
+
+def _through(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The matrix may be each row's own."""
+    return rows @ matrix if matrix.ndim == 2 else np.einsum("ij,ijk->ik", rows, matrix)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

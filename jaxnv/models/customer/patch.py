@@ -1,0 +1,140 @@
+"""The profit of a plan that differs from a given one in only a *patch* of a few products, at the cost of those alone.
+
+Within the patch it is the model's own. The products outside it keep their orders, and to first order each customer
+whom the patch sends them, or takes from them, is worth what one more would be under the given plan. As the orders were
+the best, adjusting them would add nothing to that (the envelope theorem). Under a matrix that worth is a number for
+each product and scenario. Under the market-share rule, it is a few sums for each scenario.
+
+It is NumPy, as it takes far less time to run than it would to compile.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxnv.smooth.model import SmoothModel
+
+
+class Patches(NamedTuple):
+    """Arrays are patches × products, and those of customers have scenarios too."""
+
+    sale: np.ndarray
+    overage: np.ndarray
+    weights: np.ndarray
+    first: np.ndarray  # the customers who try each product first
+    certain: np.ndarray  # and with them, the substitutes from outside the patch
+    alpha: np.ndarray  # from one of its products to another
+    turning_away: np.ndarray  # what a customer who is turned away earns outside the patch, less any shortage cost
+    constant: np.ndarray  # the profit that the orders do not change, less that of the given plan
+
+    def gains(self, orders: np.ndarray) -> np.ndarray:
+        """Over the given plan."""
+        short = np.maximum(self.first - orders[..., None], 0)
+        sold = np.minimum(self.certain + self.alpha.mT @ short, orders[..., None]) @ self.weights
+        short *= self.turning_away
+        return (self.sale * sold - self.overage * orders + short @ self.weights).sum(axis=1) + self.constant
+
+    def slopes(self, orders: np.ndarray, blur: np.ndarray, scenarios: int) -> np.ndarray:
+        """On the first so many scenarios, with each kink spread over a ramp that is `blur` long."""
+        first, certain, turning_away = (part[..., :scenarios] for part in (self.first, self.certain, self.turning_away))
+        weights, orders, steepness = self.weights[:scenarios], orders[..., None], 1 / blur[..., None]
+        excess = first - orders
+        is_short = np.clip(0.5 + excess * steepness, 0, 1)
+        has_stock = np.clip(0.5 + (orders - certain - self.alpha.mT @ np.maximum(excess, 0)) * steepness, 0, 1)
+        is_short *= turning_away + self.alpha * self.sale[:, None] @ has_stock
+        return self.sale - self.overage - (self.sale * (has_stock @ weights) + is_short @ weights) / weights.sum()
+
+
+class AroundAPlan:
+    def __init__(self, model: SmoothModel, orders: np.ndarray, stocked: np.ndarray) -> None:
+        numbers: Any = model
+        self._model, self._stocked = numbers, stocked
+        self._sale: np.ndarray = numbers.price - numbers.salvage
+        self._overage: np.ndarray = numbers.cost - numbers.salvage
+        demand, column, staying = numbers.demand, orders[:, None], 1 - numbers.walk_away
+        if numbers.matrix is None:
+            self._total, share = stocked @ numbers.share, stocked * numbers.share
+            self._pool, self._moved = ((1 - stocked) * staying) @ demand, ((1 - stocked) * staying) @ numbers.share
+            self._growth, self._pooled = self._transfers(self._moved, self._pool, self._total)
+            first = (1 + self._growth) * demand + share[:, None] * self._pooled
+            sources = _ratio(numbers.after_stock_out * stocked * staying, self._total - numbers.share)[:, None]
+        else:
+            first, sources = demand, (1 - stocked * (1 - numbers.after_stock_out))[:, None]
+        short = np.maximum(first - column, 0)
+        self._leaving = sources * short
+        if numbers.matrix is None:
+            self._spilt = self._leaving.sum(axis=0)  # for each unit of share
+            self._substitutes = numbers.share[:, None] * (self._spilt - self._leaving)
+        else:
+            self._substitutes = numbers.matrix.T @ self._leaving
+        wanted = first + self._substitutes
+        self._worth = (stocked * self._sale)[:, None] * (wanted < column)  # of one more substitute
+        unserved = np.where(stocked, short @ numbers.weights, demand @ numbers.weights)
+        self._profits = self._sale * (np.minimum(wanted, column) @ numbers.weights) - self._overage * orders
+        self._profits -= stocked * numbers.fixed_cost + numbers.shortage_cost * unserved
+        if numbers.matrix is None:
+            recovered = sources * (share @ self._worth) - numbers.shortage_cost[:, None]
+            first_worth = self._worth + stocked[:, None] * (short > 0) * recovered  # of one more who tries it first
+            # Its overflow, and the worth to it of more substitutes, of a larger pool and of growth in its demand.
+            parts = (self._leaving, share[:, None] * self._worth, share[:, None] * first_worth, demand * first_worth)
+            self._parts = np.stack(parts, axis=1)
+            self._sums = self._parts.sum(axis=0)
+        else:
+            self._recovered = numbers.matrix @ self._worth
+
+    def patches(self, products: np.ndarray, stocked: np.ndarray) -> Patches:
+        numbers = self._model
+        flows = self._by_shares if numbers.matrix is None else self._by_matrix
+        first, certain, alpha, recovered, constant = flows(products, stocked)
+        shortage_cost, mean = numbers.shortage_cost[products], numbers.demand[products] @ numbers.weights
+        outlay = stocked * numbers.fixed_cost[products] + (1 - stocked) * shortage_cost * mean + self._profits[products]
+        recovered -= (stocked * shortage_cost)[..., None]
+        sale, overage = stocked * self._sale[products], self._overage[products]
+        return Patches(sale, overage, numbers.weights, first, certain, alpha, recovered, constant - outlay.sum(axis=1))
+
+    def _by_matrix(self, products: np.ndarray, stocked: np.ndarray) -> tuple[np.ndarray, ...]:
+        numbers = self._model
+        alpha, moving = (
+            numbers.matrix[products[..., None], products[:, None]],
+            1 - stocked * (1 - numbers.after_stock_out),
+        )
+        first, leaving = numbers.demand[products], self._leaving[products]
+        certain = first + self._substitutes[products] - alpha.mT @ leaving
+        recovered = self._recovered[products] - alpha @ self._worth[products]
+        before = (recovered * leaving @ numbers.weights).sum(axis=1)
+        return first, certain, moving[..., None] * alpha, moving[..., None] * recovered, -before
+
+    def _by_shares(self, products: np.ndarray, stocked: np.ndarray) -> tuple[np.ndarray, ...]:
+        numbers, added = self._model, stocked - self._stocked[products]
+        share, staying, demand = numbers.share[products], 1 - numbers.walk_away[products], numbers.demand[products]
+        total = self._total + (added * share).sum(axis=1, keepdims=True)
+        moved = self._moved - (added * staying * share).sum(axis=1, keepdims=True)
+        growth, pooled = self._transfers(moved, self._pool - ((added * staying)[:, None] @ demand)[:, 0], total)
+        first = (1 + growth[..., None]) * demand + (stocked * share)[..., None] * pooled[:, None]
+        spilt, worth, first_worth, growth_worth = (self._sums - self._parts[products].sum(axis=1)).swapaxes(0, 1)
+        spilt = spilt * _ratio(self._total, total)
+        sources = _ratio(numbers.after_stock_out * stocked * staying, total - share)[..., None]
+        alpha = sources * share[:, None] * (1 - np.eye(products.shape[1], dtype=share.dtype))
+        outside = (
+            worth * (spilt - self._spilt)
+            + first_worth * (pooled - self._pooled)
+            + growth_worth * (growth - self._growth)
+        )
+        return (
+            first,
+            first + share[..., None] * spilt[:, None],
+            alpha,
+            sources * worth[:, None],
+            outside @ numbers.weights,
+        )
+
+    def _transfers(self, moved: Any, pool: np.ndarray, total: Any) -> tuple[np.ndarray, np.ndarray]:
+        """What the left-out products add to each stocked one's demand: as a part of it, and for each unit of share."""
+        return self._model.scaled * _ratio(moved, total), (1 - self._model.scaled) * _ratio(pool, total)
+
+
+def _ratio(top: Any, bottom: Any) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, np.float32(np.inf))

@@ -1,0 +1,90 @@
+"""How much work a device is handed at a time, and in what shapes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+
+from jaxnv.solver import tuning
+from jaxnv.solver.ascent.loop import Batching, counts_of
+from jaxnv.solver.runtime.devices import cores
+from jaxnv.solver.schedule import Rung
+
+
+class Size(NamedTuple):
+    """What a layout depends on. These are shapes alone, so that new numbers never recompile."""
+
+    products: int
+    scenarios: int
+    has_matrix: bool = False
+    has_risk: bool = False
+    depth: int = 1  # A product × scenario holds so many numbers.
+    kept_bytes: int = 0  # A candidate holds so many for each of those, in all the scenarios, between its steps.
+    problems: int = 1  # So many are on the device together.
+
+
+@dataclass(frozen=True)
+class Layout:
+    chunk_size: int  # scenarios in a chunk
+    batch: int  # the most candidates that are vmapped together
+    capacity: int  # the most candidates in one call
+    threads: int  # calls in flight
+    # On an accelerator, the most chunks that a whole batch may work on at once. Its counts are then compiled in.
+    chunks_at_once: int | None = None
+
+    def shapes(self, rungs: Sequence[Rung], rows: int, heats: int) -> tuple[int, tuple[Batching, ...]]:
+        """The rows that a call has room for, and how each rung is batched.
+
+        An accelerator's are sized to the work, in powers of two. No batch is wider than twice the candidates that are
+        sure to be in its rung, so at least half of its rows do real work.
+        """
+        if self.chunks_at_once is None or any(rung.schedule.steps_skipped for rung in rungs):
+            return self.capacity, (Batching(self.batch),)
+        room = sure = _power_above(rows)
+        batchings = []
+        for rung in rungs:
+            chunks = max(rung.schedule.chunks_per_step * (rung.schedule.steps > 0), rung.schedule.chunks_evaluated)
+            lanes = min(chunks, self.chunks_at_once)
+            width = min(sure, self.batch, _power_below(self.chunks_at_once // lanes))
+            batchings.append(Batching(width, lanes, counts_of(rung)))
+            sure = min(sure, _power_above(heats * min(rung.least, rung.most))) if rung.prunes else sure
+        return room, tuple(batchings)
+
+
+def layout_for(device: jax.Device, size: Size) -> Layout:
+    cells = size.products * size.depth
+    if size.has_risk:
+        chunk_size = min(max(_power_above(size.scenarios), tuning.SMALL_CHUNK), tuning.CHUNK_FOR_RISK)
+    else:
+        chunk_size = tuning.SMALL_CHUNK if size.scenarios <= tuning.SMALL_CHUNK else tuning.CHUNK
+    if device.platform == "cpu":
+        # XLA splits one small operation across cores badly; a call on each core does far better.
+        in_cache, widest = tuning.CPU_BATCH if size.problems == 1 else tuning.CPU_BATCH_OF_A_STUDY
+        batch = _power_below(min(in_cache // (chunk_size * cells), widest))
+        capacity = max(_power_below(tuning.CPU_CALL_CELLS // size.products), batch)
+        return Layout(chunk_size, batch, capacity, threads=cores())
+
+    # Scenarios of unequal weight may be dealt into twice their number of places.
+    places, pairs = 2 * max(_power_above(size.scenarios), chunk_size), size.products**2 * size.has_matrix
+    tasks = 4 * size.problems * (places * (size.products + 1) + pairs)
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    # What the tasks leave is shared by the chunks in flight, the batch's own state, and the rows that wait.
+    share = max(int(tuning.GPU_MEMORY * memory) - tasks, 0) // 3
+    chunks_at_once = min(
+        share // (tuning.BYTES_PER_CELL * cells * chunk_size), tuning.GPU_CELLS // (cells * chunk_size)
+    )
+    batch = _power_below(
+        min(share // (size.kept_bytes * cells * places + tuning.BYTES_PER_CELL * pairs + 1), chunks_at_once)
+    )
+    waiting = share // (tuning.BYTES_PER_CELL * (size.products + tuning.BATCH_MEANS))
+    capacity = max(_power_below(min(waiting, tuning.GPU_CALL_CELLS // size.products)), batch)
+    return Layout(chunk_size, batch, capacity, threads=1, chunks_at_once=max(chunks_at_once, 1))
+
+
+def _power_above(count: int) -> int:
+    return 1 << max(count - 1, 0).bit_length()
+
+
+def _power_below(count: int) -> int:
+    return 1 << max(count, 1).bit_length() - 1
