@@ -96,10 +96,10 @@ def with_budget_and_packs(problem: jaxnv.Problem, budget: float) -> jaxnv.Proble
     )
 
 
-def tight_problem(seed: int, **solver: object) -> jaxnv.Problem:
+def tight_problem(seed: int, /, **solver: object) -> jaxnv.Problem:
     """40 to 60 products in large packs, under a budget and a space that each allow well under what would be ordered."""
     rng = np.random.default_rng([seed, 6])
-    count, rule = int(rng.integers(40, 61)), ("market-share", "matrix")[seed % 2]
+    count, rule = int(rng.choice([40, 50, 60])), ("market-share", "matrix")[seed % 2]
     base = random_problem(seed, count, rule, 512) if seed % 4 < 2 else varied_problem(seed, count, rule, 512)
     mean, columns = base.scenarios.mean, ("price", "cost", "salvage", "fixed_cost", "shortage_cost", "walk_away")
     products = {"name": base.names, "pack": np.ceil(mean * rng.uniform(0.15, 0.8, count))}

@@ -245,6 +245,15 @@ MOVES_TRIED_UP_TO, ALL_MOVES_TRIED_UP_TO = 20_000_000, 30_000_000
 # Demand's density near its best order is about this, in demand scales: a normal's at its middle.
 DENSITY = 0.4
 
+# ---- Exchanges of packs and products, under a budget or a space
+
+# The search expands as many plans as so many cells pay for, about a second's worth, within these bounds.
+EXCHANGE_WORK, LEAST_EXPANSIONS, MOST_EXPANSIONS = 600_000_000, 4, 30
+# An expansion combines changes to so many products, in two beams so wide, and evaluates so many of the results.
+EXCHANGE_CORE, EXCHANGE_BEAM, EXCHANGES_TRIED = 40, 384, 128
+# It keeps so many plans to expand, and passes over an assortment once it has expanded so many of that one's.
+OPEN_PLANS, VISITS_TO_AN_ASSORTMENT = 2048, 2
+
 # ---- Fill rates that are not floors on the orders
 
 # An ascent ends within so many demand scales of a fill rate, on either side.

@@ -8,6 +8,7 @@ from jaxnv.solver.schedule import Schedule
 from jaxnv.solver.search.candidates import Candidates, Found
 from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.exchanges import exchanged
 from jaxnv.solver.search.judge import objectives
 from jaxnv.solver.search.kinks import onto_kinks
 from jaxnv.solver.search.packs import PackSearch
@@ -29,6 +30,7 @@ def finish(engine: Engine, choices: Choices, leaders: Candidates, rng: np.random
         return _polished(engine, choices, leaders[: tuning.FINALISTS], None)
 
     packed = engine.instance.model.rounded(PackSearch(engine, rng, effort), choices, leaders)
+    packed = exchanged(engine, choices, packed, leaders, effort)
     stocked, held, multipliers = packed.relaxed.stocked[0], feasible.packs > 0, packed.relaxed.multipliers[0]
     if feasible.has_resources and not (engine.in_batch and held[stocked].all()):  # A batch reports no multipliers.
         # Whole packs earn in jumps, so the multipliers are those of the same assortment in any amounts.
