@@ -1,6 +1,6 @@
 """How far default plans fall short of slower, independent searches, on random cases with every feature.
 
-python -m experiments.quality [--cases N] [--seed S]
+python -m experiments.quality [--cases N] [--seed S] [--tight]
 """
 
 import argparse
@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxnv
 from experiments import cases, peers
+from experiments.benchmark.measure import timed
 from jaxnv.exact.feasible import Feasible
 from jaxnv.models.choice import instance_of
 from jaxnv.models.customer.network import Network
@@ -45,17 +46,33 @@ def report(title: str, problems: Iterable[jaxnv.Problem], optimum: Callable[[jax
     )
 
 
+def by_a_longer_search(problem: jaxnv.Problem) -> float:
+    """One search may run out of things to try, so new seeds follow until it has had fifty times as long."""
+    plan, seconds = timed(jaxnv.solve, problem)
+    best, spent, seed = plan.objective, 0.0, 0
+    while spent < 50 * seconds:
+        seed += 1
+        longer, more = timed(jaxnv.solve, problem.changed({"solver.effort": 5, "solver.seed": seed}))
+        best, spent = max(best, longer.objective), spent + more
+    return best
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--cases", type=int, default=10, help="for each rule against SciPy; HiGHS gets ten times as many"
     )
     parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--tight", action="store_true", help="only tight limits and packs: a minute for each case")
     arguments = parser.parse_args()
     seeds = range(arguments.seed, arguments.seed + arguments.cases)
     small_seeds = range(arguments.seed, arguments.seed + 10 * arguments.cases)
     print("| against | cases | stock some, not all | median shortfall | worst |\n|---|---|---|---|---|")
     with threadpool_limits(1):
+        if arguments.tight:
+            title = "a search 50 times as long, 40 to 60 products in large packs under a tight budget and space"
+            report(title, map(cases.tight_problem, seeds), by_a_longer_search)
+            return
         small = (cases.varied_problem(seed, 2 + seed % 5, "matrix", (2, 8, 20, 32)[seed % 4]) for seed in small_seeds)
         report("HiGHS, matrix, 2 to 6 products × 2 to 32 scenarios", small, by_highs)
         mixed = (

@@ -55,7 +55,7 @@ def test_every_policy_scales_and_the_global_one_matches_add_drop(rule):
     assert jaxnv.solve(problem).expected_profit >= peers.add_drop(problem).profit * (1 - 1e-5)
 
 
-@pytest.mark.parametrize(("count", "ticks"), [(6, 1), (6, 2), (6, 4), *((100, ticks) for ticks in (1, 8, 14, 20, 26))])
+@pytest.mark.parametrize(("count", "ticks"), [(6, 1), (6, 4), (6, 8), *((100, ticks) for ticks in (1, 8, 14, 20, 26))])
 def test_a_time_limit_at_any_point_gives_a_priced_plan_marked_as_such(count, ticks, monkeypatch):
     full = jaxnv.solve(random_problem(1, count, "market-share", 256))
     monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))

@@ -77,7 +77,7 @@ def watching() -> Iterator[Watched]:
     watched = jax.jit(lambda *arguments: loop.ascend(*arguments), static_argnums=(3, 4))
 
     def call(*arguments: Any) -> Any:
-        ends, count = jax.block_until_ready(watched(*arguments)), int(arguments[1].count[0])
+        ends, count = jax.block_until_ready(watched(*arguments)), int(arguments[1].size[0])
         jax.effects_barrier()
         seen.calls.append(arguments)
         for width, _, rung in arguments[3]:

@@ -13,6 +13,7 @@ import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed, timed_peer, timed_solve
 from experiments.cases import random_problem, shuffled_blocks, with_budget_and_packs
+from experiments.quality import by_a_longer_search
 
 RULES = ("market-share", "matrix")
 SIZES = (100, 200)
@@ -45,16 +46,9 @@ def search_quality(device: str) -> Iterator[Fact]:
             shortfalls.append(1 - jaxnv.solve(whole).expected_profit / optimum)
         yield Fact(f"{count} products in shuffled blocks: worst shortfall of 3", f"{max(shortfalls):z.4%}")
         for rule in RULES:
-            plan, seconds = timed_solve(partial(random_problem, 1, count, rule, 1024, device=device))
-            # One search may run out of things to try, so new seeds follow until the time is spent.
-            best, spent, seed = plan.expected_profit, 0.0, 0
-            while spent < 50 * seconds:
-                seed += 1
-                problem = random_problem(1, count, rule, 1024, device=device, effort=10, seed=seed)
-                longer, more = timed(jaxnv.solve, problem)
-                best, spent = max(best, longer.expected_profit), spent + more
-            what = f"{count} × 1,024, {rule}: shortfall from a search {spent / seconds:.0f} times as long"
-            yield Fact(what, f"{1 - plan.expected_profit / best:z.4%}")
+            problem = random_problem(1, count, rule, 1024, device=device)
+            shortfall = 1 - jaxnv.solve(problem).objective / by_a_longer_search(problem)
+            yield Fact(f"{count} × 1,024, {rule}: shortfall from a search 50 times as long", f"{shortfall:z.4%}")
 
 
 def scale(device: str) -> Iterator[Fact]:

@@ -331,8 +331,6 @@ BYTES_PER_CELL, GPU_CELLS = 64, 2**24
 GPU_MEMORY = 0.25
 # Less work than this is not worth handing to another thread.
 CELLS_FOR_A_THREAD = 400_000
-# A race of more cells than this goes a rung at a time, so that every core can work on each.
-CELLS_IN_ONE_RACE = 10_000_000
 # A call has so many cells, about a tenth of a second, so that the clock and the progress bar are consulted often.
 CELLS_PER_CALL = 5e7
 # A call of fewer seconds is mostly overhead, and says nothing of the pace.

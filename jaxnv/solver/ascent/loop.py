@@ -6,10 +6,12 @@ each such loop goes on, so there the same code is given its counts when it is co
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -32,11 +34,17 @@ class Batching(NamedTuple):
 
 
 class Entrants(NamedTuple):
-    """A row for each candidate. Those after `count` are padding."""
+    """A row for each candidate. Those after `size` are padding."""
 
-    starts: Starts
-    heats: Heats
-    count: Any
+    starts: Array  # the fields of `Starts`, side by side
+    heats: Heats | None  # If None, there is one rung, and nobody is dropped.
+    size: Any
+
+
+class Results(NamedTuple):
+    ends: Array  # the fields of `Ends`, side by side
+    queue: Array  # rows, of which the first `size` are still in the race
+    size: Array
 
 
 def ascend(
@@ -45,58 +53,83 @@ def ascend(
     rungs: Array,
     batchings: tuple[Batching, ...],
     optimizer: optax.GradientTransformation | None,
-) -> Ends:
-    """Race the entrants through the `rungs`, a table with a row of `as_numbers` for each, and then rows of zeros."""
-    starts, heats, count = entrants
-    rows, nothing = len(starts.orders), jnp.zeros_like(starts.orders[:, 0])
+) -> Results:
+    """Race the entrants through the `rungs`, a table with a row of `as_numbers` for each, and then rows of zeros.
 
-    def one_rung(rung: Rung, batching: Batching, before: Ends) -> Ends:
-        width, running = batching.width, before.survives
-        # The survivors move to the front, so that the batches are full however few of them each heat has.
-        queue = jnp.argsort(~running, stable=True)
-        waiting = starts._replace(orders=before.orders, multipliers=before.multipliers)
-        one_candidate = functools.partial(_ascended, tasks, rung.schedule, batching.lanes, optimizer)
+    Fields go side by side in one array, as XLA would compile a kernel for each operation on each.
+    """
+    assert tasks.unit_profits is not None
+    rows, products = len(entrants.starts), tasks.unit_profits.shape[-1]
+
+    def one_rung(rung: Rung, batching: Batching, before: Results) -> Results:
+        width = batching.width
+
+        def one_candidate(row: Array) -> Array:
+            start, end = _rows_of((entrants.starts, before.ends), row)
+            start, end = starts_in(start, products), ends_in(end, products)
+            problem = None if tasks.chunks.problem is None else start.problem.astype("int32")
+            start = start._replace(orders=end.orders, multipliers=end.multipliers, problem=problem)
+            new = _ascended(tasks, rung.schedule, batching.lanes, optimizer, start)
+            return jnp.hstack(new._replace(rungs_run=end.rungs_run + 1))
+
         # Under vmap, a line search's branches would copy every scenario for every candidate.
         in_turn = _searches_lines(optimizer) or width == 1
         each_candidate = functools.partial(jax.lax.map, one_candidate) if in_turn else jax.vmap(one_candidate)
 
-        def one_batch(at: Array, ends: Ends) -> Ends:
-            some = jax.lax.dynamic_slice_in_dim(queue, at * width, width)
-            new = each_candidate(_rows_of(waiting, jnp.where(running[some], some, some[0])))
-            return jax.tree.map(
-                lambda every, its: jax.lax.dynamic_update_slice_in_dim(every, its, at * width, 0), ends, new
+        def one_batch(at: Array, ends: Array) -> Array:
+            """Padding repeats the last candidate, and writes the same answer again."""
+            some = before.queue[jnp.minimum(at * width + jnp.arange(width, dtype="int32"), before.size[0] - 1)]
+            return ends.at[some].set(each_candidate(some), mode="promise_in_bounds", wrap_negative_indices=False)
+
+        ends = repeated(
+            1 if width == rows else jax.lax.div(before.size[0] + width - 1, np.int32(width)), one_batch, before.ends
+        )
+
+        def survivors() -> tuple[Array, Array]:
+            """They move to the front, so that the batches are full however few of them each heat has."""
+            assert entrants.heats is not None
+            standing, stocked = ends_in(ends, products), starts_in(entrants.starts, products).stocked
+            running = standing.rungs_run == standing.rungs_run[before.queue[0]]
+            order, goes_on = pruned(stocked, standing, running & (before.size > 0), entrants.heats, rung)
+            return jax.lax.sort((~goes_on, order.astype("int32")), num_keys=1)[1], goes_on.sum(
+                keepdims=True, dtype="int32"
             )
 
-        batches = 1 if width == rows else (running.sum() + width - 1) // width
-        queued = repeated(batches, one_batch, before)
-        places = jnp.argsort(queue)
-        ends = jax.tree.map(lambda new, old: jnp.where(running, new.T, old.T).T, _rows_of(queued, places), before)
-
-        def survivors() -> Array:
-            order, goes_on = pruned(starts.stocked, ends, running, heats, rung)
-            return goes_on[jnp.argsort(order)]
-
+        if entrants.heats is None:
+            return before._replace(ends=ends)
         if batching.rung is not None:
-            return ends._replace(survives=survivors() if batching.rung.prunes else running)
-        return ends._replace(survives=jax.lax.cond(rung.prunes, survivors, lambda: running))
+            return Results(ends, *(survivors() if batching.rung.prunes else before[1:]))
+        return Results(ends, *jax.lax.cond(rung.prunes, survivors, lambda: before[1:]))
 
-    deviations = jnp.zeros((rows, tuning.BATCH_MEANS), nothing.dtype)
-    ends = Ends(
-        starts.orders,
-        starts.multipliers,
-        nothing,
-        deviations,
-        nothing,
-        0 * starts.orders,
-        nothing,
-        jnp.arange(rows) < count,
-    )
-    if batchings[0].rung is None:
-        used = jnp.count_nonzero(rungs.any(axis=1))
-        return repeated(used, lambda at, ends: one_rung(_from_numbers(rungs[at]), batchings[0], ends), ends)
-    for numbers, batching in zip(rungs, batchings, strict=False):
-        ends = one_rung(_from_numbers(numbers, batching.rung), batching, ends)
-    return ends
+    # Orders and multipliers come first in both, and the rest of the ends begin at zero.
+    blank = sum(_widths_of_ends(products)) - products - 2
+    ends = jnp.pad(entrants.starts[:, : products + 2], ((0, 0), (0, blank)))
+    results = Results(ends, jnp.arange(rows, dtype="int32"), entrants.size)
+    if batchings[0].rung is None and entrants.heats is not None:
+        used = rungs[:, 1].astype(bool).sum()  # Every schedule has a chunk in each step.
+        return repeated(used, lambda at, so_far: one_rung(_from_numbers(rungs[at]), batchings[0], so_far), results)
+    for at, batching in enumerate(batchings):
+        results = one_rung(_from_numbers(rungs[at], batching.rung), batching, results)
+    return results
+
+
+def starts_in(array: Any, products: int) -> Starts:
+    """Views of an array that holds them side by side, in NumPy or in JAX."""
+    orders, multipliers, stocked, scale, lower, upper, problem = _split(array, (products, 2, *[products] * 4, 1))
+    return Starts(orders, stocked, scale, lower, upper, multipliers, problem[..., 0])
+
+
+def ends_in(array: Any, products: int) -> Ends:
+    orders, multipliers, deviations, shortfall, *numbers = _split(array, _widths_of_ends(products))
+    return Ends(orders, multipliers, deviations, shortfall, *(number[..., 0] for number in numbers))
+
+
+def _widths_of_ends(products: int) -> tuple[int, ...]:
+    return products, 2, tuning.BATCH_MEANS, products, 1, 1, 1, 1
+
+
+def _split(array: Any, widths: tuple[int, ...]) -> list[Any]:
+    return [array[..., end - width : end] for width, end in zip(widths, itertools.accumulate(widths), strict=True)]
 
 
 def as_numbers(rung: Rung) -> list[float]:
@@ -110,8 +143,8 @@ def counts_of(rung: Rung) -> Rung:
 
 
 def _from_numbers(numbers: Array, known: Rung | None = None) -> Rung:
-    schedule = Schedule._make(numbers[: len(Schedule._fields)])
-    slack, least, most = numbers[len(Schedule._fields) :]
+    *own, slack, least, most = jnp.unstack(numbers)
+    schedule = Schedule._make(own)
     if known is None:
         counts = {name: getattr(schedule, name).astype("int32") for name in _COUNTS}
     else:
@@ -152,7 +185,7 @@ def _ascended(
     profit -= unit_profits.max() * jnp.sum(shortfall + tuning.FAR_SHORT * far)
     profit_scale = jnp.sum(start.stocked * start.demand_scale * unit_profits)
     residual = jnp.max(start.stocked * jnp.abs(slopes) / unit_profits)
-    return Ends(orders, multipliers, profit, deviations, profit_scale, shortfall, residual, jnp.array(True))
+    return Ends(orders, multipliers, deviations, shortfall, profit, profit_scale, residual, 0)
 
 
 def _one_of(tasks: Task, problem: Array) -> Task:

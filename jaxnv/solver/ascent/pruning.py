@@ -12,13 +12,15 @@ class Heats(NamedTuple):
     """For each row, the run of rows that it competes in. Those are one problem's candidates, or a share of them."""
 
     first: Any
-    end: Any  # one past the last
+    before: Any  # the first rows of the heats on either side, or its own where there is none
+    after: Any
     shares: Any  # the heats that its problem has, which divide a rung's `least` among them
 
 
 def heats_of(heat: np.ndarray, shares: np.ndarray) -> Heats:
     """From each row's number of heat, in rising order."""
-    return Heats(np.searchsorted(heat, heat), np.searchsorted(heat, heat, "right"), shares)
+    first, end = np.searchsorted(heat, heat), np.searchsorted(heat, heat, "right")
+    return Heats(first, first[np.maximum(first - 1, 0)], np.where(end < len(heat), end, first), shares)
 
 
 def margins_of_error(deviations: Any, others: Any) -> Any:
@@ -36,11 +38,16 @@ def pruned(stocked: Any, standing: Any, running: Any, heats: Heats, rung: Rung) 
     xp, rows = stocked.__array_namespace__(), len(stocked)
     profit = xp.where(running & xp.isfinite(standing.profit), standing.profit, -xp.inf)
     order = xp.lexsort((-profit, heats.first))
-    leader, rank = order[heats.first], xp.arange(rows) - heats.first
-    neighbours = (leader[xp.maximum(heats.first - 1, 0)], leader[xp.minimum(heats.end, rows - 1)])
-    favoured = (stocked[order] == stocked[xp.stack(neighbours)]).all(axis=-1) & (xp.stack(neighbours) != leader)
-    slack = rung.slack * xp.where(favoured.any(axis=0), tuning.NEIGHBOURS_SLACK, 1)
-    allowance = margins_of_error(standing.deviations[order], standing.deviations[leader])
-    allowance += slack * xp.maximum(standing.profit_scale[order], standing.profit_scale[leader])
-    near = xp.isfinite(profit[order]) & (profit[order] + allowance >= profit[leader])
-    return order, running[order] & (near | (rank * heats.shares < rung.least)) & (rank < rung.most)
+    # Sorting keeps each heat in its own run of rows, so its leader comes to stand in the first of them.
+    places = xp.stack([heats.first, heats.before, heats.after])
+    figures = xp.column_stack([profit, standing.profit_scale, standing.deviations, stocked])[order[places]]
+    leader, products = figures[0], stocked.shape[1]
+    favoured = ((figures[1:, :, -products:] == stocked[None]).all(axis=-1) & (places[1:] != heats.first)).any(axis=0)
+    slack = (
+        rung.slack * xp.where(favoured, tuning.NEIGHBOURS_SLACK, 1) * xp.maximum(standing.profit_scale, leader[:, 1])
+    )
+    near = (profit > -xp.inf) & (
+        profit + slack + margins_of_error(standing.deviations, leader[:, 2:-products]) >= leader[:, 0]
+    )
+    rank, state = xp.arange(rows) - heats.first, (1 * running + near)[order]  # It is 0 if out, and 2 if near.
+    return order, (state + (rank * heats.shares < rung.least) >= 2) & (rank < rung.most)

@@ -49,12 +49,12 @@ class Ends(NamedTuple):
 
     orders: Float[Array, "*batch products"]
     multipliers: Float[Array, "*batch 2"]
-    profit: Float[Array, "*batch"]  # This and the next four are described at `Candidates`.
-    deviations: Float[Array, "*batch groups"]
-    profit_scale: Float[Array, "*batch"]
+    deviations: Float[Array, "*batch groups"]  # This and the next four are described at `Candidates`.
     shortfall: Float[Array, "*batch products"]
+    profit: Float[Array, "*batch"]
+    profit_scale: Float[Array, "*batch"]
     residual: Float[Array, "*batch"]
-    survives: Any
+    rungs_run: Any
 
 
 class Ascent(NamedTuple):

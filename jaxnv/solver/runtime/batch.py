@@ -15,7 +15,7 @@ import optax
 from greenlet import getcurrent, greenlet
 
 from jaxnv.solver.ascent.task import Chunks, Ends, Task
-from jaxnv.solver.runtime.dispatch import Rows, ascend_rows, compile_once, placed, split_evenly
+from jaxnv.solver.runtime.dispatch import Raced, Rows, ascend_rows, compile_once, placed, split_evenly
 from jaxnv.solver.runtime.layout import Layout
 from jaxnv.solver.schedule import Rung
 
@@ -59,7 +59,7 @@ class Batch:
             groups: dict[Hashable, list[int]] = {}
             for job in waiting:
                 groups.setdefault((self._shape_in(job, latest[job]), latest[job].rungs), []).append(job)
-            answers: dict[int, Ends] = {}
+            answers: dict[int, Raced] = {}
             for alike in groups.values():
                 if stop.is_set():
                     return None
@@ -71,10 +71,10 @@ class Batch:
 
     def ascend(
         self, task: Task, layout: Layout, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool
-    ) -> list[tuple[slice, Ends]]:
+    ) -> list[Raced]:
         """`Runner.ascend` for a job, which waits here until the others are ready too."""
         driver: Any = getcurrent().parent
-        return [(slice(None), driver.switch(_Request(task, layout, rows, tuple(rungs))))]
+        return [driver.switch(_Request(task, layout, rows, tuple(rungs)))]
 
     def _shape_in(self, job: int, request: _Request) -> Hashable:
         if job not in self._tasks or self._tasks[job][0] is not request.task:
@@ -101,7 +101,7 @@ class Batch:
         offsets = dict(zip(tasks, np.cumsum([0, *counts]).tolist(), strict=False))
         return _Together(placed(jax.tree.map(padded, *each), self.devices), offsets)
 
-    def _ascend(self, jobs: list[int], requests: list[_Request]) -> dict[int, Ends]:
+    def _ascend(self, jobs: list[int], requests: list[_Request]) -> dict[int, Raced]:
         shape, (_, layout, _, rungs), shards = self._tasks[jobs[0]][1], requests[0], len(self.devices)
         if shape not in self._together:
             self._together[shape] = self._joined(shape)
@@ -113,14 +113,19 @@ class Batch:
             each.append(Rows(starts._replace(problem=starts.problem + offsets[job]), heat + first, shares))
         rows = jax.tree.map(lambda *fields: np.concatenate(fields), *each)
 
-        def call(slices: Sequence[slice]) -> Ends:
-            return ascend_rows(tasks, list(map(rows.part, slices)), rungs, self._optimizer, layout, self.devices)
+        def call(slices: Sequence[slice]) -> Raced:
+            raced = ascend_rows(tasks, list(map(rows.part, slices)), rungs, self._optimizer, layout, self.devices)
+            return raced._replace(rows=raced.rows + slices[0].start)
 
         compile_once(tasks, rows.part(slice(0)), self._optimizer, layout, self.devices)
         slices = split_evenly(rows.heat, layout.capacity, shards)
         parts = [call(slices[at : at + shards]) for at in range(0, len(slices), shards)]
-        ends = [np.concatenate(end) for end in zip(*parts, strict=True)]
-        return {job: Ends._make(end[edges[at] : edges[at + 1]] for end in ends) for at, job in enumerate(jobs)}
+        kept, ends = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+        owns = map(slice, np.searchsorted(kept, edges), np.searchsorted(kept, edges[1:]))
+        return {
+            job: Raced(kept[own] - first, Ends._make(field[own] for field in ends))
+            for job, first, own in zip(jobs, edges, owns, strict=False)
+        }
 
 
 def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

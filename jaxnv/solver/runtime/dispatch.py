@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.loop import Batching, Entrants, as_numbers, ascend
+from jaxnv.solver.ascent.loop import Batching, Entrants, Results, as_numbers, ascend, ends_in, starts_in
 from jaxnv.solver.ascent.pruning import Heats, heats_of
 from jaxnv.solver.ascent.task import Ends, Starts, Task
 from jaxnv.solver.runtime.layout import Layout
@@ -75,6 +75,13 @@ def split_evenly(heat: np.ndarray, room: int, multiple: int = 1) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(cuts.tolist())]
 
 
+class Raced(NamedTuple):
+    """In NumPy. A row whose profit is not a number is here too, so that its model can be blamed."""
+
+    rows: np.ndarray  # those that survived, in order
+    ends: Ends
+
+
 def ascend_rows(
     task: Task,
     shards: Sequence[Rows],
@@ -82,40 +89,33 @@ def ascend_rows(
     optimizer: optax.GradientTransformation | None,
     layout: Layout,
     devices: Sequence[jax.Device],
-) -> Ends:
-    """One call, with a shard for each device. The `Ends` are in NumPy, one shard's after another's."""
-    counts = [len(shard.heat) for shard in shards]
-    heats = max(len(np.unique(shard.heat)) // shard.shares.max(initial=1) for shard in shards) if len(rungs) > 1 else 1
-    room, batchings = layout.shapes(rungs, max(counts), max(int(heats), 1))
-
-    def padded(*fields: np.ndarray) -> np.ndarray:
-        rows = np.zeros(
-            (len(shards), room, *fields[0].shape[1:]), np.int32 if fields[0].dtype.kind == "i" else np.float32
-        )
-        for own, field in zip(rows, fields, strict=True):
-            own[: len(field)] = field
-        return rows.reshape(-1, *rows.shape[2:])
-
-    def unpadded(end: jax.Array) -> np.ndarray:
-        rows = np.asarray(end)
-        parts = [rows[at * room : at * room + count] for at, count in enumerate(counts)]
-        return np.concatenate(parts, dtype=bool if rows.dtype == bool else float)
-
-    starts = jax.tree.map(padded, *(shard.starts for shard in shards))
-    places = jax.tree.map(padded, *(_heats(shard, room) for shard in shards))
+) -> Raced:
+    """One call, with a shard for each device. Their rows are numbered one shard after another."""
+    counts, products = np.array([len(shard.heat) for shard in shards], np.int32), shards[0].starts.orders.shape[1]
+    problems = max(len(np.unique(shard.heat)) // shard.shares.max(initial=1) for shard in shards) if rungs[1:] else 1
+    room, batchings = layout.shapes(rungs, int(counts.max()), max(int(problems), 1))
+    starts, heats = (
+        np.zeros((len(shards), room, 5 * products + 3), np.float32),
+        np.zeros((len(Heats._fields), len(shards), room), np.int32),
+    )
+    for at, (shard, count) in enumerate(zip(shards, counts, strict=True)):
+        for place, field in zip(starts_in(starts[at, :count], products), shard.starts, strict=True):
+            place[...] = 0 if field is None else field
+        # The padding is a last heat, in which nobody runs.
+        heats[:, at, :count], heats[0, at, count:] = heats_of(shard.heat, shard.shares), count
     table = np.zeros((tuning.MOST_RUNGS, len(as_numbers(rungs[0]))), np.float32)
     table[: len(rungs)] = list(map(as_numbers, rungs))
+    in_heats = Heats(*heats.reshape(len(heats), -1)) if layout.runs_races else None
+    entrants = Entrants._make((starts.reshape(len(shards) * room, -1), in_heats, counts))
     run = compiled_ascend if len(shards) == 1 else _sharded(_mesh(*devices))
     # The caller's own mode must change neither the plan nor the compiled code.
     with jax.enable_x64(task.model.definition._needs_float64):
-        entrants = Entrants(starts, places, np.array(counts, np.int32))
-        return Ends._make(map(unpadded, run(task, entrants, table, batchings, optimizer)))
-
-
-def _heats(shard: Rows, room: int) -> Heats:
-    """The padding is a last heat, in which nobody runs."""
-    (first, end, shares), count = heats_of(shard.heat, shard.shares), len(shard.heat)
-    return Heats(np.append(first, np.full(room - count, count)), end, shares)
+        ends, queue, survivors = map(np.asarray, run(task, entrants, table, batchings, optimizer))
+    kept = ~np.isfinite(ends_in(ends, products).profit).reshape(-1, room)
+    for own, its_queue, count in zip(kept, queue.reshape(-1, room), survivors, strict=True):
+        own[its_queue[:count]] = True
+    real = np.arange(room) < counts[:, None]
+    return Raced(np.flatnonzero(kept[real]), ends_in(ends[(kept & real).ravel()].astype(float), products))
 
 
 @functools.cache
@@ -124,11 +124,11 @@ def _mesh(*devices: jax.Device) -> Mesh:
 
 
 @functools.cache
-def _sharded(mesh: Mesh) -> Callable[..., Ends]:
+def _sharded(mesh: Mesh) -> Callable[..., Results]:
     @_compile
     def sharded_ascend(
         task: Task, entrants: Entrants, rungs: Any, batchings: tuple[Batching, ...], optimizer: Any
-    ) -> Ends:
+    ) -> Results:
         each = functools.partial(ascend, batchings=batchings, optimizer=optimizer)
         specs = (_EVERYWHERE, _BY_ROWS, _EVERYWHERE)
         return jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=_BY_ROWS, check_vma=False)(

@@ -30,6 +30,9 @@ class Layout:
     batch: int  # the most candidates that are vmapped together
     capacity: int  # the most candidates in one call
     threads: int  # calls in flight
+    # Whether a call runs a whole race. One problem on a CPU goes a rung at a time, as every core can then work on
+    # each, and compiling the pruning would cost a hundred times what it saves.
+    runs_races: bool
     # On an accelerator, the most chunks that a whole batch may work on at once. Its counts are then compiled in.
     chunks_at_once: int | None = None
 
@@ -63,7 +66,7 @@ def layout_for(device: jax.Device, size: Size) -> Layout:
         in_cache, widest = tuning.CPU_BATCH if size.problems == 1 else tuning.CPU_BATCH_OF_A_STUDY
         batch = _power_below(min(in_cache // (chunk_size * cells), widest))
         capacity = max(_power_below(tuning.CPU_CALL_CELLS // size.products), batch)
-        return Layout(chunk_size, batch, capacity, threads=cores())
+        return Layout(chunk_size, batch, capacity, threads=cores(), runs_races=size.problems > 1)
 
     # Scenarios of unequal weight may be dealt into twice their number of places.
     places, pairs = 2 * max(_power_above(size.scenarios), chunk_size), size.products**2 * size.has_matrix
@@ -79,7 +82,7 @@ def layout_for(device: jax.Device, size: Size) -> Layout:
     )
     waiting = share // (tuning.BYTES_PER_CELL * (size.products + tuning.BATCH_MEANS))
     capacity = max(_power_below(min(waiting, tuning.GPU_CALL_CELLS // size.products)), batch)
-    return Layout(chunk_size, batch, capacity, threads=1, chunks_at_once=max(chunks_at_once, 1))
+    return Layout(chunk_size, batch, capacity, threads=1, runs_races=True, chunks_at_once=max(chunks_at_once, 1))
 
 
 def _power_above(count: int) -> int:

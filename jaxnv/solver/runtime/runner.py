@@ -7,10 +7,10 @@ import jax
 import optax
 
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.task import Ends, Task
+from jaxnv.solver.ascent.task import Task
 from jaxnv.solver.runtime.clock import Clock
 from jaxnv.solver.runtime.devices import workers
-from jaxnv.solver.runtime.dispatch import Rows, ascend_rows, compile_once, placed, split_evenly
+from jaxnv.solver.runtime.dispatch import Raced, Rows, ascend_rows, compile_once, placed, split_evenly
 from jaxnv.solver.runtime.layout import Layout
 from jaxnv.solver.schedule import Rung, Schedule
 
@@ -31,17 +31,17 @@ class Runner:
 
     def ascend(
         self, task: Task, layout: Layout, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool
-    ) -> Iterator[tuple[slice, Ends]]:
-        """The ends of the rows that time allows for, a call at a time. If `finishing`, time allows for all."""
+    ) -> Iterator[Raced]:
+        """The survivors among the rows that time allows for, a call at a time. If `finishing`, time allows for all."""
         count, room = len(rows.heat), layout.capacity
-        may_be_cut = len(rungs) == 1 and not rungs[0].prunes and layout.chunks_at_once is None
+        may_be_cut = not layout.runs_races
         if may_be_cut:
             cells = rungs[0].schedule.passes * self._cells_per_pass
             threads = max(min(layout.threads, count * cells // tuning.CELLS_FOR_A_THREAD), 1)
             batches = min(-(-count // (layout.batch * threads)), int(tuning.CELLS_PER_CALL // (layout.batch * cells)))
             room = min(room, layout.batch * max(batches, 1))
 
-        def call(some: slice) -> Ends | None:
+        def call(some: slice) -> Raced | None:
             if not finishing and self._clock.expired():
                 return None
             if may_be_cut and not finishing:
@@ -54,9 +54,9 @@ class Runner:
         for some, ends in zip(calls, results, strict=True):
             self._clock.report(stage, min(some.stop, count), count)
             if ends is not None:
-                yield some, ends
+                yield ends._replace(rows=ends.rows + some.start)
 
-    def _timed(self, task: Task, layout: Layout, rows: Rows, schedule: Schedule) -> Ends:
+    def _timed(self, task: Task, layout: Layout, rows: Rows, schedule: Schedule) -> Raced:
         """One call, with fewer steps if all of them would run past the limit."""
         batches, clock = -(-len(rows.heat) // layout.batch), self._clock
         if self._seconds_per_pass * batches * schedule.passes > clock.remaining:

@@ -14,7 +14,7 @@ from jaxnv.problem.instance import Instance
 from jaxnv.smooth.blame import refuse_plan
 from jaxnv.smooth.model import SmoothModel, Units, numpy_model
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.task import Chunks, Ends, Starts, Task, for_optimizer
+from jaxnv.solver.ascent.task import Chunks, Starts, Task, for_optimizer
 from jaxnv.solver.runtime.batch import Batch
 from jaxnv.solver.runtime.chunks import deal
 from jaxnv.solver.runtime.clock import Clock
@@ -177,7 +177,8 @@ class Engine:
 
         A problem with more candidates than a call holds has several heats, which take its candidates in turn.
         """
-        candidates = candidates[np.argsort(candidates.problem, kind="stable")]
+        order = np.argsort(candidates.problem, kind="stable")
+        candidates = candidates[order] if (np.diff(order) < 0).any() else candidates
         first, end = (np.searchsorted(candidates.problem, candidates.problem, side) for side in ("left", "right"))
         shares = -(-(end - first) // self.layout.capacity)
         heat = first + (np.arange(len(candidates)) - first) % shares
@@ -195,15 +196,6 @@ class Engine:
         sample: dict[str, Any] = {"demand": np.hstack(list(dealt.demand[:count])), "weights": weights / weights.sum()}
         return dataclasses.replace(model, **sample)
 
-    def is_long(self, count: int, rungs: Sequence[Rung]) -> bool:
-        """Whether one call would leave the other cores, and the clock, waiting too long for a race of so many."""
-        if self.in_batch or self.layout.chunks_at_once is not None:
-            return False
-        count, cells = min(count, self.layout.capacity), 0
-        for rung in rungs:
-            cells, count = cells + count * self.cells(rung.schedule), min(count, max(2 * rung.least, count // 8))
-        return cells > tuning.CELLS_IN_ONE_RACE
-
     def _through(
         self,
         rungs: Sequence[Rung],
@@ -214,12 +206,11 @@ class Engine:
         held: np.ndarray | None,
         finishing: bool,
     ) -> Candidates:
-        rows, reached = Rows(self.in_units(candidates, held), heat, shares), []
-        for some, ends in self._runner.ascend(self._task, self.layout, rows, rungs, stage, finishing):
-            numbers = np.arange(len(candidates))[some]
+        rows = Rows(self.in_units(candidates, held), heat, shares)
+        reached = list(self._runner.ascend(self._task, self.layout, rows, rungs, stage, finishing))
+        for numbers, ends in reached:
             for row in np.flatnonzero(~np.isfinite(ends.profit))[:1]:
                 refuse_plan(self.instance, candidates.stocked[numbers[row]], ends.orders[row] * self.quantity)
-            reached.append((numbers, ends) if ends.survives.all() else (numbers[ends.survives], _survivors(ends)))
         # Where nobody is dropped every row comes back, whether or not there was time for it.
         prunes = bool(reached) and any(rung.prunes for rung in rungs)
         kept = np.concatenate([numbers for numbers, _ in reached]) if prunes else np.arange(len(candidates))
@@ -252,10 +243,6 @@ class Engine:
         )
         multipliers, problem = candidates.multipliers / self.typical_multipliers, candidates.problem
         return Starts._make((orders, stocked, scale, lower, upper, multipliers, problem if self.in_batch else None))
-
-
-def _survivors(ends: Ends) -> Ends:
-    return Ends._make(field[ends.survives] for field in ends)
 
 
 def _checked_start(orders: Any, products: int, model: str) -> np.ndarray:

@@ -18,10 +18,10 @@ def race(engine: Engine, candidates: Candidates, rungs: Sequence[Rung], stage: s
         rungs = [rung._replace(slack=tuning.MEASURED_SLACK * rung.slack) for rung in rungs]
     while rungs:
         # Each heat has had only its own leader to keep up with, so the survivors are pruned once more together.
-        if engine.is_long(len(candidates), rungs):
-            run, (last, *rungs) = engine.run(candidates, rungs[0].schedule, stage), rungs
-        else:
+        if engine.layout.runs_races:
             run, last, rungs = engine.race(candidates, rungs, stage), rungs[-1], []
+        else:
+            run, (last, *rungs) = engine.run(candidates, rungs[0].schedule, stage), rungs
         if not np.isfinite(run.profit).any():
             break
         candidates = _not_behind(engine, run, last)
