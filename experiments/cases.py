@@ -28,6 +28,15 @@ def ma_grid(spreads: int) -> dict[str, np.ndarray]:
     }
 
 
+def ma_sweep(rule: str, spreads: int, **solver: object) -> tuple[jaxnv.Problem, dict[str, np.ndarray]]:
+    """That grid, or one in which every product has the same part of each other's customers."""
+    problem, grid = ma_example(25, **solver), ma_grid(spreads)
+    if rule == "market-share":
+        return problem, grid
+    grid["substitution.matrix"] = (1 - grid.pop("defaults.walk_away")) / (len(MA_SHARES) - 1)
+    return problem.changed({"substitution.rule": "matrix", "substitution.matrix": 0.1}), grid
+
+
 def random_products(rng: np.random.Generator, count: int, willing: bool = False) -> dict[str, np.ndarray]:
     """Unequal prices, margins and spreads, with fixed costs that make some products not worth stocking.
 

@@ -125,11 +125,11 @@ def many_start_enumeration(
     )
 
 
-def add_drop(problem: jaxnv.Problem, steepest: bool = False) -> Result:
+def add_drop(problem: jaxnv.Problem) -> Result:
     """From the full range, add or drop one product at a time until no such move pays.
 
-    The textbook search is `steepest`: it tries every move and makes the best. Making each gain as soon as it is
-    found is several times quicker. Both start each solve from the safety stocks reached so far.
+    It tries the least profitable products first, and makes each gain as soon as it is found, which is several times
+    quicker than looking for the best move. Each solve starts from the safety stocks reached so far.
     """
     count = len(problem.names)
     everything = Assortment(problem, np.ones(count, bool))
@@ -140,12 +140,14 @@ def add_drop(problem: jaxnv.Problem, steepest: bool = False) -> Result:
         assortment = Assortment(problem, current.stocked ^ (np.arange(count) == product))
         return assortment.solve(np.maximum(assortment.base @ assortment.weights + safety[assortment.stocked], 0))
 
-    failures, turns = 0, itertools.cycle(range(count))
-    while failures < (1 if steepest else count):
-        trial = best(map(flip, range(count))) if steepest else flip(next(turns))
+    sold = np.minimum(everything.base, current.orders[:, None]) @ everything.weights
+    profits = everything.sale * sold - everything.overage * current.orders - problem.products["fixed_cost"]
+    failures, turns = 0, itertools.cycle(np.argsort(profits))
+    while failures < count:
+        trial = flip(next(turns))
         failures += 1
         if trial.profit > current.profit + 1e-6 * abs(current.profit):
-            current, failures = trial, 0
+            current, failures = trial, 1  # Undoing this move need not be tried.
             reached = Assortment(problem, current.stocked)
             safety[current.stocked] = current.orders[current.stocked] - reached.base @ reached.weights
     return current

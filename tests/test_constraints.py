@@ -11,10 +11,11 @@ from scipy import optimize, sparse
 
 import jaxnv
 from experiments import quality
-from experiments.cases import constrained_problem, ma_example, random_problem, with_budget_and_packs
+from experiments.cases import constrained_problem, ma_example, random_problem, tight_problem, with_budget_and_packs
 from jaxnv.exact.feasible import Feasible
 from jaxnv.models.choice import instance_of
 from jaxnv.models.customer.program import solve_program
+from jaxnv.solver.search.knapsack import best_exchanges
 from tests.oracles import CONFIGS, breaches, objective_by_loops, small_problem
 
 SEEDS = st.integers(0, 10**6)
@@ -426,3 +427,27 @@ def test_a_computed_budget_buys_what_it_was_computed_from():
     limits = jaxnv.Constraints(budget=3 * 0.7, integer=True)
     plan = jaxnv.solve(jaxnv.Problem({"name": "bun", "price": 3, "cost": 0.7}, [[10]], constraints=limits))
     assert (plan.total_order, plan.violations) == (3, ())
+
+
+@given(st.integers(0, 10_000))
+def test_the_best_exchange_is_that_of_brute_force(seed):
+    rng, products = np.random.default_rng(seed), np.repeat(np.arange(6), 2)
+    gains, uses, room = rng.normal(size=12), rng.normal(size=(12, 2)), rng.uniform(0, 1, 2)
+    every = np.array([np.ravel(np.eye(3)[list(picks), 1:]) for picks in itertools.product(range(3), repeat=6)])
+    made = best_exchanges(products, gains, uses, room, np.ones(2))
+    assert (made @ uses <= room + 1e-12).all()
+    assert made[0] @ gains == pytest.approx((every @ gains)[(every @ uses <= room).all(axis=1)].max())
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_tight_limits_and_large_packs_reach_the_integer_programs_optimum(seed):
+    """With no substitution, the best plan is a knapsack's, which HiGHS solves."""
+    problem = tight_problem(seed).changed({"substitution": jaxnv.Substitution("none")})
+    products, demand, limits = problem.products, problem.scenarios.demand, problem.constraints
+    orders = np.arange(1, 13)[:, None] * products["pack"]
+    sales = (products["price"] - products["salvage"]) * np.minimum(demand, orders[..., None]).mean(axis=-1)
+    profits = sales - (products["cost"] - products["salvage"]) * orders - products["fixed_cost"]
+    rows = [(orders * products[use]).ravel() for use in ("cost", "space")] + list(np.tile(np.eye(len(products)), 12))
+    within = optimize.LinearConstraint(rows, ub=[limits.budget, limits.space, *[1] * len(products)])
+    best = -optimize.milp(-profits.ravel(), constraints=within, integrality=1, options={"mip_rel_gap": 1e-7}).fun
+    assert jaxnv.solve(problem).expected_profit == pytest.approx(best, rel=2e-4)

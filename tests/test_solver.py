@@ -219,3 +219,11 @@ def test_a_trace_shows_each_step_of_an_ascent_to_the_best_orders():
     assert traces["default"]["objective"][0] == traces["sgd"]["objective"][0]
     assert traces["default"]["objective"][1] != traces["sgd"]["objective"][1]
     assert [text.get_text() for text in jaxnv.plots.trace(traces).legends[0].texts] == ["default", "sgd"]
+
+
+def test_a_long_gentle_ridge_is_followed_to_its_top():
+    problem = varied_problem(21, 6, "market-share", 4096)
+    plan = jaxnv.solve(problem)
+    assert plan.expected_profit >= peers.Assortment(problem, plan.stocked).solve(
+        plan.orders[plan.stocked], 1e-10
+    ).profit * (1 - 1e-5)

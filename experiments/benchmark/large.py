@@ -30,11 +30,9 @@ def add_drop(device: str) -> Iterator[Race]:
                 (1, os.cpu_count() or 1),
                 key=lambda t, work=first_move: sum(timed_peer(work, threads=t)[1] for _ in range(9)),
             )
-            for steepest, peer in ((True, "SciPy add/drop, best move"), (False, "SciPy add/drop, first gain")):
-                result, peer_seconds = timed_peer(peers.add_drop, build(), steepest, threads=threads)
-                yield Race(
-                    f"{count} × 1,024, {rule}", peer, seconds, peer_seconds, plan.expected_profit / result.profit - 1
-                )
+            result, peer_seconds = timed_peer(peers.add_drop, build(), threads=threads)
+            lead = plan.expected_profit / result.profit - 1
+            yield Race(f"{count} × 1,024, {rule}", "SciPy add/drop", seconds, peer_seconds, lead)
 
 
 def search_quality(device: str) -> Iterator[Fact]:

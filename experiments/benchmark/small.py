@@ -1,5 +1,6 @@
 """Problems small enough to enumerate or to prove."""
 
+import statistics
 from collections.abc import Iterator
 from functools import partial
 
@@ -23,10 +24,13 @@ HARD_FOR_HIGHS = (2, 12, "matrix", 128)
 def twelve_products(device: str) -> Iterator[Race | Fact]:
     for rule in ("market-share", "matrix"):
         jaxnv.solve(random_problem(0, 12, rule, 4096, device=device))
-        ours, scipy, walk, leads, walk_leads = 0.0, 0.0, 0.0, [], []
+        ours, scipy, walk, quick, leads, walk_leads, quick_leads = 0.0, 0.0, 0.0, 0.0, [], [], []
         for seed in SEEDS:
             build = partial(random_problem, seed, 12, rule, 4096, device=device)
             plan, seconds = timed_solve(build, repeats=5)
+            runs = [timed_peer(peers.add_drop, build()) for _ in range(5)]
+            quick += statistics.median(each for _, each in runs)
+            quick_leads.append(plan.expected_profit / runs[0][0].profit - 1)
             problem, rng = build(), np.random.default_rng(seed)
             best, scipy_seconds = timed_peer(peers.enumeration, problem)
             every, instance = peers.assortments(problem), instance_of(problem)
@@ -39,6 +43,7 @@ def twelve_products(device: str) -> Iterator[Race | Fact]:
         case, count = f"12 × 4,096, {rule}", len(SEEDS)
         yield Race(case, "random walk", ours / count, walk / count, min(walk_leads))
         yield Race(case, "SciPy enumeration", ours / count, scipy / count, min(leads))
+        yield Race(case, "SciPy add/drop", ours / count, quick / count, min(quick_leads))
         first = in_new_process("solves", 12, rule, 4096, device, 1)
         measured = f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB"
         yield Fact(f"{case}: first solve, with compilation", measured)

@@ -94,7 +94,7 @@ THRIFTY = (
 # Before those, a glance at the starts themselves passes on at least one assortment in so many.
 THRIFTY_GLANCE, ONE_IN_A_GLANCE = Rung(GLANCE.schedule, slack=0.06, least=8), 64
 # Such a race leaves out what the surrogate puts this part of the profit scale behind, but keeps one in so many, and so
-# many at least. In 400 random problems, no winner was outside the surrogate's best 2%.
+# many at least. In some hundreds of random problems, no winner was outside the surrogate's best 2%.
 SURROGATE_SLACK, ONE_IN_A_SCREEN, LEAST_SCREENED = 0.08, 8, 256
 # This takes no step, and evaluates the orders as they are, on all the scenarios that a search ever uses.
 APPRAISE = Schedule(steps=0, chunks_per_step=32, chunks_evaluated=32)
@@ -173,6 +173,8 @@ TRIAL = Schedule(
 PATCHES_FROM, NOTICEABLE_SHIFT, LARGEST_PATCH, PATCH_CELLS = 64, 0.05, 16, 2**16
 # A patch's steps are these parts of Newton's, on so many scenarios, with kinks blurred over so many demand scales.
 PATCH_STEPS, PATCH_SCENARIOS, PATCH_BLUR = (0.9, 0.8, 0.6, 0.4), 256, 0.25
+# The moves that patches find are tried together on all the scenarios that the patches saw.
+AFTER_PATCHES = FAIR.schedule._replace(chunks_evaluated=APPRAISE.chunks_evaluated)
 # A patch's gain is too high by up to this part of (shift ÷ demand scale)² profit scales for each order outside it.
 NEGLECTED = 0.1
 # A trial's gain may be wrong by this part of one product's profit scale.

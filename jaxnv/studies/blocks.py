@@ -24,7 +24,7 @@ from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.solver.runtime.devices import cores, find_device, find_devices, one_blas_thread
 from jaxnv.solver.search.stack import is_plain, most_in_a_stack, search_stack
 from jaxnv.studies.points import variations
-from jaxnv.studies.stacks import Point, alike, stack_of, stacked_keys
+from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 
 _LARGEST_BLOCK = 128
 _ON_AN_ACCELERATOR = 8  # times as many
@@ -95,32 +95,30 @@ class Study:
         stop = stop or threading.Event()
         answers: Answers = {}
         with one_blas_thread():
-            with warnings_held():  # They were given when the points were checked.
-                jobs = list(self._stack_jobs(block, batch))
-            for solved in batch.run(jobs, stop) or ():
+            for solved in batch.run(self._stack_jobs(block, batch), stop) or ():
                 answers |= solved
-            with warnings_held():
-                rest = {number: self._at(point) for number, point in block if number not in answers}
+            with warnings_held():  # They were given when the points were checked.
+                rest = {number: self._stacker.at(point) for number, point in block if number not in answers}
             results = batch.run([functools.partial(self._solve_one, each, batch) for each in rest.values()], stop)
         return {} if results is None else answers | dict(zip(rest, results, strict=True))
 
     @functools.cached_property
-    def _at(self) -> Callable[[Point], Problem]:
-        return variations(self.problem, _MOST_THREADS)
+    def _stacker(self) -> Stacker:
+        return Stacker(variations(self.problem, self.batch_size))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_at"}
+        return {name: value for name, value in vars(self).items() if name != "_stacker"}
 
     def _stack_jobs(self, block: Block, batch: Batch) -> Iterator[Callable[[], Answers]]:
         if self.policies != ("global",) or self.optimizer is not None or self.problem.model is not None:
             return
         keys = stacked_keys(self.problem, block[0][1])
         for run in alike(block, [key for key in block[0][1] if key not in keys]):
-            first = self._at(run[0][1])
-            feasible = Feasible(instance_of(first), first.constraints)
-            if not is_plain(feasible, first.solver) or not (
-                stack := stack_of([each for _, each in run], keys, self._at)
-            ):
+            with warnings_held():
+                first = self._stacker.at(run[0][1])
+                feasible, points = Feasible(instance_of(first), first.constraints), [point for _, point in run]
+                stack = self._stacker.stack(first, points, keys) if is_plain(feasible, first.solver) else None
+            if stack is None:
                 continue
             # Which search a problem has must not depend on the others in its stack.
             kinds = 2 * stack.customers.ever_substitute + stack.products["shortage_cost"].any(axis=1)

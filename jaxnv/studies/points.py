@@ -7,7 +7,6 @@ import json
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxnv import limits
 from jaxnv.errors import InputError, warn, warnings_held
 from jaxnv.models.choice import checked, model_of
 from jaxnv.problem.problem import Problem, moves_demand
-from jaxnv.studies.stacks import Point, alike, stack_of, stacked_keys
+from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 from jaxnv.tables.products import LIMIT_COLUMNS
 from jaxnv.tables.table import Table
 
@@ -103,14 +102,12 @@ class Points:
 
     def _in_doubt(self, problem: Problem, at: Callable[[Point], Problem]) -> Iterator[Point]:
         """The points that could not be checked as arrays, or that failed there."""
-        keys, numbered = stacked_keys(problem, self.keys), self.in_stacks(problem)
+        keys, numbered, stacker = stacked_keys(problem, self.keys), self.in_stacks(problem), Stacker(at)
         at_once = max(_CHECKED_CELLS // len(problem.names) ** 2, 1)
         while some := list(itertools.islice(numbered, at_once)):
             for run in alike(some, [key for key in self.keys if key not in keys]):
-                points, stack = [point for _, point in run], None
-                with suppress(InputError):
-                    stack = stack_of(points, keys, at) if len(points) > 1 else None
-                yield from () if stack else points
+                points = [point for _, point in run]
+                yield from () if len(points) > 1 and stacker.are_sound(points, keys) else points
 
 
 def _may_matter(key: str, problem: Problem) -> bool:

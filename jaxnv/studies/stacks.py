@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxnv.errors import InputError
 from jaxnv.models.choice import instance_of
 from jaxnv.problem.instance import STACKED_COLUMNS, Instance
 from jaxnv.problem.problem import Problem
+from jaxnv.tables.products import Products
 
 Point = dict[str, Any]
+_REMEMBERED_CELLS = 2**16
 
 
 def stacked_keys(problem: Problem, keys: Iterable[str]) -> list[str]:
@@ -33,24 +36,60 @@ def alike(points: Iterable[tuple[int, Point]], shared: Sequence[str]) -> Iterato
     return (list(run) for _, run in itertools.groupby(points, values))
 
 
-def stack_of(points: Sequence[Point], keys: Sequence[str], at: Callable[[Point], Problem]) -> Instance | None:
-    """Of points that differ only in these stacked keys. If one has a fault, this raises it or is None."""
-    first, of_matrix = at(points[0]), list(filter(_is_of_the_matrix, keys))
-    instance, shape = instance_of(first), (len(points), len(first.names))
-    products = instance.products.stacked({key: [each[key] for each in points] for key in keys if key not in of_matrix})
-    if products is None or stacked_keys(first, keys) != list(keys):
+class Stacker:
+    """It builds problems by `at`, and remembers the matrices, which many stacks have in common."""
+
+    def __init__(self, at: Callable[[Point], Problem]) -> None:
+        self.at = at
+        self._matrices: dict[Any, np.ndarray | None] = {}
+
+    def are_sound(self, points: Sequence[Point], keys: Sequence[str]) -> bool:
+        """Whether points that differ only in these stacked keys are known to have no fault."""
+        try:
+            first = self.at(points[0])
+            self._matrices_at(points, keys, first)
+        except InputError:
+            return False
+        return _stacked_products(first, first.products, points, keys) is not None
+
+    def stack(self, first: Problem, points: Sequence[Point], keys: Sequence[str]) -> Instance | None:
+        """Of points that are sound. `first` is the first one's problem."""
+        instance, shape = instance_of(first), (len(points), len(first.names))
+        if (products := _stacked_products(first, instance.products, points, keys)) is None:
+            return None
+        products = products.with_columns(**{name: np.broadcast_to(products[name], shape) for name in STACKED_COLUMNS})
+        walk_away, matrix = instance.customers.walk_away, instance.customers.matrix
+        if (
+            first.substitution.rule == "market-share"
+            and shape[1] > 1
+            and any(key.endswith(".walk_away") for key in keys)
+        ):
+            walk_away = products["walk_away"]
+        if matrix is not None:
+            matrix = np.broadcast_to(self._matrices_at(points, keys, first) or matrix, (*shape, shape[1]))
+        customers = replace(instance.customers, walk_away=np.broadcast_to(walk_away, shape), matrix=matrix)
+        return replace(instance, products=products, customers=customers)
+
+    def _matrices_at(self, points: Sequence[Point], keys: Sequence[str], first: Problem) -> list[Any]:
+        """There are none unless the keys change the matrix."""
+        if not (own := list(filter(_is_of_the_matrix, keys))):
+            return []
+        rule, known = (first.substitution.rule, first.substitution.directed_by), self._matrices
+        if len(known) * len(first.names) ** 2 > _REMEMBERED_CELLS:
+            known = self._matrices = {}
+        entries = [(*rule, *((type(point[key]), point[key]) for key in own)) for point in points]
+        for entry, point in zip(entries, points, strict=True):
+            if entry not in known:
+                known[entry] = self.at(point).given_customers.matrix
+        return [known[entry] for entry in entries]
+
+
+def _stacked_products(
+    first: Problem, products: Products, points: Sequence[Point], keys: Sequence[str]
+) -> Products | None:
+    if stacked_keys(first, keys) != list(keys):
         return None
-    products = products.with_columns(**{column: np.broadcast_to(products[column], shape) for column in STACKED_COLUMNS})
-    walk_away, matrix = instance.customers.walk_away, instance.customers.matrix
-    if first.substitution.rule == "market-share" and shape[1] > 1 and any(key.endswith(".walk_away") for key in keys):
-        walk_away = products["walk_away"]
-    if of_matrix and matrix is not None:
-        entries = [tuple((type(point[key]), point[key]) for key in of_matrix) for point in points]
-        matrices = {key: at(point).customers.matrix for key, point in dict(zip(entries, points, strict=True)).items()}
-        matrix = np.array([matrices[key] for key in entries])
-    matrix = None if matrix is None else np.broadcast_to(matrix, (*shape, shape[1]))
-    customers = replace(instance.customers, walk_away=np.broadcast_to(walk_away, shape), matrix=matrix)
-    return replace(instance, products=products, customers=customers)
+    return products.stacked({key: [point[key] for point in points] for key in keys if not _is_of_the_matrix(key)})
 
 
 def _is_of_the_matrix(key: str) -> bool:

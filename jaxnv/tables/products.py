@@ -118,6 +118,8 @@ class Products:
     def need(self, column: str, reason: str) -> np.ndarray:
         """A column that every product must give."""
         missing = np.isnan(self[column])
+        if not missing.any():
+            return self[column]
         if missing.all() and self._table.find(column) is None:
             self._table.fail(f"the column {column!r} is missing, and {reason}; add it, or set it in [defaults]")
         remedy = "fill it in" + ", or remove the row if it is not a product" * (column == "price")

@@ -6,7 +6,7 @@ all have paused, the candidates that ask for the same rungs go through the compi
 
 import mmap
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -50,10 +50,11 @@ class Batch:
         self._tasks: dict[int, tuple[Task, Hashable]] = {}  # by job, with its shape
         self._together: dict[Hashable, _Together] = {}  # by shape
 
-    def run(self, jobs: Sequence[Callable[[], Result]], stop: threading.Event) -> list[Result] | None:
+    def run(self, jobs: Iterable[Callable[[], Result]], stop: threading.Event) -> list[Result] | None:
         """Each job's result, or None if told to `stop` first."""
-        coroutines, self._tasks, self._together = [greenlet(job) for job in jobs], {}, {}
+        self._tasks, self._together = {}, {}
         with _searching:
+            coroutines = [greenlet(job) for job in jobs]
             latest: list[Any] = [coroutine.switch() for coroutine in coroutines]
         while waiting := [job for job, coroutine in enumerate(coroutines) if not coroutine.dead]:
             groups: dict[Hashable, list[int]] = {}

@@ -120,7 +120,7 @@ class LocalSearch:
         singly = tried[np.argsort(-gains, kind="stable")]
         together = engine.within_reach(around.after(around.combined(moves, gains)), stage)
         if trusted:  # Only how they add up is in doubt.
-            run = engine.run(Candidates.joined(plan, together[:2], singly[:1]), FAIR.schedule, stage)
+            run = engine.run(Candidates.joined(plan, together[:2], singly[:1]), tuning.AFTER_PATCHES, stage)
             return run.ranked()[:1] if np.isfinite(run.profit[0]) else plan, bool(run.profit.argmax())
         candidates = distinct(engine, Candidates.joined(plan, together, singly), self._shortlist + 4)
         run = engine.run(candidates, FAIR.schedule, stage)
