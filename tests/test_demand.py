@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxnv
+from jaxnv.demand.scenarios import Scenarios
 from jaxnv.solver.runtime.chunks import deal
 
 FAMILIES = ["normal", "lognormal", "gamma", "uniform", "negative-binomial"]
@@ -105,3 +106,13 @@ def test_one_chunk_of_a_trending_history_is_a_fair_sample_and_all_are_exact(weig
     demand, weights, used = deal(history, chunk_size=128, unit=1.0)
     assert np.average(demand[0, 0], weights=weights[0]) == pytest.approx(history.mean[0], rel=0.03)
     assert (demand[:, 0] * weights).sum() / used == pytest.approx(history.mean[0], rel=1e-5)
+
+
+def test_demand_beyond_many_rows_of_orders_is_that_beyond_each():
+    rng = np.random.default_rng(0)
+    scenarios, orders = (
+        Scenarios(rng.poisson(3, (4, 50)) * 1.0, rng.dirichlet(np.ones(50))),
+        rng.integers(0, 24, (20, 4)) / 2,
+    )
+    expected = np.maximum(scenarios.demand - orders[..., None], 0) @ scenarios.weights
+    assert scenarios.beyond(orders) == pytest.approx(expected, abs=1e-12)

@@ -8,6 +8,7 @@ import numpy as np
 
 _ROUNDING = 1e-12  # of summed weights; of two equally good orders, the smaller is taken
 _GRAIN_SAMPLE = 1024
+_PASSES_IN_A_SORT = 8
 _SORTED_CELLS = 2**18  # Up to so many, a sorted copy of demand is kept.
 _BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
 
@@ -56,9 +57,9 @@ class Scenarios:
         return np.take_along_axis(self._sorted, _ranks(levels, len(self)), axis=1)
 
     def beyond(self, orders: np.ndarray) -> np.ndarray:
-        """Each product's expected demand beyond its order. For rows of orders, one sort saves a pass for each."""
-        if orders.ndim == 1:
-            return np.sum([np.maximum(demand - orders[:, None], 0) @ weights for demand, weights in self.blocks()], 0)
+        """Each product's expected demand beyond its order. For many rows of orders, one sort saves a pass each."""
+        if orders.size <= _PASSES_IN_A_SORT * len(self.demand):
+            return np.sum([np.maximum(demand - orders[..., None], 0) @ weights for demand, weights in self.blocks()], 0)
         demand, chance, mean = self._tails
         ranks = np.array([np.searchsorted(*each) for each in zip(demand, orders.T, strict=True)])
         chance, mean = (np.take_along_axis(tail, ranks, axis=1).T for tail in (chance, mean))
