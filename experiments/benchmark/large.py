@@ -52,7 +52,7 @@ def search_quality(device: str) -> Iterator[Fact]:
 def scale(device: str) -> Iterator[Fact]:
     for rule in RULES:
         run = in_new_process("solves", 1000, rule, 1024, device, 1)
-        measured = f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB"
+        measured = f"{run['seconds'][0]:.1f} s, {run['gigabytes']:.2f} GB"
         yield Fact(f"1,000 × 1,024, {rule}, with compilation", measured)
     tenth, whole = (in_new_process("solves", 12, "market-share", count, device, 2) for count in (100_000, 1_000_000))
     measured = f"{whole['seconds'][0]:.1f} s, {whole['gigabytes']:.2f} GB"

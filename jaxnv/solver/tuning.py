@@ -95,7 +95,7 @@ THRIFTY = (
 THRIFTY_GLANCE, ONE_IN_A_GLANCE = Rung(GLANCE.schedule, slack=0.06, least=8), 64
 # Such a race leaves out what the surrogate puts this part of the profit scale behind, but keeps one in so many, and so
 # many at least. In some hundreds of random problems, no winner was outside the surrogate's best 2%.
-SURROGATE_SLACK, ONE_IN_A_SCREEN, LEAST_SCREENED = 0.08, 8, 256
+SURROGATE_SLACK, ONE_IN_A_SCREEN, LEAST_SCREENED = 0.08, 16, 256
 # This takes no step, and evaluates the orders as they are, on all the scenarios that a search ever uses.
 APPRAISE = Schedule(steps=0, chunks_per_step=32, chunks_evaluated=32)
 # So many assortments × products are held at once, which bounds the memory of an exhaustive race.
@@ -324,7 +324,7 @@ SMALL_CHUNK, CHUNK = 32, 128
 # CVaR is taken within each chunk, so it needs one that is up to this large.
 CHUNK_FOR_RISK = 4096
 # A call has room for so many candidates × products. A CPU's is always this large, however few come.
-CPU_CALL_CELLS, GPU_CALL_CELLS = 2**14, 2**22
+CPU_CALL_CELLS, CPU_CALL_CELLS_OF_A_STUDY, GPU_CALL_CELLS = 2**13, 2**15, 2**22
 # A call runs at most so many rungs.
 MOST_RUNGS = 5
 # A step keeps at most so many bytes alive for each cell, and a GPU is full with so many cells.

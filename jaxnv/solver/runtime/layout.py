@@ -65,7 +65,8 @@ def layout_for(device: jax.Device, size: Size) -> Layout:
         # XLA splits one small operation across cores badly; a call on each core does far better.
         in_cache, widest = tuning.CPU_BATCH if size.problems == 1 else tuning.CPU_BATCH_OF_A_STUDY
         batch = _power_below(min(in_cache // (chunk_size * cells), widest))
-        capacity = max(_power_below(tuning.CPU_CALL_CELLS // size.products), batch)
+        in_a_call = tuning.CPU_CALL_CELLS if size.problems == 1 else tuning.CPU_CALL_CELLS_OF_A_STUDY
+        capacity = max(_power_below(in_a_call // size.products), batch)
         return Layout(chunk_size, batch, capacity, threads=cores(), runs_races=size.problems > 1)
 
     # Scenarios of unequal weight may be dealt into twice their number of places.
