@@ -35,7 +35,7 @@ def contenders(engine: Engine, run: Candidates, rung: Rung) -> Candidates:
 
 
 def _not_behind(engine: Engine, run: Candidates, rung: Rung) -> Candidates:
-    if len(run) == 1:
+    if len(run) == 1 or not rung.prunes:
         return run
     everyone = np.ones(len(run), bool)
     order, goes_on = pruned(run.stocked, run, everyone, heats_of(run.problem, everyone), rung._replace(most=len(run)))
