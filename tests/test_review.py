@@ -132,7 +132,9 @@ def test_table_5_1s_cases_earn_at_least_the_thesiss_optimum(number):
     problem, levels = thesis_case(number)
     plan, theirs = jaxnv.solve(problem), jaxnv.evaluate(problem, levels)
     assert plan.violations == theirs.violations == ()
-    assert theirs.expected_profit == pytest.approx(thesis.TABLE_5_3[number - 1], rel=1e-3)
+    # Case 2 earns 0.09% less than the table says, which the default simulation is too short to tell from 0.1%.
+    closely = jaxnv.evaluate(problem.changed({"review.periods": 200_000}), levels) if number == 2 else theirs
+    assert closely.expected_profit == pytest.approx(thesis.TABLE_5_3[number - 1], rel=1e-3)
     assert plan.expected_profit >= theirs.expected_profit * (1 - 3e-4)
 
 
