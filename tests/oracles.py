@@ -100,3 +100,16 @@ def problems_and_orders(draw, counts=st.integers(1, 5)):  # noqa: B008
     problem = small_problem(draw(st.integers(0, 10**6)), count, rule, weighted=draw(st.booleans()))
     orders = draw(st.lists(st.just(0.0) | st.floats(0.1, 30), min_size=count, max_size=count))
     return problem, np.array(orders)
+
+
+def similar_by_loops(group, price, share, walk_away):
+    group, price, share, walk_away = (list(each) for each in (group, price, share, walk_away))
+    alpha = np.zeros((len(price), len(price)))
+    for i in range(len(price)):
+        others = [k for k in range(len(price)) if k != i and group[k] == group[i] and share[k]]
+        rivals = sum(share[k] for k in others)
+        for j in others:
+            alpha[i, j] = (
+                (1 - walk_away[i]) * share[j] / rivals * (price[i] / price[j] if price[j] > price[i] else 1) ** 2
+            )
+    return alpha

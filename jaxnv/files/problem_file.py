@@ -25,7 +25,7 @@ from jaxnv.problem.review import Review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.stock import STOCK_COLUMNS
 from jaxnv.problem.substitution import Substitution
-from jaxnv.tables.products import COLUMNS, only_products
+from jaxnv.tables.products import CATEGORY, COLUMNS, only_products
 from jaxnv.tables.table import Table
 
 FORMAT = 1
@@ -66,9 +66,10 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             "solver": Settings(**solver),
         }
         reader.conventions = Conventions(**files)
-        listed = only_products(reader.products(document.get("products"), columns), defaults)
+        grouping = [within] if isinstance(within := substitution.get("within"), str) else []
+        listed = only_products(reader.products(document.get("products"), columns, [*COLUMNS, *grouping]), defaults)
         products = override_products(
-            listed, overrides, [*COLUMNS[1:], *([*listed.headers, *defaults] if model else ())]
+            listed, overrides, [*COLUMNS[1:], *grouping, *([*listed.headers, *defaults] if model else ())]
         )
         reader.names = list(products.texts("name")) if len(products) else []
         if isinstance(substitution.get("matrix"), str):
@@ -126,20 +127,21 @@ class _Reader:
         self.files.append(split_sheet(path)[0])
         return path
 
-    def products(self, given: Any, columns: dict[str, Any]) -> Table:
-        check_keys(() if self._keep_own else columns, COLUMNS, "[columns]")
+    def products(self, given: Any, columns: dict[str, Any], used: list[str]) -> Table:
+        """`columns` is the table `[columns]`, and `used` lists the product columns that the problem can read."""
+        check_keys(() if self._keep_own else columns, used, "[columns]")
         for known, own in columns.items():
             if not isinstance(own, str):
                 raise InputError(
                     f"should be the name of a column of the product table, not {own!r}", place=f"[columns] {known}"
                 )
         if isinstance(given, str):
-            table = self.table(given, [*COLUMNS, *columns.values()]).renamed(columns)
+            table = self.table(given, [*used, *columns.values()]).renamed(columns)
             return dataclasses.replace(table, escapes=table.escapes and self.conventions.escaped_names)
         if not given or not isinstance(given, list) or not all(isinstance(entry, dict) for entry in given):
             raise InputError('give a path, as in products = "products.csv", or [[products]] tables', place="products")
         for number, entry in enumerate(given, start=1):
-            check_keys(() if self._keep_own else entry, COLUMNS, f"[[products]], row {number}")
+            check_keys(() if self._keep_own else entry, [*used, CATEGORY], f"[[products]], row {number}")
         # As text, like a file's cells: a TOML nan must be refused, not taken for a blank.
         return Table.of(
             pd.DataFrame([{key: str(value) for key, value in entry.items()} for entry in given]), "[[products]]"

@@ -153,7 +153,7 @@ class Model:
         By default they are the product table's numeric columns, and "matrix" if the problem has one.
         """
         matrix = instance.customers.matrix
-        return instance.products.complete_columns() | ({} if matrix is None else {"matrix": matrix})
+        return instance.products.complete_columns() | ({} if matrix is None else {"matrix": np.asarray(matrix)})
 
     def profit(
         self,

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxnv.matrices import scaled
 from jaxnv.models.base import Model
+from jaxnv.problem.customers import Customers
 from jaxnv.problem.instance import Instance
-from jaxnv.problem.substitution import Customers
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -25,12 +26,18 @@ _SMALLEST_SHARE = 1e-6  # Of the largest. Float32 cannot tell a smaller rival fr
 
 class SubstitutingModel(Model):
     def parameters(self, instance: Instance) -> dict[str, Any]:
-        customers = instance.customers
+        customers, grouping = instance.customers, {}
+        if customers.price is not None:
+            grouping["group"] = customers.groups
+        elif customers.group is not None and customers.matrix is None:
+            stacked = np.ones(customers.walk_away.shape)  # In a stack, each parameter has a row for each problem.
+            grouping["peers"] = scaled(customers.peers, stacked)
         return {
+            **grouping,
             **{name: instance.products[name] for name in MONEY},
             "share": customers.share,
             "walk_away": customers.walk_away,
-            "matrix": customers.matrix,
+            "matrix": customers.given_matrix,
             "scaled": float(customers.scaled),
             "after_stock_out": float(customers.after_stock_out),
         }
@@ -53,7 +60,7 @@ class SubstitutingModel(Model):
         return instance.customers.matrix is None and not instance.customers.never_substitute
 
     def differentiated(self, problem: Problem, model: SmoothModel) -> dict[str, Array]:
-        rates = {"market-share": ["walk_away"], "matrix": ["matrix"], "none": []}[problem.substitution.rule]
+        rates = {"matrix": ["matrix"], "none": []}.get(problem.substitution.rule, ["walk_away"])
         return {name: getattr(model, name) for name in (*MONEY, *rates)}
 
     def first_guess(self, model: SmoothModel, stocked: PerProduct) -> Guess:
@@ -77,4 +84,7 @@ class SubstitutingModel(Model):
             "share": np.maximum(model.share, _SMALLEST_SHARE * model.share.max(axis=-1, keepdims=True))
             * (model.share > 0),
         }
-        return model.with_products(numbers), typical
+        model = model.with_products(numbers)
+        if instance.customers.price is not None:  # Its matrix is of the prices as they were, and is worked out once.
+            model = dataclasses.replace(model, matrix=instance.customers.matrix, columns={})
+        return model, typical

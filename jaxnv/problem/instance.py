@@ -8,11 +8,11 @@ import numpy as np
 from jaxnv.demand.paths import Paths
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.problem.constraints import Risk
+from jaxnv.problem.customers import Customers
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.replenishment import Replenishment
 from jaxnv.problem.review import Review
 from jaxnv.problem.stock import Stock
-from jaxnv.problem.substitution import Customers
 from jaxnv.tables.products import Products
 
 if TYPE_CHECKING:
@@ -109,6 +109,6 @@ def with_derived_columns(problem: Problem, products: Products, customers: Custom
     """A user's model sees only columns, so the default shares and any rates that were estimated become columns."""
     if not products.has("share"):
         products = products.with_columns(share=mean / (mean.sum() or 1.0))
-    if problem.substitution.estimate and customers.matrix is None:
+    if problem.substitution.estimate and customers.given_matrix is None:
         products = products.with_columns(walk_away=customers.walk_away)
     return products

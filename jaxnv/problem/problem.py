@@ -22,11 +22,12 @@ from jaxnv.errors import InputError, blaming, listing, warn
 from jaxnv.models.base import Model
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
+from jaxnv.problem.customers import Customers
 from jaxnv.problem.replenishment import Replenishment, check_products, periods_affected, periods_served
 from jaxnv.problem.review import REVIEW_COLUMNS, Review, under_review
 from jaxnv.problem.settings import Settings
 from jaxnv.problem.stock import Stock, read_stock
-from jaxnv.problem.substitution import Customers, Substitution, rates_for_estimate, read_customers, with_entries
+from jaxnv.problem.substitution import Substitution, rates_for_estimate, read_customers, with_entries
 from jaxnv.tables.products import KEEPING_COLUMNS, read_products
 
 WHOLE = ""  # the name of the one store in a history that is not split
@@ -86,7 +87,7 @@ class Problem:
         self.model = model
         self.substitution = _or_default(substitution, Substitution, "substitution")
         self.solver = _or_default(solver, Settings, "solver")
-        self.products = read_products(products, defaults or {}, keep_own=model is not None)
+        self.products = read_products(products, defaults or {}, model is not None, self.substitution.within)
         self.constraints = self._asked = _or_default(constraints, Constraints, "constraints")
         self.review: Review | None = None if review is None else _or_default(review, Review, "review")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
@@ -116,6 +117,8 @@ class Problem:
             check_products(self.products, self.replenishment)
         self.constraints = self._asked if self.review is None else under_review(self._asked, self.review, self.products)
         if self.model is not None:  # It may read any column.
+            if self.substitution.most_at_stake is not None:
+                warn("[substitution] most_at_stake is not used, as your own model says what customers do")
             return
         if self._asked.space is None and self.products.has("space"):
             warn("the products' space is not used, as [constraints] gives no space to limit it to")
@@ -240,8 +243,8 @@ class Problem:
         given.forecast, given.substitution = None, with_values(self.substitution, {"estimate": False}, "substitution")
         if not self.substitution.estimate or customers.never_substitute:
             return given
-        if customers.matrix is not None:
-            return given.changed({"substitution.matrix": customers.matrix})
+        if customers.given_matrix is not None:
+            return given.changed({"substitution.matrix": customers.given_matrix})
         rates = zip(self.names, customers.walk_away.tolist(), strict=True)
         return given.changed({f"products.{name}.walk_away": rate for name, rate in rates})
 
@@ -342,7 +345,7 @@ class Problem:
             new.products = self.products.changed(columns)
         for table in OPTIONS.keys() & by_table.keys():
             keys = (
-                with_entries(by_table[table], self.given_customers.matrix, self.names)
+                with_entries(by_table[table], self.given_customers.given_matrix, self.names)
                 if table == "substitution"
                 else by_table[table]
             )
@@ -362,7 +365,12 @@ class Problem:
             new._read_demand()
         new._read_stock()
         learnt = self.estimator is not None or self.substitution.estimate or new.periods is not self.periods
-        if "substitution" in by_table or self.given_customers.matrix is None or learnt:
+        if (
+            "substitution" in by_table
+            or self.given_customers.given_matrix is None
+            or learnt
+            or self.substitution.within
+        ):
             new._read_customers()
         new._check_together()
         return new

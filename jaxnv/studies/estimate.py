@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxnv.demand.estimation.estimator import Findings
+from jaxnv.demand.estimation.stacked import Rates
+from jaxnv.demand.similar import similar_matrix
 from jaxnv.errors import InputError, blaming
 from jaxnv.problem.plan import CONFIDENCE, FORMAT
 from jaxnv.problem.problem import WHOLE, Problem
@@ -74,7 +76,7 @@ def estimate(problem: Problem, by: str | None = None, *, progress: Progress | No
         stores = estimator.findings(progress)
     margin, frames, flows = problem.products["price"] - problem.products["cost"], [], {}
     for store, found in stores.items():
-        flows[store] = _flows(found, estimator.rates.share)
+        flows[store] = _flows(found, estimator.rates)
         columns = {"name": problem.names, "sold_out_share": found.sold_out_share, "mean_sales": found.sales}
         for key, (low, middle, high) in zip(_INTERVALS, (found.demand, found.walk_away), strict=True):
             columns |= {key: middle, f"{key}_low": low, f"{key}_high": high}
@@ -83,11 +85,12 @@ def estimate(problem: Problem, by: str | None = None, *, progress: Progress | No
     return DemandEstimate(pd.concat(frames, ignore_index=True), flows, found.matrix, tuple(estimator.notes))
 
 
-def _flows(found: Findings, share: np.ndarray | None) -> np.ndarray:
+def _flows(found: Findings, rates: Rates) -> np.ndarray:
     """Each product's sales as a substitute, shared out among those who tried it."""
     if found.matrix is None:
-        rivals = (found.demand[1] if share is None else share) * (1 - np.eye(len(found.sales)))
-        fractions = (1 - found.walk_away[1, :, None]) * rivals / np.maximum(rivals.sum(axis=1, keepdims=True), 1e-300)
+        share, price = found.demand[1] if rates.share is None else rates.share, rates.price
+        price = np.ones(len(share)) if price is None else price  # At one price, the two rules send them alike.
+        fractions = np.asarray(similar_matrix(np, rates.groups, price, share, found.walk_away[1]))
     else:
         fractions = found.matrix[1]
     tried = found.turned_away[:, None] * fractions

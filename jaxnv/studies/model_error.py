@@ -97,12 +97,12 @@ def simplified(
     problem = problem.as_fitted()
     with blaming(problem.source):
         if average_substitution:
-            if problem.customers.matrix is None:
+            if (matrix := problem.customers.given_matrix) is None:
                 raise InputError(
                     'there is no matrix to average; it needs rule = "matrix"', place="average_substitution"
                 )
-            count = len(problem.names)
-            changes["substitution.matrix"] = problem.customers.matrix.sum() / max(count * (count - 1), 1)
+            pairs = (problem.customers.peers @ np.ones(len(matrix))).sum()
+            changes["substitution.matrix"] = matrix.sum() / max(pairs, 1)
         if one_mode:
             changes["demand"] = _one_mode(problem, correlation)
         elif correlation is not None:

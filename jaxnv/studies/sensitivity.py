@@ -179,7 +179,7 @@ def _linearisation_point(problem: Problem, plan: Plan) -> tuple[LinearisationPoi
     values |= {name: np.zeros(len(plan.names)) for name in slopes.own}
     limits = {key: getattr(model, field) for key, field in LIMITS.items() if getattr(model, field) is not None}
     follows = not problem.products.has("share") and (
-        problem.model is not None or problem.substitution.rule == "market-share"
+        problem.model is not None or problem.substitution.rule in ("market-share", "similar")
     )
     if follows:
         values.pop("share", None)

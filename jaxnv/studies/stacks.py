@@ -20,7 +20,13 @@ _REMEMBERED_CELLS = 2**16
 def stacked_keys(problem: Problem, keys: Iterable[str]) -> list[str]:
     """Those whose values can be rows of an array, as nothing else that is built or checked depends on them."""
     fitted = problem.estimator or problem.forecaster or problem.substitution.estimate
-    if fitted or problem.model is not None or problem.periods is problem.sampler is None:
+    # Groups that are told apart by a number would change with it.
+    if (
+        fitted
+        or problem.substitution.within in STACKED_COLUMNS
+        or problem.model is not None
+        or problem.periods is problem.sampler is None
+    ):
         return []
     columns = [key for key in keys if key.startswith(("products.", "defaults.")) or _is_of_the_matrix(key)]
     return [key for key in columns if key.rpartition(".")[2] in STACKED_COLUMNS or _is_of_the_matrix(key)]
@@ -58,29 +64,31 @@ class Stacker:
         if (products := _stacked_products(first, instance.products, points, keys)) is None:
             return None
         products = products.with_columns(**{name: np.broadcast_to(products[name], shape) for name in STACKED_COLUMNS})
-        walk_away, matrix = instance.customers.walk_away, instance.customers.matrix
-        if (
-            first.substitution.rule == "market-share"
-            and shape[1] > 1
-            and any(key.endswith(".walk_away") for key in keys)
-        ):
-            walk_away = products["walk_away"]
-        if matrix is not None:
-            matrix = np.broadcast_to(self._matrices_at(points, keys, first) or matrix, (*shape, shape[1]))
-        customers = replace(instance.customers, walk_away=np.broadcast_to(walk_away, shape), matrix=matrix)
+        customers, by_rates = instance.customers, first.substitution.rule in ("market-share", "similar")
+        varied = by_rates and shape[1] > 1 and any(key.endswith(".walk_away") for key in keys)
+        walk_away = np.broadcast_to(products["walk_away"] if varied else customers.walk_away, shape)
+        customers = replace(customers, walk_away=walk_away)
+        if customers.price is not None:
+            customers = customers.by_similarity(products["price"])
+        elif customers.matrix is not None:
+            matrices = self._matrices_at(points, keys, first) or customers.matrix
+            customers = replace(customers, matrix=np.broadcast_to(matrices, (*shape, shape[1])))
         return replace(instance, products=products, customers=customers)
 
     def _matrices_at(self, points: Sequence[Point], keys: Sequence[str], first: Problem) -> list[Any]:
         """There are none unless the keys change the matrix."""
         if not (own := list(filter(_is_of_the_matrix, keys))):
             return []
-        rule, known = (first.substitution.rule, first.substitution.directed_by), self._matrices
+        rule, known = (
+            (first.substitution.rule, first.substitution.directed_by, first.substitution.within),
+            self._matrices,
+        )
         if len(known) * len(first.names) ** 2 > _REMEMBERED_CELLS:
             known = self._matrices = {}
         entries = [(*rule, *((type(point[key]), point[key]) for key in own)) for point in points]
         for entry, point in zip(entries, points, strict=True):
             if entry not in known:
-                known[entry] = self.at(point).given_customers.matrix
+                known[entry] = self.at(point).given_customers.given_matrix
         return [known[entry] for entry in entries]
 
 

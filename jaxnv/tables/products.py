@@ -52,6 +52,7 @@ _SIGNED = {"salvage"}  # leftovers may cost money to throw away
 _FLAGS = dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "ja"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein"), False)
 COLUMNS = ("name", *_WHEN_ABSENT)
+CATEGORY = "category"  # the column of text that `init` writes for `[substitution] within`
 LIMIT_COLUMNS = ("min_order", "max_order", "min_fill_rate", "pack", "required")
 BY_POSITION = "entries are in the table's order, so use a position, or a column that is true for that product"
 _ROW_LABELS = r"|Unnamed: 0(?:\.\d+)?|\.\.\.1"  # the headers that pandas and R give to the labels of their rows
@@ -106,6 +107,25 @@ class Products:
 
     def is_given(self, column: str) -> bool:
         return column in self._defaults or not np.isnan(self._given[column]).all()
+
+    def groups(self, column: str, place: str) -> np.ndarray:
+        """A number from 0 for each value of a column, whatever its case and spacing. Blanks are one value."""
+        if column in self._columns and self.mentions(column):
+            return pd.factorize(self[column], use_na_sentinel=False)[0]
+        if self._table.find(column) is None:
+            # `init` names this column unasked, and a planner may then put a table of their own in place of its one.
+            if column == CATEGORY and not nearest(column, self._table.headers, likeness=0.7):
+                warn(f"{place}: the products have no column {column!r}, so they all form one group")
+                return np.zeros(len(self), int)
+            raise InputError(
+                f"the products have no column {column!r}; {suggestion(column, self._table.headers)}", place=place
+            )
+        codes, texts = self._table.distinct(column)
+        return pd.factorize(texts.map(folded))[0][codes]
+
+    def labels(self, column: str | None) -> list[str] | None:
+        """A column as it was typed, if the table has it."""
+        return None if not column or self._table.find(column) is None else self._table.texts(column).tolist()
 
     def complete_columns(self) -> dict[str, np.ndarray]:
         """Those in which every product has a number."""
@@ -256,8 +276,13 @@ def read_product_key(key: str, names: Sequence[str], columns: Collection[str], p
     return np.array([name in ("", each) for each in names]), column
 
 
-def read_products(data: Any, defaults: Mapping[str, Any], keep_own: bool = False) -> Products:
-    """With `keep_own`, columns and defaults that jaxnv does not know are kept, for a user's model to read."""
+def read_products(
+    data: Any, defaults: Mapping[str, Any], keep_own: bool = False, within: str | None = None
+) -> Products:
+    """With `keep_own`, columns and defaults that jaxnv does not know are kept, for a user's model to read.
+
+    `within` is the column that puts the products in groups, which is of use whatever it is called.
+    """
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = [data]  # a single product
     elif isinstance(data, Mapping) and np.ndim(data.get("name", "")) == 1:
@@ -276,7 +301,7 @@ def read_products(data: Any, defaults: Mapping[str, Any], keep_own: bool = False
     if keep_own:
         own, unreadable = _own_columns(table, unknown, defaults)
     else:
-        _check_unknown(table, unknown)
+        _check_unknown(table, [header for header in unknown if folded(header) != folded(within or "")])
         check_keys(defaults, COLUMNS[1:], "[defaults]")
     names = tuple(table.names("name"))
     given = {column: _given(table, column) for column in _WHEN_ABSENT if column not in KEEPING_COLUMNS}

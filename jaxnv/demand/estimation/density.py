@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxnv.smooth.arrays import dot
+from jaxnv.matrices import Matrix
 
 Cells = Float[Array, "series periods"]
 Marks = Bool[Array, "series periods"]
@@ -56,6 +56,8 @@ class Customers(NamedTuple):
     staying: Float[Array, " products"]  # the part of those turned away who try another product
     share: PerSeries  # for the market-share rule
     destinations: Float[Array, "products products"] | None  # or else where they go, with rows that sum to 1
+    peers: Matrix | None = None  # 1 between two products of one group, if there are groups or prices count
+    affordable: Matrix | None = None  # and the part of those whom a peer's share draws that its price does not put off
 
 
 class Law(NamedTuple):
@@ -86,14 +88,23 @@ def arriving(unknowns: Cells, customers: Customers, observed: Observed) -> Cells
     """The customers that each product is sent by those that sold out."""
     turned_away = jnp.where(observed.sold_out, jnp.maximum(unknowns - observed.sales, 0), 0) * observed.unit
     leaving = turned_away * customers.staying[observed.product, None]
+
+    def through(matrix: Matrix, amounts: Cells) -> Cells:
+        """From the rows' products to the columns', within each store."""
+        shape = (len(observed.learn), len(customers.staying), amounts.shape[1])
+        by_product = jnp.zeros(shape, amounts.dtype).at[observed.store, observed.product].set(amounts)
+        with jax.default_matmul_precision("highest"):
+            return (matrix.T @ by_product)[observed.store, observed.product]
+
+    def from_others(matrix: Matrix | None, amounts: Cells) -> Cells:
+        return observed.by_series(observed.by_store(amounts)) - amounts if matrix is None else through(matrix, amounts)
+
     if customers.destinations is not None:
-        shape = (len(observed.learn), len(customers.staying), leaving.shape[1])
-        by_product = jnp.zeros(shape, leaving.dtype).at[observed.store, observed.product].set(leaving)
-        return dot(customers.destinations.T, by_product)[observed.store, observed.product] / observed.unit
+        return through(customers.destinations, leaving) / observed.unit
     share = customers.share * observed.listed
-    rivals = observed.by_series(observed.by_store(share)) - share
+    rivals = from_others(customers.peers, share)
     leaving = leaving * jnp.where(rivals > 1e-5 * share, 1 / jnp.maximum(rivals, 1e-20), 0)
-    return share * (observed.by_series(observed.by_store(leaving)) - leaving) / observed.unit
+    return share * from_others(customers.affordable, leaving) / observed.unit
 
 
 def demand_of(unknowns: Cells, sent: Cells, observed: Observed) -> Cells:

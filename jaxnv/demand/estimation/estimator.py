@@ -99,7 +99,11 @@ class Estimator:
 
     def _has_evidence(self, learn: np.ndarray) -> np.ndarray:
         stacked = self._stacked
-        rival_had_stock = store_totals(1.0 * (stacked.listed & ~stacked.sold_out), stacked.store) > 0
+        # Rivals are the series of one store and one group, and `store_totals` needs those side by side.
+        rivals = stacked.store * len(self.names) + self.rates.groups[stacked.product]
+        order, in_stock = np.argsort(rivals, kind="stable"), stacked.listed & ~stacked.sold_out
+        numbers = np.unique(rivals[order], return_inverse=True)[1]
+        rival_had_stock = (store_totals(1.0 * in_stock[order], numbers) > 0)[np.argsort(order)]
         telling = (stacked.sold_out & rival_had_stock & learn).sum(axis=1)
         return np.bincount(stacked.product, telling, len(self.names)) >= _LEAST_EVIDENCE
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from jaxnv.demand.estimation.density import Observed
@@ -11,6 +12,7 @@ from jaxnv.demand.estimation.stacked import Rates, Stacked
 from jaxnv.demand.forecast.panel import store_totals
 from jaxnv.demand.forecast.patterns import pattern_blocks
 from jaxnv.demand.forecast.regression import Block
+from jaxnv.matrices import Matrix
 
 Tree = TypeVar("Tree")
 
@@ -62,11 +64,14 @@ def arrays(stacked: Stacked, rates: Rates, learn: np.ndarray) -> tuple[Observed,
     spreads += [(0.05, 0.15), *[(0.04, 0.01)] * (FACTORS - 1)]
     learnt = [block.learnt for block in blocks] + [True] * FACTORS
     shares = np.bincount(stacked.product, unit[:, 0], len(rates.walk_away)) if rates.share is None else rates.share
+    whole_store = rates.by_matrix or (rates.group is None and rates.price is None)
     prior = _in_32_bits(
         Prior,
         walk_away=rates.walk_away,
         share=None if rates.share is None else rates.share[stacked.product, None],
         destinations=destinations(rates, shares),
+        peers=None if whole_store else rates.peers,
+        affordable=None if whole_store else rates.affordable,
         noise=noise,
         # Large demands are usually near to lognormal, and small counts to normal in their square root.
         curvature_logit=1.5 - 2 * counted / (1 + unit / 10),
@@ -81,7 +86,7 @@ def destinations(rates: Rates, shares: np.ndarray) -> np.ndarray | None:
     """Under the matrix rule, where each product's substituting customers go, or are first thought to."""
     if not rates.by_matrix:
         return None
-    by_share = _rows_to_one((shares + 1e-3 * shares.mean()) * (1 - np.eye(len(shares))))
+    by_share = _rows_to_one((shares + 1e-3 * shares.mean()) * np.asarray(rates.peers))
     if rates.matrix is None:
         return by_share
     given = _rows_to_one(rates.matrix)
@@ -92,11 +97,9 @@ def _rows_to_one(matrix: np.ndarray) -> np.ndarray:
     return matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300)
 
 
-def _in_32_bits(kind: Callable[..., Tree], **arrays: np.ndarray | None) -> Tree:
+def _in_32_bits(kind: Callable[..., Tree], **arrays: Matrix | None) -> Tree:
     types = {"b": bool, "i": np.int32, "f": np.float32}
-    return kind(
-        **{name: each if each is None else each.astype(types[each.dtype.kind]) for name, each in arrays.items()}
-    )
+    return kind(**jax.tree.map(lambda each: each.astype(types[each.dtype.kind]), arrays))
 
 
 def _mean(values: np.ndarray, where: np.ndarray) -> np.ndarray:

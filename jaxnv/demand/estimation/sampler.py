@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxnv.demand.estimation import density
 from jaxnv.demand.estimation.density import Cells, Customers, Law, Observed, PerSeries
+from jaxnv.matrices import Matrix
 from jaxnv.smooth.arrays import dot
 
 FACTORS = 3
@@ -40,6 +41,8 @@ class Prior(NamedTuple):
     walk_away: Float[Array, " products"]
     share: PerSeries | None  # as the user gave it; else it follows demand
     destinations: Float[Array, "products products"] | None
+    peers: Matrix | None  # This and the next are as in `Customers`.
+    affordable: Matrix | None
     noise: PerSeries  # a guess at the spread of each series' own error
     curvature_logit: PerSeries
     block: Int[Array, " columns"]  # of the design's columns, then of the factors'
@@ -139,7 +142,7 @@ def _customers(rates: Array, share: PerSeries, prior: Prior) -> Customers:
     odds = prior.walk_away * jnp.exp(rates[:products])
     staying = (1 - prior.walk_away) / (odds + 1 - prior.walk_away)
     if prior.destinations is None:
-        return Customers(staying, share, None)
+        return Customers(staying, share, None, prior.peers, prior.affordable)
     weights = prior.destinations * jnp.exp(rates[products:].reshape(products, products))
     return Customers(staying, share, weights / jnp.maximum(weights.sum(axis=1, keepdims=True), 1e-20))
 

@@ -10,7 +10,9 @@ from jaxnv.demand.forecast.features import on_calendar
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.panel import Panel, store_totals
 from jaxnv.demand.periods import Periods
+from jaxnv.demand.similar import affordable, peers
 from jaxnv.errors import InputError
+from jaxnv.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,20 @@ class Rates:
     matrix: np.ndarray | None = None
     by_matrix: bool = False
     learnt: bool = False
+    group: np.ndarray | None = None  # each product's number, if customers keep within several groups
+    price: np.ndarray | None = None  # under the rule "similar"
+
+    @property
+    def groups(self) -> np.ndarray:
+        return np.zeros(len(self.walk_away), int) if self.group is None else self.group
+
+    @property
+    def peers(self) -> Matrix:
+        return peers(np, self.groups)
+
+    @property
+    def affordable(self) -> Matrix:
+        return self.peers if self.price is None else affordable(np, self.groups, self.price)
 
     def equals(self, other: "Rates") -> bool:
         return all(

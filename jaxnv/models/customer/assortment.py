@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.exact.risk import objective, objective_weights
+from jaxnv.matrices import ratio, scaled, submatrix
 from jaxnv.problem.instance import Instance
 
 _CACHED_CELLS = 2**15
@@ -38,26 +40,34 @@ class Assortment:
             stocked, products["fixed_cost"], products["shortage_cost"] * instance.scenarios.mean
         )
         if customers.matrix is None:
-            rivals = customers.share[stocked] * (1 - np.eye(stocked.sum()))
-            totals = rivals.sum(axis=1, keepdims=True)
-            alpha = (1 - customers.walk_away[..., stocked, None]) * (rivals / np.where(totals > 0, totals, 1))
+            peers, share = submatrix(customers.peers, stocked, stocked), customers.share[stocked]
+            staying = (1 - customers.walk_away[..., stocked]) * customers.after_stock_out
+            self.alpha = scaled(peers, ratio(staying, peers @ share), share)
         else:
-            alpha = customers.matrix[..., stocked, :][..., stocked]
-        self.alpha = alpha * customers.after_stock_out
+            self.alpha = scaled(submatrix(customers.matrix, stocked, stocked), float(customers.after_stock_out))
+
+    @cached_property
+    def stocked_share(self) -> np.ndarray:
+        """For every product, stocked or not, the market share that is stocked in its group."""
+        customers = self.instance.customers
+        return customers.group_totals(self.stocked, customers.share) + np.zeros(len(self.stocked))
 
     def arrivals(self) -> Iterator[Arrivals]:
         customers, stocked = self.instance.customers, self.stocked
-        share, staying = customers.share[stocked], 1 - customers.walk_away[..., None, ~stocked]
-        moving = None if customers.matrix is None else customers.matrix[..., ~stocked, :][..., stocked].mT
+        if customers.matrix is not None:
+            moving = submatrix(customers.matrix, ~stocked, stocked).mT
+        else:
+            staying, total = 1 - customers.walk_away[..., ~stocked], self.stocked_share[stocked, None]
+            moving = scaled(customers.same_group(stocked, ~stocked), 1.0, staying)
         for demand, weights in self.instance.scenarios.blocks(len(np.atleast_2d(self.sale))):
             first, left_out = demand[stocked], demand[~stocked]
-            if moving is not None:
+            if customers.matrix is not None:
                 yield Arrivals(first, first + moving @ left_out if left_out.size else first, left_out, weights)
                 continue
-            if share.any() and left_out.size and customers.scaled:
-                first = first * (1 + staying @ customers.share[~stocked] / share.sum())[..., None]
-            elif share.any() and left_out.size:
-                first = first + (share / share.sum())[:, None] * (staying @ left_out)
+            if left_out.size and customers.scaled:
+                first = first * (1 + ratio(moving @ customers.share[~stocked, None], total))
+            elif left_out.size:
+                first = first + ratio(customers.share[stocked, None], total) * (moving @ left_out)
             yield Arrivals(first, first, left_out, weights)
 
     def customers(self, orders: np.ndarray, arrivals: Arrivals) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +132,7 @@ class Assortment:
         for arrivals in self.linearised(orders).arrivals():
             short, wanted = self.customers(orders, arrivals)
             has_stock = 0.5 + 0.5 * np.sign(orders[:, None] - wanted)
-            turning_away = (self.alpha * self.sale) @ has_stock - self.shortage[:, None]
+            turning_away = scaled(self.alpha, 1.0, self.sale) @ has_stock - self.shortage[:, None]
             now = self.sale[:, None] * np.minimum(wanted, orders[:, None]) + turning_away * short
             for column, level in enumerate(levels.T[:, :, None]):
                 then = self.sale[:, None] * np.minimum(wanted, level) + turning_away * np.maximum(

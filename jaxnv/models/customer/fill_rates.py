@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from jaxnv.exact.feasible import FillFloors
+from jaxnv.matrices import ratio
 from jaxnv.problem.instance import Instance
 
 _ESTIMATE_CELLS = 4_000_000  # assortments × products × scenarios spent on estimating the floors
@@ -23,17 +24,18 @@ def _with_transfers(instance: Instance, alone: np.ndarray, stocked: np.ndarray, 
     """Under the market-share rule, the customers of left-out products become first-choice customers of the rest."""
     customers, scenarios = instance.customers, instance.scenarios
     filled = np.flatnonzero(instance.products["min_fill_rate"])
-    moved, kept = ~stocked * (1 - customers.walk_away), stocked @ customers.share
-    moved /= np.where(kept > 0, kept, np.inf)[:, None]
+    moved = ratio(~stocked * (1 - customers.walk_away), customers.group_totals(stocked, customers.share))
     if customers.scaled:
-        return (1 + moved @ customers.share)[:, None] * alone
+        return (1 + np.broadcast_to(customers.group_totals(moved, customers.share), moved.shape)[:, filled]) * alone
+    groups, own = np.unique(customers.groups[filled], return_inverse=True)
+    members = customers.groups == groups[:, None]
     count = max(_ESTIMATE_CELLS // (len(stocked) * len(filled) or 1), 64) if roughly else len(scenarios)
     demand, weights = scenarios.sample(count)
     rates, share = instance.products["min_fill_rate"][filled], customers.share[filled, None]
     floors = np.empty((len(stocked), len(filled)))
     step = max(2**18 // (len(filled) * len(weights)), 1)
     for start in range(0, len(stocked), step):
-        first = demand[filled] + share * (moved[start : start + step] @ demand)[:, None, :]
+        first = demand[filled] + share * ((moved[start : start + step, None] * members) @ demand)[:, own]
         floors[start : start + step] = _least_orders(first, weights, rates)
     if len(weights) == len(scenarios):
         return floors

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+import jax
+from jaxtyping import Array
 
+from jaxnv.matrices import Matrix, scaled
 from jaxnv.smooth.arrays import Grid, PerProduct, dot
 
 
@@ -26,17 +28,18 @@ class RankOneFlow(NamedTuple):
 class MatrixFlow(NamedTuple):
     """Any α, held as target × source."""
 
-    into: Float[Array, "products products"]
+    into: Matrix
 
     def scaled(self, source: Array, target: Array) -> "MatrixFlow":
         # Scaling the matrix, not the scenarios, also makes vmap batch the product without transposing them.
-        return MatrixFlow(target[:, None] * self.into * source)
+        return MatrixFlow(scaled(self.into, target, source))
 
     def reversed(self) -> "MatrixFlow":
         return MatrixFlow(self.into.T)
 
     def send(self, amounts: Grid) -> Grid:
-        return dot(self.into, amounts)
+        with jax.default_matmul_precision("highest"):  # A GPU would otherwise keep only ten bits of each factor.
+            return self.into @ amounts
 
 
 Flow = RankOneFlow | MatrixFlow

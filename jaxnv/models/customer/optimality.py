@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxnv.matrices import scaled
 from jaxnv.models.customer.assortment import Arrivals, Assortment
 
 
@@ -35,7 +36,8 @@ class Slopes:
     def __init__(self, assortment: Assortment, orders: np.ndarray, blur: np.ndarray | float) -> None:
         self._assortment, self._below, self._above = assortment, (orders - blur)[:, None], (orders + blur)[:, None]
         self._least, self._most = -assortment.overage, -assortment.overage
-        self._recovered = assortment.alpha * assortment.sale  # from a customer turned away, by a rival that has stock
+        # This is what a customer who is turned away brings each rival that has stock.
+        self._recovered = scaled(assortment.alpha, 1.0, assortment.sale)
 
     def add(self, arrivals: Arrivals, wanted: np.ndarray) -> None:
         sale, shortage, weights = self._assortment.sale, self._assortment.shortage, arrivals.weights

@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxnv.matrices import entries, ratio
+
 if TYPE_CHECKING:
     from jaxnv.smooth.model import SmoothModel
 
@@ -55,18 +57,20 @@ class AroundAPlan:
         self._sale: np.ndarray = numbers.price - numbers.salvage
         self._overage: np.ndarray = numbers.cost - numbers.salvage
         demand, column, staying = numbers.demand, orders[:, None], 1 - numbers.walk_away
+        self._peers = numbers.columns.get("peers")
         if numbers.matrix is None:
-            self._total, share = stocked @ numbers.share, stocked * numbers.share
-            self._pool, self._moved = ((1 - stocked) * staying) @ demand, ((1 - stocked) * staying) @ numbers.share
+            share, moving = stocked * numbers.share, (1 - stocked) * staying
+            self._total, self._moved = self._in_group(share), self._in_group(moving * numbers.share)
+            self._pool = self._in_group(moving[:, None] * demand)
             self._growth, self._pooled = self._transfers(self._moved, self._pool, self._total)
-            first = (1 + self._growth) * demand + share[:, None] * self._pooled
-            sources = _ratio(numbers.after_stock_out * stocked * staying, self._total - numbers.share)[:, None]
+            first = (1 + self._growth[:, None]) * demand + share[:, None] * self._pooled
+            sources = ratio(numbers.after_stock_out * stocked * staying, self._total - numbers.share)[:, None]
         else:
             first, sources = demand, (1 - stocked * (1 - numbers.after_stock_out))[:, None]
         short = np.maximum(first - column, 0)
         self._leaving = sources * short
         if numbers.matrix is None:
-            self._spilt = self._leaving.sum(axis=0)  # for each unit of share
+            self._spilt = self._in_group(self._leaving)  # for each unit of share
             self._substitutes = numbers.share[:, None] * (self._spilt - self._leaving)
         else:
             self._substitutes = numbers.matrix.T @ self._leaving
@@ -76,12 +80,12 @@ class AroundAPlan:
         self._profits = self._sale * (np.minimum(wanted, column) @ numbers.weights) - self._overage * orders
         self._profits -= stocked * numbers.fixed_cost + numbers.shortage_cost * unserved
         if numbers.matrix is None:
-            recovered = sources * (share @ self._worth) - numbers.shortage_cost[:, None]
+            recovered = sources * self._in_group(share[:, None] * self._worth) - numbers.shortage_cost[:, None]
             first_worth = self._worth + stocked[:, None] * (short > 0) * recovered  # of one more who tries it first
             # Its overflow, and the worth to it of more substitutes, of a larger pool and of growth in its demand.
             parts = (self._leaving, share[:, None] * self._worth, share[:, None] * first_worth, demand * first_worth)
             self._parts = np.stack(parts, axis=1)
-            self._sums = self._parts.sum(axis=0)
+            self._sums = np.stack([self._in_group(part) for part in parts], axis=1)
         else:
             self._recovered = numbers.matrix @ self._worth
 
@@ -98,7 +102,7 @@ class AroundAPlan:
     def _by_matrix(self, products: np.ndarray, stocked: np.ndarray) -> tuple[np.ndarray, ...]:
         numbers = self._model
         alpha, moving = (
-            numbers.matrix[products[..., None], products[:, None]],
+            entries(numbers.matrix, products[..., None], products[:, None]),
             1 - stocked * (1 - numbers.after_stock_out),
         )
         first, leaving = numbers.demand[products], self._leaving[products]
@@ -108,33 +112,38 @@ class AroundAPlan:
         return first, certain, moving[..., None] * alpha, moving[..., None] * recovered, -before
 
     def _by_shares(self, products: np.ndarray, stocked: np.ndarray) -> tuple[np.ndarray, ...]:
-        numbers, added = self._model, stocked - self._stocked[products]
+        """The sums over groups are patches × products. With one group, that second axis has a single entry."""
+        numbers, added, size = self._model, stocked - self._stocked[products], products.shape[1]
         share, staying, demand = numbers.share[products], 1 - numbers.walk_away[products], numbers.demand[products]
-        total = self._total + (added * share).sum(axis=1, keepdims=True)
-        moved = self._moved - (added * staying * share).sum(axis=1, keepdims=True)
-        growth, pooled = self._transfers(moved, self._pool - ((added * staying)[:, None] @ demand)[:, 0], total)
-        first = (1 + growth[..., None]) * demand + (stocked * share)[..., None] * pooled[:, None]
-        spilt, worth, first_worth, growth_worth = (self._sums - self._parts[products].sum(axis=1)).swapaxes(0, 1)
-        spilt = spilt * _ratio(self._total, total)
-        sources = _ratio(numbers.after_stock_out * stocked * staying, total - share)[..., None]
-        alpha = sources * share[:, None] * (1 - np.eye(products.shape[1], dtype=share.dtype))
+        others = 1 - np.eye(size, dtype=share.dtype)
+        if self._peers is None:
+            own, together = np.zeros((1, 1), int), np.ones((1, 1, size), share.dtype)
+        else:
+            others = entries(self._peers, products[..., None], products[:, None])
+            own, together = products, others + np.eye(size, dtype=share.dtype)
+        total = self._total[own] + (together * (added * share)[:, None]).sum(axis=2)
+        moved = self._moved[own] - (together * (added * staying * share)[:, None]).sum(axis=2)
+        growth, pooled = self._transfers(moved, self._pool[own] - together * (added * staying)[:, None] @ demand, total)
+        first = (1 + growth[..., None]) * demand + (stocked * share)[..., None] * pooled
+        inside = together @ self._parts[products].reshape(len(products), size, -1)
+        spilt, worth, first_worth, growth_worth = np.moveaxis(
+            self._sums[own] - inside.reshape(*inside.shape[:2], 4, -1), 2, 0
+        )
+        spilt = spilt * ratio(self._total[own], total)[..., None]
+        sources = ratio(numbers.after_stock_out * stocked * staying, total - share)[..., None]
         outside = (
-            worth * (spilt - self._spilt)
-            + first_worth * (pooled - self._pooled)
-            + growth_worth * (growth - self._growth)
+            worth * (spilt - self._spilt[own])
+            + first_worth * (pooled - self._pooled[own])
+            + growth_worth * (growth - self._growth[own])[..., None]
         )
-        return (
-            first,
-            first + share[..., None] * spilt[:, None],
-            alpha,
-            sources * worth[:, None],
-            outside @ numbers.weights,
-        )
+        times_counted = 1 if self._peers is None else together.sum(axis=2)
+        constant = (outside @ numbers.weights / times_counted).sum(axis=1)
+        return first, first + share[..., None] * spilt, sources * share[:, None] * others, sources * worth, constant
 
-    def _transfers(self, moved: Any, pool: np.ndarray, total: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _in_group(self, values: np.ndarray) -> np.ndarray:
+        """For each product on the first axis, its group's total. With one group, that axis has a single entry."""
+        return values.sum(axis=0, keepdims=True) if self._peers is None else values + self._peers @ values
+
+    def _transfers(self, moved: np.ndarray, pool: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the left-out products add to each stocked one's demand: as a part of it, and for each unit of share."""
-        return self._model.scaled * _ratio(moved, total), (1 - self._model.scaled) * _ratio(pool, total)
-
-
-def _ratio(top: Any, bottom: Any) -> np.ndarray:
-    return top / np.where(bottom > 0, bottom, np.float32(np.inf))
+        return self._model.scaled * ratio(moved, total), (1 - self._model.scaled) * ratio(pool, total[..., None])

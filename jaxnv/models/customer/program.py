@@ -68,7 +68,7 @@ def solve_program(network: Network, seconds: float = np.inf, gap: float = 1e-7) 
     second = program.variables(substitutes, on_mean * np.outer(sale, weights))
     worth = on_mean * np.outer(sale + shortage, weights)
     sales = _seller_allocates if network.seller else _customers_choose
-    direct = sales(program, first, network.alpha, worth, orders, stocked, second, largest)
+    direct = sales(program, first, np.asarray(network.alpha), worth, orders, stocked, second, largest)
     program.at_most(0, (1, direct), (1, second), (-1, orders[:, None]))
 
     program.at_most(-1, (-1, stocked[network.forced]))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxnv.exact.evaluator import Outcome
+from jaxnv.matrices import ratio, scaled, submatrix
 from jaxnv.models.customer.assortment import Arrivals, Assortment
 
 
@@ -39,15 +40,15 @@ class Sales:
         direct, substitute, leftovers, unserved = figures = np.zeros((4, len(stocked)))
         figures[:, stocked] = self._direct, self._substitute, self._leftovers, self._unserved
         matrix = np.zeros((len(stocked), len(stocked)))
-        matrix[np.ix_(stocked, stocked)] = assortment.alpha * self._from_stocked
+        matrix[np.ix_(stocked, stocked)] = np.asarray(assortment.alpha) * self._from_stocked
         matrix[np.ix_(~stocked, stocked)] = self._to_left_out()
         rescued = matrix.sum(axis=1)
         moved_in = matrix[~stocked].sum(axis=0) * (customers.matrix is None)
         np.fill_diagonal(matrix, direct - moved_in)
         unserved[~stocked] = mean[~stocked]
-        if customers.matrix is None and customers.share[stocked].any():
+        if customers.matrix is None:
             # They are now first-choice customers of other products, and are counted there.
-            rescued[~stocked] = ((1 - customers.walk_away) * mean)[~stocked]
+            rescued[~stocked] = ((1 - customers.walk_away) * mean * (assortment.stocked_share > 0))[~stocked]
         profit = 0.0 - assortment.unavoidable
         profit[stocked] += (
             assortment.sale * (direct + substitute)[stocked]
@@ -62,12 +63,13 @@ class Sales:
         """The sales of each stocked product to the customers of each left-out one who try it next."""
         customers, stocked = self._assortment.instance.customers, self._assortment.stocked
         if customers.matrix is not None:
-            return customers.matrix[np.ix_(~stocked, stocked)] * self._from_left_out
-        share, staying = customers.share[stocked], 1 - customers.walk_away[~stocked]
+            return np.asarray(submatrix(customers.matrix, ~stocked, stocked)) * self._from_left_out
+        staying, total = (1 - customers.walk_away) * ~stocked, self._assortment.stocked_share
+        together = np.asarray(customers.same_group(~stocked, stocked))
         if customers.scaled:
-            moved = staying * customers.share[~stocked]
-            return np.outer(moved / (share.sum() + moved.sum() or 1), self._direct) * share.any()
-        return np.outer(staying, share / (share.sum() or 1)) * self._from_left_out
+            part = ratio(staying * customers.share, total + customers.group_totals(staying, customers.share))
+            return scaled(together, (part * (total > 0))[~stocked], self._direct)
+        return scaled(together, staying[~stocked], ratio(customers.share, total)[stocked]) * self._from_left_out
 
 
 def _part(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

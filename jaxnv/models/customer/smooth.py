@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
+from jaxnv.demand.similar import similar_matrix
+from jaxnv.matrices import scaled
 from jaxnv.models.customer.flow import Flow, MatrixFlow, RankOneFlow
 from jaxnv.smooth.arrays import Grid, PerProduct, PerScenario, dot
 from jaxnv.smooth.guess import Guess
@@ -49,12 +51,21 @@ def order_gradient(model: SmoothModel, orders: PerProduct, stocked: PerProduct, 
 
 def first_choices(model: SmoothModel, stocked: PerProduct) -> tuple[Grid, Flow]:
     """Who tries each product first, and where those whom it turns away go next."""
-    if model.matrix is not None:
-        moving = 1 - stocked * (1 - model.after_stock_out)
-        return model.demand, MatrixFlow(model.matrix.T * moving)
+    matrix = model.matrix
+    if "group" in model.columns:  # Under the rule "similar", the matrix follows any number that the user varies.
+        matrix = similar_matrix(jnp, model.columns["group"], model.price, model.share, model.walk_away)
+    if matrix is not None:
+        return model.demand, MatrixFlow(scaled(matrix.T, 1.0, 1 - stocked * (1 - model.after_stock_out)))
     share, staying = stocked * model.share, 1 - model.walk_away
-    total = share.sum()
     moved = (1 - stocked) * staying
+    if "peers" in model.columns:
+        peers = MatrixFlow(model.columns["peers"])
+        rivals = peers.send(share)
+        growth = 1 + model.scaled * _ratio(peers.send(moved * model.share), rivals + share)
+        pooled = peers.scaled((1 - model.scaled) * moved, _ratio(share, rivals + share)).send(model.demand)
+        flow = peers.scaled(_ratio(model.after_stock_out * stocked * staying, rivals), share)
+        return growth[:, None] * model.demand + pooled, flow
+    total = share.sum()
     growth = 1 + model.scaled * _ratio(jnp.sum(moved * model.share), total)
     pool = dot((1 - model.scaled) * moved, model.demand)
     first = growth * model.demand + _ratio(share, total)[:, None] * pool

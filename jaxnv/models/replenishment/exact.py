@@ -70,11 +70,13 @@ class LongRun:
         direct, matrix = self.mean("first") - self.mean("short"), np.zeros((len(demand), len(demand)))
         if self._customers is not None:
             short, chance = (np.hstack(each) for each in zip(*self._pairs, strict=True))
-            matrix = _with_column_sums(self._customers.alpha * (short @ chance.T), self.mean("substitute_sales"))
+            matrix = _with_column_sums(
+                np.asarray(self._customers.alpha) * (short @ chance.T), self.mean("substitute_sales")
+            )
         customers, moved_in = self.instance.customers, np.zeros(len(demand))
         if customers.matrix is None and (moving := (1 - customers.walk_away) * demand * ~self.carried).any():
             moved_in = np.maximum(self.mean("first") - demand, 0) * fill_rate * self.carried
-            matrix += np.outer(moving / moving.sum(), moved_in)
+            matrix += _with_column_sums(np.asarray(customers.peers) * moving[:, None], moved_in)
         return matrix + np.diag(direct - moved_in)
 
 
@@ -111,9 +113,11 @@ class RuleEvaluator(Evaluator):
         run, carried, customers = self._long_run, self.stocked, self.instance.customers
         first, short, matrix = run.mean("first"), run.mean("short"), run.sales_matrix
         lost = short - (matrix.sum(axis=1) - matrix.diagonal())
-        if customers.matrix is None and customers.share[carried].any():
+        if customers.matrix is None:
             # Those who moved are now first-choice customers of other products, and are counted there.
-            lost = np.where(carried, lost, customers.walk_away * short)
+            lost = np.where(
+                carried | (customers.group_totals(carried, customers.share) == 0), lost, customers.walk_away * short
+            )
         count = len(self.scenario_profits(orders))
         return Outcome(
             direct_sales=first - short,

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxnv.models.replenishment.customers import Substituting
 from jaxnv.models.replenishment.ordering import OrderingRule
-from jaxnv.models.replenishment.simulation import Period, Shelves, Substituting
+from jaxnv.models.replenishment.simulation import Period, Shelves
 from jaxnv.problem.instance import Instance
 from jaxnv.problem.stock import Stock
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxnv.exact.feasible import Feasible
+from jaxnv.matrices import ratio, scaled
 from jaxnv.models.replenishment.rule import Expected, Expiring, Flows, Terms, Weights
 from jaxnv.problem.instance import Instance, Keeping
 from jaxnv.problem.replenishment import ageing
@@ -89,12 +90,13 @@ class Shop:
         if customers.never_substitute:
             return None
         if customers.matrix is not None:
-            return Flows(0.0, 0.0, customers.matrix * (customers.after_stock_out | ~carried)[:, None])
+            return Flows(0.0, 0.0, scaled(customers.matrix, customers.after_stock_out | ~carried))
         share = customers.share * carried
-        rivals = share.sum() - share
+        rivals = customers.peers @ share
         staying = (1 - customers.walk_away) * carried * customers.after_stock_out
-        source = np.divide(staying, rivals, out=np.zeros(len(share)), where=rivals > 1e-6 * share.sum())
-        return Flows(source[:, None], share[:, None], None)
+        if customers.group is not None:
+            return Flows(0.0, 0.0, scaled(customers.peers, ratio(staying, rivals), share))
+        return Flows(ratio(staying, rivals * (rivals > 1e-6 * share.sum()))[:, None], share[:, None], None)
 
     @cached_property
     def first_choices(self) -> np.ndarray:
@@ -105,15 +107,16 @@ class Shop:
         share, moving = customers.share * carried, (1 - customers.walk_away) * ~carried
         if customers.matrix is not None or not share.any() or not moving.any():
             return demand
+        total = customers.group_totals(carried, customers.share)
         if customers.scaled:
-            return carried[:, None] * demand * (1 + moving @ customers.share / share.sum())
-        return carried[:, None] * demand + (share / share.sum())[:, None] * (moving @ demand)[:, None]
+            return (carried * (1 + ratio(customers.group_totals(moving, customers.share), total)))[:, None] * demand
+        return carried[:, None] * demand + scaled(customers.peers, ratio(share, total), moving) @ demand
 
     @cached_property
     def certain(self) -> np.ndarray:
         """Paths of the customers who come whatever is ordered."""
         first = self.first_choices
-        if self.flows is None or self.flows.matrix is None or self.carried.all():
+        if self.flows is None or self.instance.customers.matrix is None or self.carried.all():
             return first
         return first + self.flows.forward(first * ~self.carried[:, None])
 
@@ -202,11 +205,11 @@ class Shop:
     def first_weights(self) -> Weights:
         """A newsvendor's level."""
         expected, products, underage = self.expected, len(self.lead), np.maximum(self.underage, 0)
-        ratio = np.clip(underage / (underage + self.cost_of_a_spare_unit), 0.01, 0.999)
+        critical = np.clip(underage / (underage + self.cost_of_a_spare_unit), 0.01, 0.999)
         # Rounding to lots adds a uniform error to that of demand.
         spread, lot = expected.spread.mean(axis=0)[:, 0], self.lot / self.unit
         both = np.hypot(spread, lot / 12**0.5)
-        safety = special.ndtri(ratio) * spread**2 / both + (ratio - 0.5) * lot**2 / 12**0.5 / both
+        safety = special.ndtri(critical) * spread**2 / both + (critical - 0.5) * lot**2 / 12**0.5 / both
         returns = np.log(np.maximum(self.underage, 1e-9 * self.overage) / (self.feasible.usage + 1e-300))
         returns = np.clip(returns - np.median(returns, axis=1, keepdims=True), -3, 3)
 

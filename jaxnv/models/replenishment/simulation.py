@@ -4,17 +4,14 @@ Arrays end in products × runs.
 """
 
 import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.models.customer.assortment import Assortment
+from jaxnv.models.replenishment.customers import Substituting
 from jaxnv.models.replenishment.ordering import by_age, running_sums
 from jaxnv.problem.instance import Instance
 from jaxnv.problem.stock import Stock, shelf_slots
-
-_MOST_TURNED_AWAY = 8  # for each product and run. Beyond that, where each one goes makes little difference.
 
 
 class Period(NamedTuple):
@@ -40,7 +37,8 @@ class Shelves:
         self._lead, self._perishes = products["lead_time"].astype(int), np.isfinite(products["shelf_life"])
         self._slots, self._each = shelf_slots(products), np.arange(len(products))
         self.shelf = np.repeat(by_age(stock.on_shelf.T[..., None], self._slots), runs, axis=2)  # the newest first
-        self._due = np.zeros((self._lead.max() + 2, len(products), runs))  # by the periods until it arrives
+        latest = max(self._lead.max(), 1 + stock.on_order.shape[1] if stock.on_order.size else 0)
+        self._due = np.zeros((latest + 2, len(products), runs))  # by the periods until it arrives
         self._due[1 : 1 + stock.on_order.shape[1]] = stock.on_order.T[..., None]
 
     @property
@@ -64,7 +62,7 @@ class Shelves:
         self.shelf[0] += self._due[0]
         self._due[0] = 0
 
-    def trade(self, first: np.ndarray, substitution: "Substituting | None") -> Period:
+    def trade(self, first: np.ndarray, substitution: Substituting | None) -> Period:
         """Customers buy, what is too old goes, the rest ages, and the next period's delivery comes in."""
         shelf, products = self.shelf, self._products
         this_and_newer = running_sums(shelf.copy())
@@ -101,86 +99,3 @@ class Shelves:
             ages -= 1
         self.shelf = np.concatenate([delivery[None], shelf[:ages]])
         self._due[1:-1] = self._due[2:]
-
-
-class Substituting:
-    """Where customers go, given the products that are `listed`. Each of `copies` of the runs has the same luck."""
-
-    def __init__(
-        self, instance: Instance, listed: np.ndarray, whole: bool, rng: np.random.Generator, copies: int = 1
-    ) -> None:
-        self._instance, self._customers, self._listed = instance, instance.customers, listed
-        self._whole, self._rng, self._copies = whole, rng, copies
-
-    @cached_property
-    def alpha(self) -> np.ndarray:
-        """Of those whom the row's product turns away, the part who try the column's."""
-        customers, listed = self._customers, self._listed
-        alpha = (
-            np.zeros((len(listed), len(listed))) if customers.matrix is None else customers.matrix * ~listed[:, None]
-        )
-        alpha[np.ix_(listed, listed)] = Assortment(self._instance, listed).alpha
-        return alpha * listed
-
-    def first_choices(self, demand: np.ndarray) -> np.ndarray:
-        """Under the market-share rule, some of a left-out product's customers choose among the others at once."""
-        customers, listed = self._customers, self._listed
-        share = customers.share * listed
-        if customers.matrix is not None or listed.all() or not share.any():
-            return demand
-        staying, first = (1 - customers.walk_away) * ~listed, demand.copy()
-        if customers.scaled:
-            first[listed] *= 1 + staying @ customers.share / share.sum()
-            return np.floor(first + self._rng.random(first.shape)) if self._whole else first
-        if not self._whole:
-            return first + np.outer(share / share.sum(), staying @ demand)
-        moving = self._rng.binomial(demand[~listed].astype(np.int64), staying[~listed, None]).sum(axis=0)
-        first[listed] += self._rng.multinomial(moving, share[listed] / share.sum()).T
-        return first
-
-    def second_choices(self, short: np.ndarray) -> np.ndarray:
-        customers, luck = self._customers, self._rng.integers(2**63, dtype=np.uint64)
-        if self._whole and short.sum() <= _MOST_TURNED_AWAY * short.size:
-            return self._one_by_one(short, luck)
-        if customers.matrix is not None:
-            second = self.alpha.T @ short
-        else:
-            share, leaving = self._rank_one
-            second = share * np.maximum(leaving[:, 0] @ short - leaving * short, 0)
-        if not self._whole:
-            return second
-        product, run = np.arange(len(short))[:, None], np.arange(short.shape[1])
-        return np.floor(second + _uniform(self._keys(product, run, short.shape), luck))
-
-    @cached_property
-    def _rank_one(self) -> tuple[np.ndarray, np.ndarray]:
-        share = self._customers.share * self._listed
-        return share[:, None], (self.alpha.sum(axis=1) / np.maximum((self.alpha > 0) @ share, 1e-300))[:, None]
-
-    @cached_property
-    def _thresholds(self) -> np.ndarray:
-        """Row i's chances, summed and moved to lie between i and i + 1. The last place in a row is to leave."""
-        count = len(self.alpha)
-        return (
-            np.column_stack([self.alpha.cumsum(axis=1).clip(0, 1), np.ones(count)]) + np.arange(count)[:, None]
-        ).ravel()
-
-    def _one_by_one(self, short: np.ndarray, luck: np.uint64) -> np.ndarray:
-        (count, runs), cells = short.shape, np.flatnonzero(short)
-        customers = np.rint(short.ravel()[cells]).astype(int)
-        wanted, run = np.divmod(np.repeat(cells, customers), runs)
-        turn = np.arange(len(run)) - np.repeat(customers.cumsum() - customers, customers)
-        chance = _uniform(self._keys(wanted, run, short.shape) + turn * short.size, luck)
-        tried = np.minimum(np.searchsorted(self._thresholds, wanted + chance, "right") - wanted * (count + 1), count)
-        return np.bincount(tried * runs + run, minlength=(count + 1) * runs).reshape(-1, runs)[:-1].astype(float)
-
-    def _keys(self, product: np.ndarray, run: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return product * shape[1] + run % (shape[1] // self._copies)
-
-
-def _uniform(keys: np.ndarray, luck: np.uint64) -> np.ndarray:
-    """A random number for each key, whichever others are asked for: SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + luck
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
-    return (bits >> np.uint64(32)) / 2.0**32

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxnv.exact.plans import evaluated
 from jaxnv.models.choice import instance_of
+from jaxnv.problem.customers import Customers
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.review import baseline_levels
-from jaxnv.problem.substitution import Customers
 
 _NEARLY_ALL = 0.98
 

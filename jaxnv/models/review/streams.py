@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.matrices import ratio, scaled
 from jaxnv.models.customer.assortment import Assortment
 from jaxnv.problem.instance import Instance
 
@@ -27,12 +28,13 @@ class Streams:
         self.products, self.stocked, self.wanted = products, stocked, products["rate"] * review.period
         self.tries = np.eye(len(stocked))  # the part of the row's customers who try the column's product first
         self.alpha = np.zeros((len(stocked), len(stocked)))
-        self.alpha[np.ix_(stocked, stocked)] = Assortment(instance, stocked).alpha
+        assortment = Assortment(instance, stocked)
+        self.alpha[np.ix_(stocked, stocked)] = np.asarray(assortment.alpha)
         if customers.matrix is None:
-            share = customers.share * stocked
-            self.tries[~stocked] = np.outer(1 - customers.walk_away[~stocked], share / (share.sum() or 1))
+            part = ratio(customers.share * stocked, assortment.stocked_share)
+            self.tries[~stocked] = np.asarray(scaled(customers.peers, 1 - customers.walk_away, part))[~stocked]
         else:
-            self.alpha[~stocked] = customers.matrix[~stocked] * stocked
+            self.alpha[~stocked] = np.asarray(customers.matrix)[~stocked] * stocked
         self.first = self.wanted @ self.tries
         self.origins = self.wanted[:, None] * self.tries / np.where(self.first > 0, self.first, 1)
         salvage = products["salvage"] if review.leftovers == "salvaged" else products["cost"]

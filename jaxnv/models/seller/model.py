@@ -10,8 +10,8 @@ import numpy as np
 from jaxnv.models.base import POLICIES, Bound, Differentiation, Rounding, Solved, Traits
 from jaxnv.models.customer.model import CustomerModel
 from jaxnv.models.substituting import SubstitutingModel
+from jaxnv.problem.customers import Customers
 from jaxnv.problem.instance import Instance
-from jaxnv.problem.substitution import Customers
 
 if TYPE_CHECKING:
     from jaxnv.exact.evaluator import Evaluator

@@ -58,7 +58,7 @@ class Engine:
         size = Size(
             products,
             len(instance.scenarios),
-            has_matrix=instance.customers.matrix is not None,
+            has_matrix=instance.customers.matrix is not None or instance.customers.group is not None,
             has_risk=instance.risk is not None,
             depth=products if self.traits.pairwise else 1,
             kept_bytes=0 if self._own_ascent is None else self._own_ascent.kept_bytes,

@@ -18,8 +18,8 @@ from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError, listing
 from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.newsvendor import newsvendors
+from jaxnv.problem.customers import Customers
 from jaxnv.problem.instance import Instance
-from jaxnv.problem.substitution import Customers
 from jaxnv.smooth.arrays import Grid, PerProduct, dot
 from jaxnv.smooth.blame import refuse_plan
 from jaxnv.smooth.guess import Curves, profit_curves

@@ -11,6 +11,7 @@ import numpy as np
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.newsvendor import Newsvendors, newsvendors
+from jaxnv.matrices import Matrix, ratio
 from jaxnv.problem.instance import Instance
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
@@ -37,7 +38,7 @@ class Surrogate:
             np.maximum(products["price"], products["cost"]) + products["shortage_cost"] - products["salvage"]
         )
         self._matrix, self._share, self._staying = customers.matrix, customers.share, 1 - customers.walk_away
-        self._mean = instance.scenarios.mean
+        self._mean, self._totals = instance.scenarios.mean, customers.group_totals
         self._moved = self.alone.orders if customers.scaled and self._matrix is None else self._mean
         self._overflows = float(customers.after_stock_out)
         self._overflow = tuning.STOCK_OUT_YIELD * self._overflows * self.alone.unserved
@@ -105,16 +106,16 @@ class Surrogate:
         if self._matrix is not None:
             return served * _through(displaced, self._matrix)
         share = served * self._share
-        return share * _ratio(_dot(displaced, self._staying), served @ self._share)[..., None]
+        return share * ratio(self._totals(displaced, self._staying), self._totals(served, self._share))
 
     def _sent(self, served: np.ndarray, stocked: np.ndarray) -> np.ndarray:
         """The demand that reaches each served product from those left out, and from those stocked but starved."""
         if self._matrix is not None or not (stocked & ~served).any():
             return self._arrivals(served, ~served * self._moved)
         transferred = self._arrivals(stocked, ~stocked * self._moved)
-        rivals = (stocked @ self._share)[..., None] - self._share
-        overflow = _dot(_ratio((stocked & ~served) * (self._moved + transferred), rivals), self._staying)
-        return served * (transferred + self._overflows * self._share * overflow[..., None])
+        rivals = self._totals(stocked, self._share) - self._share
+        overflow = self._totals(ratio((stocked & ~served) * (self._moved + transferred), rivals), self._staying)
+        return served * (transferred + self._overflows * self._share * overflow)
 
     def orders(self, served: np.ndarray, stocked: np.ndarray | None = None) -> np.ndarray:
         """Newsvendor orders, plus the demand of the products that are not served."""
@@ -125,7 +126,7 @@ class Surrogate:
         if self.is_measured:
             return stocked
         earning = self._share * self.margin
-        elsewhere = _ratio(_dot(stocked, earning)[:, None] - earning, (stocked @ self._share)[:, None] - self._share)
+        elsewhere = ratio(self._totals(stocked, earning) - earning, self._totals(stocked, self._share) - self._share)
         best = np.where(stocked, self.margin, -1).argmax(axis=1)[:, None] == np.arange(stocked.shape[1])
         return stocked & (best | ~self.starvable | (tuning.CLEARLY * self.margin > self._staying * elsewhere))
 
@@ -151,20 +152,14 @@ class Surrogate:
         if self._matrix is not None:
             received, sent = displaced @ self._matrix, (served * self.margin) @ self._matrix.T
             return sign * (self._worth + received * self.margin - relief * sent)
-        pool, share, earning = (
-            (part @ weights)[..., None]
-            for part, weights in (
-                (displaced, self._staying),
-                (served, self._share),
-                (served, self._share * self.margin),
-            )
-        )
+        pool, share = self._totals(displaced, self._staying), self._totals(served, self._share)
+        earning = self._totals(served, self._share * self.margin)
         flipped_share = share + sign * self._share
         flipped_share[flipped_share < 1e-9 * share] = 0
-        flipped = (pool - sign * relief * self._staying) * _ratio(
+        flipped = (pool - sign * relief * self._staying) * ratio(
             earning + sign * self._share * self.margin, flipped_share
         )
-        return sign * self._worth + flipped - pool * _ratio(earning, share)
+        return sign * self._worth + flipped - pool * ratio(earning, share)
 
 
 def _on_a_sample(instance: Instance) -> Instance:
@@ -182,10 +177,10 @@ def _margin_on_displaced_demand(instance: Instance, alone: Newsvendors) -> np.nd
     margin = np.maximum(products["price"] - products["cost"], 0)
     own_risk = np.maximum((margin + products["shortage_cost"]) * scenarios.mean - alone.worth, 0)
     if instance.customers.scaled and instance.customers.matrix is None:
-        return np.maximum(margin - _ratio(own_risk, scenarios.mean), 0)
+        return np.maximum(margin - ratio(own_risk, scenarios.mean), 0)
     total, mean = scenarios.demand.sum(axis=0), scenarios.mean.sum()
-    variation = _ratio(np.sqrt((total - mean) ** 2 @ scenarios.weights), mean)
-    return np.maximum(margin - _ratio(own_risk, scenarios.std) * variation, 0)
+    variation = ratio(np.sqrt((total - mean) ** 2 @ scenarios.weights), mean)
+    return np.maximum(margin - ratio(own_risk, scenarios.std) * variation, 0)
 
 
 def _rows(holder: object, problem: np.ndarray | int) -> dict[str, np.ndarray]:
@@ -194,15 +189,7 @@ def _rows(holder: object, problem: np.ndarray | int) -> dict[str, np.ndarray]:
     return {name: array.take(problem, axis=0) for name, array in arrays.items() if array.ndim > 1}
 
 
-def _dot(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weights may be each row's own."""
-    return rows @ weights if weights.ndim == 1 else np.einsum("ij,ij->i", rows, weights)
-
-
-def _through(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The matrix may be each row's own."""
-    return rows @ matrix if matrix.ndim == 2 else np.einsum("ij,ijk->ik", rows, matrix)
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return top / np.where(bottom > 0, bottom, np.inf)
+def _through(rows: np.ndarray, matrix: Matrix) -> np.ndarray:
+    """In a stack, the matrix is each row's own."""
+    is_stack = isinstance(matrix, np.ndarray) and matrix.ndim == 3
+    return np.einsum("ij,ijk->ik", rows, matrix) if is_stack else rows @ matrix
