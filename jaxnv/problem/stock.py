@@ -19,7 +19,7 @@ _ON_ORDER = r"on.?order|transit|incoming"
 
 class Stock(NamedTuple):
     on_shelf: np.ndarray  # products × (the longest shelf life, or 1): by life left, oldest first
-    on_order: np.ndarray  # products × (the longest lead time − 1): soonest first
+    on_order: np.ndarray  # products × periods from the next: the longest lead time − 1, or more if an order is late
 
     @classmethod
     def empty(cls, products: Products) -> "Stock":

@@ -36,7 +36,7 @@ class OrderingRule:
     standing: np.ndarray | None = None  # If nothing is ever carried over, the same orders suit every period.
 
     def __call__(self, on_shelf: Any, on_order: Any = None) -> np.ndarray:
-        stock = self.shop.keeping.stock
+        stock = Stock.empty(self.shop.instance.products)
         on_shelf = _checked(on_shelf, stock.on_shelf.shape, "on_shelf", "the longest shelf_life, or 1")
         on_order = np.zeros(stock.on_order.shape) if on_order is None else on_order
         on_order = _checked(on_order, stock.on_order.shape, "on_order", "the longest lead_time − 1")
@@ -81,13 +81,29 @@ class OrderingRule:
         return by_age(shelf, shelf_slots(self.shop.instance.products)), due
 
     def _needed(self, reading: Reading, period: int) -> np.ndarray:
-        if self.standing is not None:
-            return self.standing[:, None] / self.shop.unit - reading.position * (self.shop.lead == 0)[:, None]
         expected = Expected._make(each[period % len(each)] for each in self.shop.expected)
-        return needed(np, self.weights, self.shop.terms, expected, reading)
+        if self.standing is None:
+            need = needed(np, self.weights, self.shop.terms, expected, reading)
+        else:
+            need = self.standing[:, None] / self.shop.unit - reading.position * (self.shop.lead == 0)[:, None]
+        return need if reading.late is None else need - self._relief(reading.late, expected.to_cover)
+
+    def _relief(self, late: np.ndarray, to_cover: np.ndarray) -> np.ndarray:
+        """What late deliveries spare today's order: all that comes with it, or else the demand that follows them."""
+        every = self.shop.keeping.replenishment.every
+        after = (1 + np.arange(len(late))[:, None] - self.shop.lead)[..., None]  # periods after today's order arrives
+        relief = np.zeros(late.shape[1:])
+        for at in range(len(late) - 1, -1, -1):
+            most = np.where(after[at] > 0, to_cover * np.maximum(1 - after[at] / every, 0), np.inf)
+            relief = np.minimum(relief + late[at], most)
+        return relief
 
     def reading(self, shelf: np.ndarray, due: np.ndarray) -> Reading:
         shop, products = self.shop, np.arange(len(self.shop.lead))
+        is_late = np.arange(1, 1 + len(due))[:, None] >= shop.lead
+        if due[is_late].any():
+            on_time = self.reading(shelf, due * ~is_late[..., None])
+            return on_time._replace(late=due * is_late[..., None] / shop.unit)
         # Each unit has its place in one queue: the last delivery that is due, and so on to the oldest on the shelf.
         from_here_on = running_sums(np.concatenate([0 * shelf[:1], shelf[::-1], due]) / shop.unit)
         arrived = from_here_on[

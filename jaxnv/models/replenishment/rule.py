@@ -86,16 +86,18 @@ class Expiring(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """The stock as the rule sees it. Each figure counts the shelf and the deliveries that are due."""
+    """The stock as the rule sees it. The first three count the shelf and what is due before today's order."""
 
     position: Array  # all of it
     arrived: Array  # by the end of each stage
     expiring: Expiring | None  # None if nothing expires
+    late: Array | None = None  # periods from the next × products × runs: what is due no sooner than today's order
 
     @property
     def taking_space(self) -> Array:
         """What may still be there when an order placed now arrives."""
-        return self.position if self.expiring is None else self.position - self.expiring.before_any
+        in_all = self.position if self.late is None else self.position + self.late.sum(axis=0)
+        return in_all if self.expiring is None else in_all - self.expiring.before_any
 
 
 def _as_it_is(value: Array) -> Array:
