@@ -152,7 +152,7 @@ def test_init_from_sales_then_fill_in_and_solve(shape, cli, tmp_path):
     frame.to_csv(tmp_path / "till.csv", sep=";", index=False)
     assert cli("init", tmp_path / "shop", "--from", tmp_path / "till.csv").code == 0
     problem, products = tmp_path / "shop" / "problem.toml", tmp_path / "shop" / "products.csv"
-    assert products.read_text() == "name,price,cost,salvage,fixed_cost\n007,,,,\n'=1+1,,,,\n"
+    assert products.read_text() == "name,price,cost,salvage,fixed_cost,category\n007,,,,,\n'=1+1,,,,,\n"
     assert "line 2, column 'price': for '007', the value is missing" in cli("solve", problem).err
     products.write_text(products.read_text().replace(",,,,", ",9,6,,"))
     assert jaxnv.load(problem).names == ("007", "=1+1")

@@ -267,7 +267,7 @@ def test_the_account_and_the_keys(init):
     for fact in ("24 days, from 2024-01-01 to 2024-01-27", "--by Toimipiste", "2 best sellers of 3", "from 'Price'"):
         assert fact in run.out
     assert ["rye", "12.0", "24"] in [line.split() for line in run.out.splitlines()]
-    assert init.products.read_text().splitlines()[1:] == ["rye,3.5,,,", "spelt,6,,,"]
+    assert init.products.read_text().splitlines()[1:] == ["rye,3.5,,,,", "spelt,6,,,,"]
     assert tomllib.loads(init.problem.read_text())["demand"] == {
         "history": "../sales.csv",
         "shape": "long",

@@ -12,6 +12,7 @@ from jaxnv import limits
 from jaxnv.demand.dates import date_order
 from jaxnv.demand.forecast.calendar import Calendar
 from jaxnv.demand.history import History
+from jaxnv.demand.history.categories import categories
 from jaxnv.demand.history.keys import ROLES, STOCK_ROLES
 from jaxnv.demand.history.layout.columns import columns_of
 from jaxnv.demand.history.prices import typical_money
@@ -24,6 +25,7 @@ from jaxnv.files.overrides import override_document
 from jaxnv.files.problem_file import read_sales
 from jaxnv.files.stock_columns import stock_column
 from jaxnv.files.tables import Conventions
+from jaxnv.tables.products import CATEGORY
 from jaxnv.tables.table import Table, folded
 
 Ask = Callable[[AmbiguityError], Reading]
@@ -42,6 +44,7 @@ class Description:
     found: int  # products, before any were cut
     money: Mapping[str, tuple[str, np.ndarray]]  # each product's "price" and "cost", with the column that gave them
     answers: Mapping[str, Any]  # the keys that settled what was unclear, as for `--set`
+    categories: tuple[str, list[str]] | None  # the column that gave them, and each product's
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -91,7 +94,8 @@ class Description:
             column: ["" if np.isnan(amount) else f"{amount:.10g}" for amount in amounts]
             for column, (_, amounts) in self.money.items()
         }
-        return pd.DataFrame({"name": self.names, **blanks, **filled})
+        category = self.categories[1] if self.categories else ""
+        return pd.DataFrame({"name": self.names, **blanks, **filled, CATEGORY: category})
 
 
 def describe_sales(path: Path, overrides: Mapping[str, Any], top: int | None, ask: Ask | None) -> Description:
@@ -158,8 +162,8 @@ def _describe(history: History, top: int | None, answers: Mapping[str, Any]) -> 
         periods.need_order("the plan")
     if sales.layout.shape == "wide" and history.group is None and periods.days is not None:
         _ask_if_days_repeat(sales, periods.days)
-    money = typical_money(sales, names)
-    return Description(sales, [labels.get(name, name) for name in names], periods, len(sold), money, dict(answers))
+    money, listed = typical_money(sales, names), [labels.get(name, name) for name in names]
+    return Description(sales, listed, periods, len(sold), money, dict(answers), categories(sales, names))
 
 
 def _units_sold(sales: Sales) -> pd.Series:

@@ -19,7 +19,7 @@ from jaxnv.files.problem_file import load
 from jaxnv.files.results import as_csv
 from jaxnv.files.tables import split_sheet
 from jaxnv.problem.stock import STOCK_COLUMNS
-from jaxnv.tables.products import COLUMNS, KEEPING_COLUMNS
+from jaxnv.tables.products import CATEGORY, COLUMNS, KEEPING_COLUMNS
 from jaxnv.tables.table import Table, escaped
 
 _MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
@@ -31,6 +31,7 @@ _PROBLEM = """\
 format = 1
 
 # A row for each product: name, price and cost, and optionally
+#   category       customers who miss a product try only others of its category; the blank ones form one
 #   salvage        what a leftover unit brings
 #   fixed_cost     what it costs to carry the product at all, for one period
 #   shortage_cost  goodwill lost for each customer who misses it
@@ -45,9 +46,12 @@ walk_away = 0.7  # a guess; `jaxnv sweep` shows how much it matters
 [demand]
 {demand}
 [substitution]
-# "market-share": customers who miss their choice try the others in proportion to their sales.
+# "similar": customers who miss their choice try others in proportion to their sales, but seldom much dearer ones.
+# "market-share": they try what is stocked whatever it costs, which suits only variants of one article.
 # "matrix": you say who tries what, with matrix = "matrix.csv".  "none": they all walk away.
-rule = "market-share"
+rule = "similar"
+within = "category"
+most_at_stake = 0.02  # if nobody substituted, the plan would still earn 98% of what could then be earned
 
 [constraints]  # products may also have the columns pack, min_order, max_order, min_fill_rate and space
 integer = true
@@ -103,6 +107,7 @@ _MOSTLY = 0.5
 
 _PRODUCTS = {
     "name": ["sourdough", "baguette", "rye", "wholemeal", "spelt", "walnut"],
+    CATEGORY: ["bread"] * 6,
     "price": [5.5, 2.8, 4.6, 4.2, 5.2, 6.0],
     "cost": [2.9, 1.0, 2.1, 1.8, 3.1, 3.6],
     "salvage": [0.8, 0.2, 0.8, 0.6, 0.8, 0.8],
@@ -182,7 +187,7 @@ def _line(key: str, value: Any) -> str:
 
 def _contents(document: Any, products: pd.DataFrame, overrides: Mapping[str, Any]) -> dict[str, str]:
     override_document(document, overrides)
-    products = override_products(Table.of(products, "products"), overrides, COLUMNS[1:]).frame
+    products = override_products(Table.of(products, "products"), overrides, [*COLUMNS[1:], CATEGORY]).frame
     return {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products)}
 
 

@@ -29,6 +29,8 @@ def account(description: Description) -> dict[str, Any]:
     headers, known = sales.table.headers, periods.known.sum(axis=1)
     means = periods.demand.sum(axis=1) / np.maximum(known, 1)
     used = {at for columns in (*layout.roles.values(), layout.values) for at in columns}
+    category, categories = description.categories or (None, [])
+    used |= {at for at, header in enumerate(headers) if header == category}
     regular = None if periods.days is None else spacing(np.unique(periods.days))
     return {
         "shape": layout.shape,
@@ -53,6 +55,7 @@ def account(description: Description) -> dict[str, Any]:
         "forecast": description.suits_a_forecast,
         "likely_features": description.likely_features * description.suits_a_forecast,
         "taken": {column: source for column, (source, _) in description.money.items()},
+        "categories": category and {"column": category, "values": sorted(set(categories) - {""})},
     }
 
 
@@ -88,6 +91,11 @@ def print_account(facts: dict[str, Any]) -> None:
     )
     for column, source in facts["taken"].items():
         fields.append((f"{column.capitalize()}s", f"taken from {source}, as the median of each product's latest sales"))
+    if found := facts["categories"]:
+        categories = f"{len(found['values']):,}, taken from {found['column']!r} ({listing(found['values'], 3)})"
+        fields.append(("Categories", f"{categories}; customers substitute only within each"))
+    elif len(products) > 1:
+        fields.append(("Categories", "none found; fill them in if customers substitute only among some products"))
     if columns.keys() & set(STOCK_ROLES):
         fields.append(("Sell-outs", "demand will be estimated where a product ran out; the means below are of sales"))
     if facts["forecast"]:
