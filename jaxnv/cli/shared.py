@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxnv
-from jaxnv.cli.messages import native_output_hidden, progress_bar
+from jaxnv.cli.messages import native_output_hidden, progress_bar, say
 from jaxnv.errors import blaming, warn, warnings_held
 
 if TYPE_CHECKING:
@@ -104,6 +104,7 @@ def solving() -> Iterator["Progress"]:
 
 def deliver(result: "Result", out: Path | None, as_json: bool, show: Callable[[Any], None]) -> None:
     from jaxnv.files import results
+    from jaxnv.report.warnings import warning_lines
 
     try:
         if out is not None:
@@ -113,3 +114,6 @@ def deliver(result: "Result", out: Path | None, as_json: bool, show: Callable[[A
             print(results.as_json(result), end="")
         else:
             show(result)
+        sys.stdout.flush()  # The warnings come last, where they are seen.
+        for message in warning_lines(result):
+            say("warning", message)

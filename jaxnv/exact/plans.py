@@ -13,6 +13,7 @@ from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import quantiles
 from jaxnv.errors import InputError, blaming, listing, suggestion, warn
 from jaxnv.exact import audit
+from jaxnv.exact.doubts import Past, warnings_of
 from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.risk import tail_weights
 from jaxnv.models.base import Rule
@@ -45,9 +46,8 @@ def evaluate(problem: Problem, orders: Any) -> Plan:
         return evaluated(problem, quantities, claimed)
 
 
-def priced(problem: Problem, orders: np.ndarray, rule: Rule | None) -> tuple[Instance, np.ndarray, np.ndarray]:
-    """What prices a plan, the products that it stocks, and the quantities that their evaluator takes."""
-    instance = instance_of(problem)
+def as_evaluated(instance: Instance, orders: np.ndarray, rule: Rule | None) -> tuple[Instance, np.ndarray, np.ndarray]:
+    """The instance that evaluates a plan, the products that it stocks, and the quantities that are evaluated."""
     if rule is None:
         quantities = orders if instance.on_hand is None else orders + instance.on_hand
         return instance, (orders > 0) | instance.products["required"], quantities
@@ -62,7 +62,7 @@ def evaluated(
     rule: Rule | None = None,
 ) -> Plan:
     """`claimed` marks the products that are said to be stocked, and `multipliers` are the resources' if known."""
-    instance, stocked, quantities = priced(problem, orders, rule)
+    instance, stocked, quantities = as_evaluated(instance_of(problem), orders, rule)
     for array in (orders, stocked):
         array.setflags(write=False)  # the plan's figures are of exactly these
     evaluator, blank = instance.evaluator(stocked), np.full(len(orders), np.nan)
@@ -116,7 +116,28 @@ def evaluated(
         trained=rule,
         sales_matrix=np.outer(blank, blank) if outcome.sales_matrix is None else outcome.sales_matrix,
         **figures,
+        **({} if problem.model else _checks(problem, instance, stocked, quantities, profit)),
     )
+
+
+def _checks(
+    problem: Problem, instance: Instance, stocked: np.ndarray, orders: np.ndarray, profit: float
+) -> dict[str, Any]:
+    """The fields of a plan that wait to be asked for, as a study of many plans seldom reads them."""
+    periods = problem.periods
+    past = (
+        None if periods is None else Past(periods.demand if periods.sales is None else periods.sales, periods.dropped)
+    )
+    return {
+        "_without_substitution": partial(_without_substitution, instance, stocked, orders, profit),
+        "_warnings": partial(warnings_of, instance, problem.constraints, problem.substitution, past),
+    }
+
+
+def _without_substitution(instance: Instance, stocked: np.ndarray, orders: np.ndarray, profit: float) -> float:
+    if instance.customers.never_substitute:
+        return profit
+    return instance.model.assumed(instance, "independent").evaluator(stocked).profit(orders)
 
 
 def _fresh_profit(

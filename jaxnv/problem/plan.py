@@ -37,7 +37,16 @@ class Limit:
     product: str | None
     limit: float
     value: float
-    shadow_price: float | None = None  # what one more unit of budget or space would add to the objective
+    shadow_price: float | None = None  # what one more unit of the limit would add to the objective
+
+
+@dataclass(frozen=True)
+class PlanWarning:
+    """What a planner should look at. Its `kind` is "substitution", "large_order" or "best_seller"."""
+
+    kind: str
+    product: str | None
+    message: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,6 +161,8 @@ class Plan:
     on_hand: np.ndarray | None = None
     ahead: StockAhead | None = None
     trained: "Rule | None" = dataclasses.field(default=None, repr=False)  # `rule`, even where that is not public
+    _without_substitution: Callable[[], float] | None = None
+    _warnings: Callable[["Plan"], tuple[PlanWarning, ...]] | None = None
 
     @property
     def rule(self) -> "Rule | None":
@@ -171,6 +182,16 @@ class Plan:
     def fresh_profit(self) -> Estimate | None:
         """For a distribution, the profit on new scenarios, which are drawn when this is first read."""
         return self._fresh() if self._fresh else None
+
+    @cached_property
+    def profit_if_nobody_substitutes(self) -> float | None:
+        """What its orders, or its rule, earn if all who miss their choice leave. None for a user's own model."""
+        return self._without_substitution() if self._without_substitution else None
+
+    @cached_property
+    def warnings(self) -> tuple[PlanWarning, ...]:
+        """Of profit that rests on substitution, orders far above all past sales, and best sellers that are left out."""
+        return self._warnings(self) if self._warnings else ()
 
     @property
     def assortment_size(self) -> int:
@@ -209,6 +230,7 @@ class Plan:
         summary = (
             "policy", "status", "search", "expected_profit", "assumed_profit", "upper_bound", "gap", "bound_method",
             "objective", "cvar", "loss_probability", "optimality_residual", "assortment_size", "total_order",
+            "profit_if_nobody_substitutes",
         )  # fmt: skip
         return {
             "format": FORMAT,
@@ -220,6 +242,7 @@ class Plan:
             "profit_quantiles": {f"{level:g}": profit for level, profit in self.profit_quantiles.items()},
             "binding": [dataclasses.asdict(limit) for limit in self.binding],
             "violations": [dataclasses.asdict(limit) for limit in self.violations],
+            "warnings": [dataclasses.asdict(warning) for warning in self.warnings],
             "sales_matrix": self.sales_matrix.tolist()
             if self.knows_sales and len(self.names) <= _MATRIX_IN_JSON
             else None,

@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxnv.problem.plan import Plan
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_table, print_text
+from jaxnv.report.plan_tables import without_substitution
 
 _MOST_ROWS = 200
 
@@ -31,9 +32,18 @@ def print_order_sheet(plans: Mapping[str, Plan], title: str = "Orders") -> None:
     whole = all((plan.orders % 1 == 0).all() for plan in every)
     units = "{:,.0f}".format if whole else formatter([order for plan in every for order in plan.orders], 1)
     money = formatter([plan.expected_profit for plan in every], 2)
+    profits = {"expected profit": [plan.expected_profit for plan in every]}
+    if every[0].profit_if_nobody_substitutes is not None:
+        profits["if nobody substitutes"] = list(map(without_substitution, every))
     table = new_table(
         ("product", *(day_and_date(period).replace(" ", "\n") for period in plans)),
-        ("total\nexpected profit", *(f"{units(plan.total_order)}\n{money(plan.expected_profit)}" for plan in every)),
+        (
+            "\n".join(["total", *profits]),
+            *(
+                "\n".join([units(plan.total_order), *(money(row[at]) for row in profits.values())])
+                for at, plan in enumerate(every)
+            ),
+        ),
     )
     for at, name in enumerate(every[0].names):
         table.add_row(plain(name), *(units(plan.orders[at]) if plan.stocked[at] else "–" for plan in every))

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 import jaxnv
 from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.errors import InputError, printable, warnings_held
-from jaxnv.models.choice import checked, model_of
+from jaxnv.exact.feasible import Feasible
+from jaxnv.exact.reasons import reasons
+from jaxnv.models.choice import checked, instance_of, model_of
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.report import forecast_plots, plan_plots
@@ -19,7 +21,6 @@ from jaxnv.report.figures import rendered
 from jaxnv.report.flows import diversions
 from jaxnv.report.layout import day_and_date, formatter
 from jaxnv.report.plan_tables import breaches
-from jaxnv.report.reasons import reasons
 from jaxnv.report.stock_plots import stock_ahead
 from jaxnv.report.stock_tables import in_all, period_names
 
@@ -85,6 +86,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
     }
     template = environment.get_template("page.html")
     flows = diversions(plan) if plan.knows_sales else []
+    withdrawn = None if problem.periods is None else problem.periods.dropped
     return template.render(
         problem=problem,
         plan=plan,
@@ -92,7 +94,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         title=problem.files[0].name if problem.files else "",
         stocked=np.flatnonzero(plan.stocked),
         spend=plan.orders * problem.products["cost"],
-        dropped=reasons(problem, plan, money),
+        dropped=reasons(Feasible(instance_of(problem), problem.constraints), plan, withdrawn, money, ~plan.stocked),
         flows=flows,
         missed=[at for at in np.argsort([-flow.missed for flow in flows], kind="stable") if flows[at].missed],
         ignoring=ignoring,

@@ -80,6 +80,13 @@ def _print_flows(plan: Plan, units: Callable[[float], str]) -> None:
 
 def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, str]]:
     yield "Expected profit", money(plan.expected_profit)
+    if (without := plan.profit_if_nobody_substitutes) is not None:
+        assumed = plan.expected_profit - without
+        yield (
+            "  no substitution",
+            f"{money(without)} if nobody substitutes"
+            + f"; the other {money(assumed)} is assumed" * (money(assumed) != money(0) and assumed > 0),
+        )
     if within := plan.profit_interval:
         interval = f"{within.confidence:.0%} interval {money(within.low)} to {money(within.high)}"
         yield "Priced by", f"simulating {within.scenarios:,} periods ({interval})"
@@ -102,6 +109,8 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
         first, *rest = limits
         if first.product is not None:
             yield "Binds", f"{constraint}: {listing(str(limit.product) for limit in (first, *rest))}"
+        elif constraint == "most_at_stake":
+            yield "Binds", f"{constraint}: if nobody substitutes, it earns {first.value:z.2%} less than it then could"
         else:
             worth = f"; one more unit would earn {first.shadow_price:.3g}" if first.shadow_price else ""
             yield "Binds", f"{constraint}: {first.value:,.6g} of {first.limit:,.6g}{worth}"
@@ -112,11 +121,18 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
     yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
 
 
+def without_substitution(plan: Plan) -> float:
+    """NaN, which is shown as a blank, for a user's own model."""
+    return np.nan if plan.profit_if_nobody_substitutes is None else plan.profit_if_nobody_substitutes
+
+
 def breaches(plan: Plan) -> Iterator[tuple[str, str]]:
     for limit in plan.violations:
         what = limit.constraint + ("" if limit.product is None else f" of {limit.product!r}")
         if limit.constraint in ("required", "integer"):
             yield "Breaks", f"{what}: the order is {limit.value:,.12g}"
+        elif limit.constraint == "most_at_stake":
+            yield "Breaks", f"{what} is {limit.limit:g}, and this policy's range puts {limit.value:.3g} at stake"
         else:
             yield "Breaks", f"{what} is {limit.limit:,.12g}, and the plan has {limit.value:,.12g}"
 
@@ -126,12 +142,13 @@ def print_comparison(plans: Mapping[str, Plan]) -> None:
     units = formatter([order for plan in plans.values() for order in plan.orders], 1)
     money = formatter([plan.expected_profit for plan in plans.values()], 2)
     with_risk = best.cvar is not None
-    figures = ("assumed\nprofit", "expected\nprofit", *["objective"] * with_risk, "forgone")
+    figures = ("assumed\nprofit", "expected\nprofit", "if nobody\nsubstitutes", *["objective"] * with_risk, "forgone")
     summary = new_table(("policy", "stocked", "total\norder", *figures, "status"))
     for policy, plan in plans.items():
         profits = (
             plan.assumed_profit,
             plan.expected_profit,
+            without_substitution(plan),
             *[plan.objective] * with_risk,
             best.objective - plan.objective,
         )

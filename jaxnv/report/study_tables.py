@@ -11,7 +11,7 @@ from jaxnv.errors import counted, listing
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
-from jaxnv.report.plan_tables import breaches
+from jaxnv.report.plan_tables import breaches, without_substitution
 
 if TYPE_CHECKING:
     from jaxnv.files.results import Backtests
@@ -175,8 +175,15 @@ def print_stores(by: str, plans: Mapping[str, Plan]) -> None:
     money, units = formatter(profits, 2), formatter([plan.total_order for plan in plans.values()], 1)
     total = units(sum(plan.total_order for plan in plans.values()))
     table = new_table(
-        (by, *shown, "stocked", "total\norder", "expected\nprofit", "status"),
-        ("total", *[""] * (len(shown) + 1), total, money(sum(profits)), ""),
+        (by, *shown, "stocked", "total\norder", "expected\nprofit", "if nobody\nsubstitutes", "status"),
+        (
+            "total",
+            *[""] * (len(shown) + 1),
+            total,
+            money(sum(profits)),
+            money(sum(map(without_substitution, plans.values()))),
+            "",
+        ),
     )
     for store, plan in plans.items():
         orders = [
@@ -188,6 +195,7 @@ def print_stores(by: str, plans: Mapping[str, Plan]) -> None:
             str(plan.assortment_size),
             units(plan.total_order),
             money(plan.expected_profit),
+            money(without_substitution(plan)),
             plan.status,
         )
     print_table(table)

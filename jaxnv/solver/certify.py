@@ -21,7 +21,8 @@ def certified(problem: Problem, plan: Plan, multipliers: np.ndarray, clock: Cloc
     feasible, name = Feasible(instance, problem.constraints), instance.model.name
     bound = instance.model.bound(instance, Solved(plan, multipliers, feasible, clock))
     bound = bound if isinstance(bound, Bound) else Bound(float(bound), f"the model {name}'s own")
-    if bound.orders is not None and plan.policy == "global":
+    # A proof knows nothing of `most_at_stake`, so its bound holds all the more, but its plan may not be safe.
+    if bound.orders is not None and plan.policy == "global" and problem.substitution.most_at_stake is None:
         stocked = (bound.orders > tuning.TOKENS_IN_NO_ORDER * feasible.token) | instance.products["required"]
         orders = feasible.repaired(stocked, feasible.in_packs(bound.orders)[None], feasible.floors(stocked[None]))[0]
         proved = evaluated(problem, feasible.bought(orders), stocked, multipliers)

@@ -1,6 +1,7 @@
 """Ma et al.'s five policies: what each assumes of customers, and which products it may leave out."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ import optax
 
 from jaxnv.errors import InputError, blaming, listing, suggestion
 from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.plans import evaluated, priced
+from jaxnv.exact.plans import as_evaluated, evaluated
 from jaxnv.models.base import POLICIES, Rule
 from jaxnv.models.choice import checked, instance_of, model_of, refuse_a_rule
 from jaxnv.models.custom import check_evaluator
 from jaxnv.problem.instance import Instance
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
+from jaxnv.solver.at_stake import Stake, most_at_stake
 from jaxnv.solver.certify import certified
 from jaxnv.solver.runtime.batch import Batch
 from jaxnv.solver.runtime.clock import Clock, Progress
@@ -67,7 +69,11 @@ def compare(
     plans = {policy: planner.plan(policy) for policy in POLICIES}
     # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
     best = max(
-        (plan for plan in reversed(plans.values()) if plan.policy == "global" or not plan.violations),
+        (
+            plan
+            for plan in reversed(plans.values())
+            if plan.policy == "global" or (not plan.violations and planner.is_safe(plan.orders, plan.trained))
+        ),
         key=lambda plan: plan.objective,
     )
     kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
@@ -109,6 +115,7 @@ class Planner:
         check_optimizer(optimizer, problem)
         self.problem, self._optimizer, self._progress, self._batch = problem, optimizer, progress, batch
         self._assorted: tuple[Found, bool] | None = None  # the sequential policy starts from it
+        self.stake: Stake | None = None  # once it has searched, if the problem has a `most_at_stake`
 
     def plan(self, policy: str, certify: bool = False) -> Plan:
         clock = Clock(self.problem.solver.time_limit, self._progress)
@@ -120,6 +127,10 @@ class Planner:
             check_evaluator(instance_of(self.problem), plan.stocked, plan.orders, plan.expected_profit)
         assumed = self.assumed_profit(policy, plan.orders, found.rule, plan.expected_profit)
         plan = replace(plan, policy=policy, status=status, search=found.search, assumed_profit=assumed)
+        if (limit := found.at_stake) is not None and self.is_safe(found.orders, found.rule):
+            plan = replace(plan, binding=(limit, *plan.binding))
+        elif limit is not None:
+            plan = replace(plan, violations=(limit, *plan.violations))
         return certified(self.problem, plan, found.multipliers, clock) if certify else plan
 
     def decide(self, policy: str, clock: Clock) -> tuple[Found, str]:
@@ -130,8 +141,12 @@ class Planner:
     def assumed_profit(self, policy: str, orders: np.ndarray, rule: Rule | None, expected: float) -> float:
         if policy not in ("independent", "assorted"):
             return expected
-        instance, stocked, quantities = priced(self.problem, orders, rule)
+        instance, stocked, quantities = as_evaluated(instance_of(self.problem), orders, rule)
         return instance.model.assumed(instance, policy).evaluator(stocked).profit(quantities)
+
+    def is_safe(self, orders: np.ndarray, rule: Rule | None) -> bool:
+        """Whether a plan keeps to `most_at_stake`. The planner must have decided on a plan of its own first."""
+        return self.stake is None or self.stake.holds(orders, rule)
 
     def _assumed(self, policy: str) -> Instance:
         instance = instance_of(self.problem)
@@ -169,6 +184,21 @@ class Planner:
         )
 
     def _search(self, policy: str, feasible: Feasible, choices: Choices, clock: Clock) -> Found:
-        settings = self.problem.solver
+        settings, instance = self.problem.solver, self._assumed(policy)
         where = self._batch or find_device(settings.device)
-        return search(self._assumed(policy), feasible, choices, settings, self._optimizer, where, clock)
+
+        def best(instance: Instance, choices: Choices, limits: Feasible = feasible) -> Found:
+            return search(instance, limits, choices, settings, self._optimizer, where, clock)
+
+        most = most_at_stake(self.problem)
+        if most is not None and self.stake is None:
+            limits = Feasible(feasible.instance, feasible.constraints)
+            self.stake = Stake(limits, most, partial(best, limits=limits))
+        return (
+            best(instance, choices) if self.stake is None else self.stake.best(instance, feasible, choices, best, clock)
+        )
+
+    def within(self, stocked: np.ndarray, clock: Clock) -> Found:
+        """The global policy's orders for one assortment, which the limits on orders must allow."""
+        feasible = Feasible(instance_of(self.problem), self.problem.constraints)
+        return self._search("global", feasible, Choices.only(stocked), clock)

@@ -312,6 +312,15 @@ SUM_ROUNDING = 1e-12
 # So many searches may be spent on which products get their minimum order on top of it, and which get none.
 TOP_UP_SEARCHES = 24
 
+# ---- The most at stake
+
+# At most this many searches are made at smaller rates of substitution. Each costs as much as the first.
+SEARCHES_AT_SMALLER_RATES = 4
+# They end once the root of what a plan puts at stake is within this part of the root of the limit.
+NEAR_THE_STAKE = 0.05
+# This many halvings find the last safe plan between two, to within a few millionths of the profit.
+HALVINGS_OF_A_WALK = 12
+
 # ---- The nearest rival assortment
 
 # Up to so many optional products, every assortment is a candidate. So many of the best are solved in full.

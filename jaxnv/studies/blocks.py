@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,16 +14,17 @@ import optax
 
 from jaxnv.errors import InfeasibleError, warnings_held
 from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.plans import priced
+from jaxnv.exact.plans import as_evaluated
 from jaxnv.models.base import Rule
 from jaxnv.models.choice import checked, instance_of, model_of
 from jaxnv.problem.instance import Instance
 from jaxnv.problem.problem import Problem
-from jaxnv.problem.settings import Settings
+from jaxnv.solver.at_stake import least_allowed
 from jaxnv.solver.policies import Planner, check_optimizer, check_policy
 from jaxnv.solver.runtime.batch import Batch
 from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.solver.runtime.devices import cores, find_device, find_devices, one_blas_thread
+from jaxnv.solver.search.candidates import Found
 from jaxnv.solver.search.stack import is_plain, most_in_a_stack, search_stack
 from jaxnv.studies.points import variations
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
@@ -134,7 +135,7 @@ class Study:
             for kind in np.unique(kinds):
                 for rows in in_blocks(np.flatnonzero(kinds == kind).tolist(), most_in_a_stack(len(first.names))):
                     part, numbers = stack.part_of_stack(np.array(rows)), [run[row][0] for row in rows]
-                    yield functools.partial(_solve_stack, part, numbers, feasible, first.solver, batch)
+                    yield functools.partial(_solve_stack, part, numbers, feasible, first, batch)
 
     def solve_here(self, points: Iterable[tuple[int, Point]], count: int) -> Generator[Answers]:
         """Each block's answers as it ends."""
@@ -160,26 +161,30 @@ class Study:
         alone = problem.solver.time_limit is not None or (self.batch_size == 1 and len(batch.devices) == 1)
         planner = Planner(problem, self.optimizer, None, None if alone else batch)
         try:
-            answers = {policy: _answer(planner, policy, self.keeps_rules) for policy in self.policies}
+            decided = {policy: planner.decide(policy, Clock(problem.solver.time_limit)) for policy in self.policies}
         except InfeasibleError as error:
             return [Answer("infeasible", cause=error.cause)] * len(self.policies)
+        answers = {policy: _answer(planner, policy, *each, self.keeps_rules) for policy, each in decided.items()}
         # Where a fill rate is not a floor on the order, a policy that misjudges substitution may gain by missing it.
         may_miss_fill_rates = (
             model_of(problem).defines("profit_and_shortfall") and problem.products["min_fill_rate"].any()
         )
         if "global" in answers and not may_miss_fill_rates:  # as in `compare`, it may take any other policy's plan
-            best = max([answers["global"], *answers.values()], key=lambda answer: answer.objective or 0.0)
+            others = [(answers[policy], found) for policy, (found, _) in decided.items() if policy != "global"]
+            safe = [answer for answer, found in others if planner.is_safe(found.orders, found.rule)]
+            best = max([answers["global"], *safe], key=lambda answer: answer.objective or 0.0)
             answers["global"] = best._replace(status=answers["global"].status, assumed_profit=best.expected_profit)
         return list(answers.values())
 
 
-def _solve_stack(stack: Instance, numbers: list[int], feasible: Feasible, settings: Settings, batch: Batch) -> Answers:
-    orders, converged, search = search_stack(stack, feasible, settings, batch)
-    stocked, profits = (orders > 0) | stack.products["required"], np.zeros(len(orders))
-    codes = stocked @ 2 ** np.arange(stocked.shape[1])
-    for code in np.unique(codes[converged]):
-        rows = np.flatnonzero(converged & (codes == code))
-        profits[rows] = stack.model.profits_of_a_stack(stack.part_of_stack(rows), stocked[rows[0]], orders[rows])
+def _solve_stack(stack: Instance, numbers: list[int], feasible: Feasible, first: Problem, batch: Batch) -> Answers:
+    """`first` is one of its problems. Those that have not converged, or put too much at stake, are left unanswered."""
+    orders, converged, search = search_stack(stack, feasible, first.solver, batch)
+    stocked, profits = (orders > 0) | stack.products["required"], _profits(stack, orders)
+    if (most := first.substitution.most_at_stake) is not None:
+        nobody = replace(stack, customers=stack.customers.fewer_substituting(0))
+        best = _profits(nobody, search_stack(nobody, feasible, first.solver, batch).orders)
+        converged = converged & (_profits(nobody, orders) >= least_allowed(best, most))
     figures = zip(numbers, profits.tolist(), stocked.sum(axis=1).tolist(), orders.tolist(), strict=True)
     return {
         number: [Answer("converged", profit, profit, profit, size, own, search=search)]
@@ -187,12 +192,20 @@ def _solve_stack(stack: Instance, numbers: list[int], feasible: Feasible, settin
     }
 
 
-def _answer(planner: Planner, policy: str, keeps_rules: bool) -> Answer:
+def _profits(stack: Instance, orders: np.ndarray) -> np.ndarray:
+    stocked, profits = (orders > 0) | stack.products["required"], np.zeros(len(orders))
+    codes = stocked @ 2 ** np.arange(stocked.shape[1])
+    for code in np.unique(codes):
+        rows = np.flatnonzero(codes == code)
+        profits[rows] = stack.model.profits_of_a_stack(stack.part_of_stack(rows), stocked[rows[0]], orders[rows])
+    return profits
+
+
+def _answer(planner: Planner, policy: str, found: Found, status: str, keeps_rules: bool) -> Answer:
     problem = planner.problem
-    found, status = planner.decide(policy, Clock(problem.solver.time_limit))
     if keeps_rules and found.rule is not None:
         return Answer(status, orders=found.orders.tolist(), search=found.search, rule=found.rule)
-    instance, stocked, quantities = priced(problem, found.orders, found.rule)
+    instance, stocked, quantities = as_evaluated(instance_of(problem), found.orders, found.rule)
     evaluator = instance.evaluator(stocked)
     profit = evaluator.profit(quantities)
     objective = profit if instance.risk is None else evaluator.objective(quantities)

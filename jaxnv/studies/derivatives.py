@@ -26,8 +26,8 @@ class LinearisationPoint(NamedTuple):
 
     model: SmoothModel
     slopes: DemandSlopes
-    stocked: PerProduct
-    orders: PerProduct
+    stocked: Any
+    orders: Any
     share_follows_demand: Any
 
 
@@ -44,6 +44,33 @@ def derivatives(
         # At a kink its multipliers are any of many, not those that level the slope, so the orders' moves count.
         profit = jax.tree.map(jnp.add, profit, following)
     return jax.device_get((profit, orders))
+
+
+def held_back(
+    slopes: tuple[dict[str, np.ndarray], ...],
+    point: LinearisationPoint,
+    plain: LinearisationPoint,
+    multiplier: float,
+    most: float,
+    parameters: Changes,
+    temperature: float,
+) -> tuple[dict[str, np.ndarray], ...]:
+    """The `derivatives` of a plan that `most_at_stake` holds back, from its `slopes` with the orders held.
+
+    With P₀ for profit if nobody substitutes, the Lagrangian is P + multiplier × (P₀ − (1 − most) × P₀ of the plan
+    that is then the best), which is `plain`. The orders answer to each of P and P₀ in proportion to its weight.
+    """
+    model = point.model
+    matrix = None if model.matrix is None else 0 * model.matrix
+    nobody = dataclasses.replace(model, walk_away=jnp.ones_like(model.walk_away), matrix=matrix)
+    own, own_orders = derivatives(point._replace(model=nobody), parameters, True, temperature)
+    best, _ = derivatives(plain._replace(model=nobody), parameters, False, temperature)
+    profit, orders = {}, {}
+    for name in parameters:
+        counts = multiplier * (name not in ("walk_away", "matrix"))  # P₀ does not depend on the rates.
+        profit[name] = slopes[0][name] + counts * (own[name] - (1 - most) * best[name])
+        orders[name] = (slopes[1][name] + counts * own_orders[name]) / (1 + multiplier)
+    return profit, orders
 
 
 @jax.jit

@@ -74,7 +74,8 @@ def model_error(truth: Problem, assumed: Problem, *, progress: Progress | None =
         raise InputError(cause, assumed.source, "[constraints] integer")
     believed, best = solve(assumed, progress=progress), solve(truth, progress=progress)
     actual = evaluate(truth, believed)
-    if not actual.violations and actual.objective > best.objective:  # by a rounding error, when the two agree
+    is_open = not actual.violations and not any(limit.constraint == "most_at_stake" for limit in best.binding)
+    if is_open and actual.objective > best.objective:  # by a rounding error, when the two agree
         best = dataclasses.replace(actual, policy=best.policy, status=best.status, search=best.search)
     return ModelError(believed, actual, best)
 

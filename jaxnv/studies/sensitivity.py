@@ -15,11 +15,11 @@ from jaxnv.models.choice import checked, instance_of, refuse_a_rule
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import OPTIONS, Problem
 from jaxnv.smooth.model import in_default_precision, smooth_model
-from jaxnv.solver.policies import solve
+from jaxnv.solver.policies import Planner
 from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.solver.runtime.devices import find_device
 from jaxnv.solver.search.rival import nearest_rival
-from jaxnv.studies.derivatives import LIMITS, LinearisationPoint, derivatives
+from jaxnv.studies.derivatives import LIMITS, LinearisationPoint, derivatives, held_back
 
 _FLAT = 1e5  # the elasticity of an order past which nothing holds it
 
@@ -121,10 +121,11 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     """
     refuse_a_rule(problem, "sensitivity")
     problem = checked(problem)
-    plan, clock = solve(problem, progress=progress), Clock(None, progress)
+    planner, clock = Planner(problem, None, progress), Clock(None, progress)
+    plan = planner.plan("global")
     multipliers = {limit.constraint: limit.shadow_price or 0.0 for limit in plan.binding}
     with blaming(problem.source):
-        rival = nearest_rival(problem, plan, np.array([multipliers.get(name, 0.0) for name in RESOURCES]), clock)
+        rival = nearest_rival(planner, plan, np.array([multipliers.get(name, 0.0) for name in RESOURCES]), clock)
     if rival is not None and rival.objective > plan.objective:  # the search missed it, by a hair or for lack of time
         plan, rival = dataclasses.replace(rival, policy=plan.policy, status=plan.status, search=plan.search), plan
     instance = instance_of(problem)
@@ -136,7 +137,15 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
         temperature = 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2
         temperature *= instance.model.traits.differentiation.smoothing
         nothing: Any = {name: np.zeros(np.shape(value)) for name, value in values.items()}
-        profit, orders = derivatives(point, nothing, packs, temperature)
+        at_stake = next((limit for limit in plan.binding if limit.constraint == "most_at_stake"), None)
+        profit, orders = derivatives(point, nothing, packs or at_stake is not None, temperature)
+        if at_stake is not None and at_stake.shadow_price and planner.stake is not None:
+            best, earned, _ = planner.stake.without_substitution
+            plain = point._replace(
+                stocked=best.stocked.astype(float), orders=best.orders + plan.quantities - plan.orders
+            )
+            multiplier = at_stake.shadow_price / (abs(earned) or 1.0)
+            profit, orders = held_back((profit, orders), point, plain, multiplier, at_stake.limit, nothing, temperature)
     profit, orders = (_by_key(problem, {name: slopes[name] + 0.0 for name in values}) for slopes in (profit, orders))
     flat = np.zeros(len(plan.names), bool)
     for name in (name for name, value in values.items() if np.ndim(value) == 1 and name not in point.slopes.own):
@@ -145,9 +154,11 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
         flat |= ~(np.abs(orders[name].diagonal() * size) <= _FLAT * (plan.quantities + plan.demand))
     for slopes in orders.values():
         slopes[flat] = np.nan
+    is_held_back = at_stake is not None and not packs
     notes = {
         "The assortment is held fixed: the derivatives hold until a rival assortment overtakes it.": True,
         "Profit is flat in some orders, so they have no derivative.": flat.any(),
+        "most_at_stake holds the plan back. The orders' derivatives are at its present shadow price.": is_held_back,
         "The budget is held fixed, though the service level would move it.": problem.derives_budget,
         "Profit here is the objective, which blends the mean with the CVaR.": instance.risk is not None,
         "Orders are in whole units or packs, and move in jumps. Their derivatives are those of any amounts.": packs,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxnv.problem.plan import Limit
 from jaxnv.solver.ascent.pruning import margins_of_error
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ class Found(NamedTuple):
     converged: bool
     search: str = ""
     rule: "Rule | None" = None  # for the orders after these, if stock is carried over
+    at_stake: Limit | None = None  # if `most_at_stake` holds the plan back
 
 
 @dataclass(frozen=True, eq=False)

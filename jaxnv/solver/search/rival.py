@@ -6,11 +6,10 @@ from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.plans import evaluated
 from jaxnv.models.choice import instance_of
 from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import Problem
 from jaxnv.solver import tuning
+from jaxnv.solver.policies import Planner
 from jaxnv.solver.runtime.clock import Clock
 from jaxnv.solver.runtime.devices import find_device, one_blas_thread
-from jaxnv.solver.search.assortments import search
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.choices import Choices, subsets
 from jaxnv.solver.search.engine import Engine
@@ -19,8 +18,12 @@ from jaxnv.solver.search.race import contenders
 from jaxnv.solver.tuning import FAIR, FINE, ROUGH
 
 
-def nearest_rival(problem: Problem, plan: Plan, multipliers: np.ndarray, clock: Clock) -> Plan | None:
-    """Among every assortment if they are few, and else among those an add, a drop or a swap away."""
+def nearest_rival(planner: Planner, plan: Plan, multipliers: np.ndarray, clock: Clock) -> Plan | None:
+    """Among every assortment if they are few, and else among those an add, a drop or a swap away.
+
+    The `planner` is the one that made the plan.
+    """
+    problem = planner.problem
     instance, device = instance_of(problem), find_device(problem.solver.device)
     feasible = Feasible(instance, problem.constraints)
     choices = Choices.any_feasible(feasible)
@@ -29,6 +32,10 @@ def nearest_rival(problem: Problem, plan: Plan, multipliers: np.ndarray, clock: 
         candidates = _others(
             engine, choices, Candidates.unevaluated(plan.stocked[None], plan.quantities[None], multipliers)
         )
+        if planner.stake is not None and planner.stake.is_quick:
+            # Each product's own best order is the most that an assortment can earn if nobody substitutes.
+            alone = feasible.bought(engine.surrogate.alone.orders) * candidates.stocked
+            candidates = candidates[np.array([planner.is_safe(orders, None) for orders in alone], bool)]
         for rung in (ROUGH, FAIR, FINE._replace(least=tuning.RIVALS_SOLVED)):
             if len(candidates):
                 candidates = _in_earnest(
@@ -37,8 +44,8 @@ def nearest_rival(problem: Problem, plan: Plan, multipliers: np.ndarray, clock: 
                 candidates = contenders(engine, candidates, rung) if len(candidates) else candidates
         rivals = []
         for stocked in candidates.stocked[feasible.allows(candidates.stocked)][: tuning.RIVALS_SOLVED]:
-            found = search(instance, feasible, Choices.only(stocked), problem.solver, None, device, clock)
-            rivals.append(evaluated(problem, found.orders, found.stocked))
+            if planner.is_safe((found := planner.within(stocked, clock)).orders, None):
+                rivals.append(evaluated(problem, found.orders, found.stocked))
     return max(rivals, key=lambda rival: rival.objective, default=None)
 
 
