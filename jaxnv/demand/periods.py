@@ -27,6 +27,7 @@ class Periods:
     days: np.ndarray | None = None  # if the labels are dates
     unknown: np.ndarray | None = None  # where a product was not on sale or not counted, so that its 0 says nothing
     dropped: np.ndarray | None = None  # the products that are not to be ordered
+    out_of_stock: np.ndarray | None = None  # the products whose latest periods are unknown, as they had no stock
     ambiguous: str | None = None  # a date that could be read in two ways; the periods are then in the file's order
     notes: tuple[str, ...] = ()  # of what was done to it
     assumed: Mapping[str, Any] = field(default_factory=dict)  # the `[demand]` keys that say what was only judged

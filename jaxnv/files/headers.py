@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -15,16 +15,23 @@ LINES_FOR_A_TITLE = 40
 
 _FIGURE = r"[-+]?\d[\d.,:/ T-]*"  # a number or a date
 
+Likeness = Callable[[Collection[str]], int]  # It scores a row's cells as a header. Data scores 1 at most.
 
-def header_row(rows: Sequence[Sequence[Any]], expected: set[str]) -> tuple[int, tuple[int, int]]:
-    """Which row is the header, and how much it looks like one: its expected words, and its cells."""
+
+def words_found(expected: Collection[str]) -> Likeness:
+    words = set(map(folded, expected))
+    return lambda cells: len(set(map(folded, cells)) & words)
+
+
+def header_row(rows: Sequence[Sequence[Any]], likeness: Likeness) -> tuple[int, tuple[int, int]]:
+    """Which row is the header, and how much it looks like one: its likeness, and its cells."""
     filled = (
         (at, [text for cell in row if (text := as_text(cell).strip(SEPARATORS + " "))]) for at, row in enumerate(rows)
     )
     candidates = list(itertools.islice(((at, cells) for at, cells in filled if cells), LINES_FOR_A_TITLE))
     if not candidates:
         return 0, (0, 0)
-    hits = [len({folded(unescaped(cell)) for cell in cells} & expected) for _, cells in candidates]
+    hits = [likeness([unescaped(cell) for cell in cells]) for _, cells in candidates]
     widest = max(len(cells) for _, cells in candidates)
     # A title has a cell or two, and a row of data may hold one expected word: a product's name.
     wide = [number for number, (_, cells) in enumerate(candidates) if len(cells) > min(widest / 2, widest - 1)]

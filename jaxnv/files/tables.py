@@ -14,7 +14,7 @@ import pandas as pd
 from jaxnv import limits
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import InputError
-from jaxnv.files.headers import LINES_FOR_A_TITLE, SEPARATORS, header_row, say_if_skipped, trimmed
+from jaxnv.files.headers import LINES_FOR_A_TITLE, SEPARATORS, Likeness, header_row, say_if_skipped, trimmed, words_found
 from jaxnv.files.text import opened, reading
 from jaxnv.files.workbook import read_workbook
 from jaxnv.options import options
@@ -54,32 +54,33 @@ def split_sheet(path: Path) -> tuple[Path, str | None]:
 
 
 def read_table(
-    path: Path, expected: Collection[str] = (), labels: Collection[str] = (), conventions: Conventions | None = None
+    path: Path, expected: Collection[str] = (), labels: Collection[str] = (), conventions: Conventions | None = None, likeness: Likeness | None = None
 ) -> Table:
     """Read CSV, TSV, a workbook or Parquet, as its content shows it to be.
 
-    The header is the row with the most `expected` words. Text stays as typed, so that 007 and NA survive; in a
-    large file that holds for the columns named in `labels`, and for those that look like ids.
+    The header is the row with the most `expected` words, or else with the greatest `likeness`. Text stays as typed,
+    so that 007 and NA survive; in a large file that holds for the columns named in `labels`, and for those that look
+    like ids.
     """
+    likeness = likeness or words_found(expected)
     (path, sheet), conventions = split_sheet(path), conventions or Conventions()
     with reading(path) as start:
         if start.startswith(b"PAR1"):
             return Table(_parquet(path), str(path), decimal=conventions.decimal, unit="row")
         if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            frame, source = read_workbook(path, sheet, set(map(folded, expected)))
+            frame, source = read_workbook(path, sheet, likeness)
             return Table(frame, source, decimal=conventions.decimal, unit="row")
-    frame, separator = _delimited(path, expected, set(map(folded, labels)), conventions.encoding)
+    frame, separator = _delimited(path, expected, likeness, set(map(folded, labels)), conventions.encoding)
     return Table(frame, str(path), decimal=conventions.decimal, separator=separator, escapes=True)
 
 
 def _delimited(
-    path: Path, expected: Collection[str], labels: set[str], code_page: str | None
+    path: Path, expected: Collection[str], likeness: Likeness, labels: set[str], code_page: str | None
 ) -> tuple[pd.DataFrame, str]:
     with opened(path, code_page, expected) as stream:
         lines = [line[: csv.field_size_limit()] for line in itertools.islice(stream, 10 * LINES_FOR_A_TITLE)]
         readings = {separator: _records(lines, separator) for separator in SEPARATORS}
-        words = set(map(folded, expected))
-        found = {separator: header_row([cells for _, cells in rows], words) for separator, rows in readings.items()}
+        found = {separator: header_row([cells for _, cells in rows], likeness) for separator, rows in readings.items()}
         separator = max(SEPARATORS, key=lambda each: found[each][1])
         if not found[separator][1][1]:
             raise InputError("the file is empty; it needs a header line and at least one row", str(path))

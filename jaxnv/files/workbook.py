@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.errors import InputError, listing, suggestion, warn
-from jaxnv.files.headers import LINES_FOR_A_TITLE, header_row, say_if_skipped, trimmed
+from jaxnv.files.headers import LINES_FOR_A_TITLE, Likeness, header_row, say_if_skipped, trimmed
 from jaxnv.files.valueless import valueless_cells
 from jaxnv.tables.table import as_text, why_uncalculated
 
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _TOP_ROWS = 10 * LINES_FOR_A_TITLE
 
 
-def read_workbook(path: Path, sheet: str | None, expected: set[str]) -> tuple[pd.DataFrame, str]:
-    """The table, and what to call its source. Without a `sheet`, it is the visible one with the `expected` headers."""
+def read_workbook(path: Path, sheet: str | None, likeness: Likeness) -> tuple[pd.DataFrame, str]:
+    """The table, and what to call its source. Without a `sheet`, it is the visible one with the likeliest header."""
     import python_calamine as calamine
 
     try:
@@ -29,13 +29,13 @@ def read_workbook(path: Path, sheet: str | None, expected: set[str]) -> tuple[pd
                 unpacked = sum(part.file_size for part in archive.infolist())
             limits.check_file(unpacked, limits.WORKBOOK_BYTES, "bytes unpacked", str(path))
         with path.open("rb") as raw, calamine.CalamineWorkbook.from_filelike(raw) as book:
-            chosen = _chosen_sheet(book, path, sheet, expected)
+            chosen = _chosen_sheet(book, path, sheet, likeness)
             source = str(path) if len(book.sheet_names) == 1 and sheet is None else f"{path}#{chosen.name}"
             rows, number = chosen.to_python(skip_empty_area=False), book.sheet_names.index(chosen.name)
         _fill_in(rows, valueless_cells(path, number, len(rows)), source)
     except (calamine.CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"is not a workbook that can be read ({error}); save it again as xlsx", str(path)) from None
-    at = header_row(rows[:_TOP_ROWS], expected)[0]
+    at = header_row(rows[:_TOP_ROWS], likeness)[0]
     headers = [as_text(cell) for cell in rows[at]]
     for header in headers:
         if cause := why_uncalculated(header):  # without its header there is no telling whether a column is used
@@ -45,20 +45,20 @@ def read_workbook(path: Path, sheet: str | None, expected: set[str]) -> tuple[pd
     return trimmed(frame.mask(frame == ""), headers), source
 
 
-def _chosen_sheet(book: "CalamineWorkbook", path: Path, sheet: str | None, expected: set[str]) -> "CalamineSheet":
+def _chosen_sheet(book: "CalamineWorkbook", path: Path, sheet: str | None, likeness: Likeness) -> "CalamineSheet":
     from python_calamine import SheetVisibleEnum
 
     if sheet is not None and sheet not in book.sheet_names:
         raise InputError(f"has no sheet {sheet!r}; {suggestion(sheet, book.sheet_names)}", str(path))
     hidden = [each.name for each in book.sheets_metadata if each.visible != SheetVisibleEnum.Visible and not sheet]
     offered = [sheet] if sheet else [name for name in book.sheet_names if name not in hidden]
-    best, hits = _likeliest(book, path, offered, expected)
+    best, hits = _likeliest(book, path, offered, likeness)
     if len(best) > 1:
         names = [each.name for each in best]
         cause = f"any of the sheets {listing(names)} could be meant; name one, as in {path.name}#{names[0]}"
         raise InputError(cause, str(path))
     if not hits:
-        unseen, unseen_hits = _likeliest(book, path, hidden, expected)
+        unseen, unseen_hits = _likeliest(book, path, hidden, likeness)
         if unseen and (unseen_hits or not best):
             remedy = f"to read the hidden sheet {unseen[0].name!r}, name it, as in {path.name}#{unseen[0].name}"
             if not best:
@@ -70,14 +70,14 @@ def _chosen_sheet(book: "CalamineWorkbook", path: Path, sheet: str | None, expec
 
 
 def _likeliest(
-    book: "CalamineWorkbook", path: Path, names: Iterable[str], expected: set[str]
+    book: "CalamineWorkbook", path: Path, names: Iterable[str], likeness: Likeness
 ) -> tuple[list["CalamineSheet"], int]:
-    """The sheets that are not empty and whose header has the most expected words, and how many those are."""
+    """The sheets that are not empty and whose header is the likeliest, and its likeness."""
     found = []
     for sheet in map(book.get_sheet_by_name, names):
         limits.check_file((sheet.total_height + 1) * (sheet.total_width + 1), limits.FILE_CELLS, "cells", str(path))
         top = sheet.to_python(skip_empty_area=False, nrows=_TOP_ROWS) if sheet.height else []
-        hits, cells = header_row(top, expected)[1]
+        hits, cells = header_row(top, likeness)[1]
         if cells:
             found.append((sheet, hits))
     most = max((hits for _, hits in found), default=0)

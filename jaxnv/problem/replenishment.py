@@ -1,5 +1,6 @@
 """Stock that keeps: it is carried from one period to the next, and orders take time to arrive."""
 
+import datetime
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -7,11 +8,17 @@ import pydantic
 
 from jaxnv import limits
 from jaxnv.errors import InputError
-from jaxnv.options import options
+from jaxnv.options import check_keys, options
 from jaxnv.tables.products import Products
 
 LONGEST_AGEING = 32  # periods. A longer shelf life is too long to follow unit by unit while a rule is trained.
 _LEAST_AFTERMATH = 3  # periods
+COUNT_ROLES = (
+    *("product", "quantity", "committed", "on_order", "due", "expires"),
+    *("location", "status", "counted", "arrives_in", "life_left"),
+)
+COUNT_KEYS = ("stock", "columns", "names", "locations", "dates", "counted_on")  # How the count is read depends on these.
+_SEVERAL_COLUMNS = ("product", "quantity", "committed", "on_order")
 
 
 @options("replenishment")
@@ -19,15 +26,36 @@ class Replenishment:
     """Makes a problem one of stock that keeps. Products may have a `lead_time`, a `shelf_life` and a `holding_cost`.
 
     Attributes:
-        stock: a table with the columns `name` and `quantity`, and optionally `arrives_in` (0 if it is on the shelf
-            now) and `life_left`. Without it, the stock is the product column `on_hand`.
+        stock: a count of what is on the shelf and on order, as a shop's system exports it. Without it, the stock is
+            the product column `on_hand`.
         sold_first: "oldest", or "newest" if customers pick the freshest.
         every: the periods between orders. One is placed now.
+        columns: where the count's headers leave a doubt, which hold the "product", the "quantity", what is
+            "committed" and "on_order", the dates that it is "due" and "expires", and the "location". A list joins a
+            product's name and options, or gives a quantity for each location. "" says that there is no such column.
+        names: what the count calls a product or a store, where that is not its name.
+        locations: the count's locations to use, if not all.
+        dates: "day-first" or "month-first", where the count's dates do not show it.
+        counted_on: the day of the count, if it is not the one after the history's last.
     """
 
     stock: Any = None
     sold_first: Literal["oldest", "newest"] = "oldest"
     every: Annotated[int, pydantic.Field(ge=1, le=limits.PERIODS_BETWEEN_ORDERS)] = 1
+    columns: dict[str, str | list[str]] | None = None
+    names: dict[str, str | int] | None = None
+    locations: str | int | list[str | int] | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+    counted_on: str | datetime.datetime | datetime.date | None = None
+
+    def __post_init__(self) -> None:
+        check_keys(self.columns or {}, COUNT_ROLES, "[replenishment] columns")
+        for role, headers in (self.columns or {}).items():
+            place = f"[replenishment] columns.{role}"
+            if isinstance(headers, list) and len(headers) > 1 and role not in _SEVERAL_COLUMNS:
+                raise InputError(f"should name one column, not {headers!r}", place=place)
+            if not headers and role in ("product", "quantity"):
+                raise InputError("is empty, and a count needs one; name its column", place=place)
 
 
 def check_products(products: Products, replenishment: Replenishment) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 from jaxnv.demand.dates import DAY, spacing, weekday
 from jaxnv.demand.forecast.panel import Unit
 from jaxnv.demand.forecast.patterns import occasions
+from jaxnv.demand.history.closures import closed_on
+from jaxnv.demand.history.keys import History
 from jaxnv.errors import InputError, nearest
 
 _WEEKS_FOR_A_CLOSING_DAY = 8
@@ -78,6 +80,12 @@ def closing_weekdays(days: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     latest = np.arange(max(first, last + 1 - 7 * _WEEKS_FOR_A_CLOSING_DAY), last + 1)
     seen, opened = (np.bincount(weekday(days[latest]), part, 7) for part in (None, is_open[latest]))
     return ((seen >= 2) & (opened == 0))[weekday(days)]
+
+
+def usually_closed(history: History, unit: Unit, days: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """Which of a calendar's days `closed_on` names, or fall on a weekday on which the shop no longer opens."""
+    closed = closed_on(history, days)
+    return closed | closing_weekdays(days, is_open) if unit == "day" else closed
 
 
 def closed_every_year(days: np.ndarray, is_open: np.ndarray, holidays: Mapping[np.datetime64, str]) -> np.ndarray:

@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxnv import limits
 from jaxnv.demand.forecast import checks
-from jaxnv.demand.forecast.calendar import Calendar, closed_every_year, closing_weekdays, public_holidays
+from jaxnv.demand.forecast.calendar import Calendar, closed_every_year, public_holidays, usually_closed
 from jaxnv.demand.forecast.features import on_calendar
 from jaxnv.demand.forecast.future import Future
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.model import Model
 from jaxnv.demand.forecast.panel import Panel
-from jaxnv.demand.history.closures import closed_on
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.scenarios import Scenarios
@@ -102,8 +101,7 @@ class Forecaster:
         return np.isin(np.arange(self.last + 1), self._numbers[store])
 
     def _usually_closed(self, store: str) -> np.ndarray:
-        closed = closed_on(self._history, self.days)
-        return closed | closing_weekdays(self.days, self._is_open(store)) if self.calendar.unit == "day" else closed
+        return usually_closed(self._history, self.calendar.unit, self.days, self._is_open(store))
 
     def _planned_by_count(self) -> dict[str, np.ndarray]:
         planned, near = {}, slice(self.last + limits.PERIODS_AHEAD + 1)

@@ -96,6 +96,8 @@ def without_closed(periods: Periods, history: History, say: bool, evident: np.nd
     """Periods whose rows show that nothing sold. They are kept unless a key says not, or their dates are `evident`."""
     total = np.nansum(periods.demand, axis=0)
     idle = total == 0
+    if periods.out_of_stock is not None:  # A shop with nothing left to sell was not closed.
+        idle &= periods.known.any(axis=0) | (np.arange(len(periods)) < (total > 0).argmax())
     if not idle.any() or idle.all():
         return periods
 

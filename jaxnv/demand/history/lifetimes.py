@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxnv.demand.dates import DAY
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import counted
 
@@ -13,6 +15,17 @@ _BY_CHANCE = 1e-4  # a run of periods without sales that is less likely than thi
 _BUNCHED = 1e-3  # and its sales must be this unlikely to fall so close together, or less if they are very few
 _LEAST_RUN = 5
 _NAMED = 5
+_EMPTY_BY_CHANCE = 0.05  # An empty shelf is itself evidence, so a much likelier run without sales is put down to it.
+_LONGEST_STOCK_OUT = 84 * DAY  # A shop that still wanted a product would have restocked it within twelve weeks.
+_SHORT_STOCK_OUT = 28 * DAY  # Up to four weeks, a stock-out is not compared with how long the product had sold.
+_YEAR = 364 * DAY
+
+
+class Shelf(NamedTuple):
+    """What today's stock says of each product."""
+
+    empty: np.ndarray
+    on_order: np.ndarray
 
 
 def since_launches(periods: Periods, names: Sequence[str], choice: str | None, trading: np.ndarray) -> Periods:
@@ -44,22 +57,42 @@ def until_withdrawals(
     trading: np.ndarray,
     for_next_period: bool,
     sell_outs_known: bool,
+    shelf: Shelf | None = None,
 ) -> Periods:
-    """The same as for launches, from the other end."""
+    """The same as for launches, from the other end. The `shelf` tells a stock-out from a withdrawal."""
     if choice == "zero":
         return periods
     unrecorded, unsold = _leading_runs(periods.demand[:, ::-1], trading[::-1])
     unsold *= not sell_outs_known or choice is not None  # or the history itself says whether its zeros were demand
     stopped = (unrecorded > 0) | (unsold > 0)
+    last_sales = len(periods) - 1 - (periods.demand[:, ::-1] > 0).argmax(axis=1)
+    since_last_sale = np.arange(len(periods)) > last_sales[:, None]
+    if shelf is not None and choice != "drop":
+        # If every shelf is empty, a period without sales is no sign that the shop was closed.
+        suspended = stopped | (not sell_outs_known and _has_paused(periods.demand, trading | shelf.empty.all()))
+        out = suspended & shelf.empty & (shelf.on_order | ~_has_left_the_range(periods, last_sales))
+        if out.any():
+            periods = replace(_not_on_sale(periods, since_last_sale & out[:, None]), out_of_stock=out).noting(
+                f"out of stock: {_named(names, out, last_sales, periods, 'last sold')}. The periods since are not "
+                "taken as demand, and each is ordered again; if one is withdrawn, give it a max_order of 0, or set "
+                '[demand] discontinued = "drop" for all that have stopped selling'
+            )
+        stopped, unrecorded, unsold = stopped & ~out, unrecorded * ~out, unsold * ~out
     if not stopped.any():
         return periods
-    last_sales = len(periods) - 1 - (periods.demand[:, ::-1] > 0).argmax(axis=1)
     note = f"no longer selling: {_named(names, stopped, last_sales, periods, 'last sold')}. "
     if choice == "drop":
         demand = np.where(stopped[:, None], 0, periods.demand)
         unknown = None if periods.unknown is None else periods.unknown & ~stopped[:, None]
         return replace(periods, demand=demand, unknown=unknown, dropped=stopped).noting(
             f"{note}None of them is ordered"
+        )
+    if shelf is not None and choice is None:
+        # Their customers already buy other products, so any demand that was left to them would be counted twice.
+        demand = np.where(since_last_sale & stopped[:, None], 0, periods.demand)
+        return replace(periods, demand=demand, dropped=stopped).noting(
+            f"{note}None of them is ordered, as each is in stock, out of season or long gone; to plan them from their "
+            'own periods, set [demand] discontinued = "keep"'
         )
     runs = np.maximum(unrecorded, unsold) if choice == "keep" else unrecorded
     absent = np.arange(len(periods))[::-1] < runs[:, None]
@@ -71,6 +104,31 @@ def until_withdrawals(
     note += f'Each is still planned, {how}; to leave such products out, set [demand] discontinued = "drop"'
     assumed = {"discontinued": "keep"} if runs[stopped].all() else {}
     return _not_on_sale(periods, absent).noting(note, **assumed)
+
+
+def _has_paused(demand: np.ndarray, trading: np.ndarray) -> np.ndarray:
+    """Whether each product has gone unsold for longer than it usually does, even if only for a period or two."""
+    sold = demand[:, trading] > 0
+    if not sold.any():
+        return np.zeros(len(demand), bool)
+    run = sold[:, ::-1].argmax(axis=1)
+    life = sold.shape[1] - run - sold.argmax(axis=1)
+    count = sold.sum(axis=1)
+    return (count >= _LEAST_RUN) & ((1 - count / (life + 0.5)) ** run < _EMPTY_BY_CHANCE)
+
+
+def _has_left_the_range(periods: Periods, last_sales: np.ndarray) -> np.ndarray:
+    """Whether each product's absence is too long for a stock-out, or is one that it also had a year ago."""
+    sold = periods.demand > 0
+    first_sales, days = sold.argmax(axis=1), periods.days
+    if days is None:
+        return len(periods) - 1 - last_sales > last_sales - first_sales + 1
+    absence, life = days[-1] - days[last_sales], days[last_sales] - days[first_sales]
+    # The year-old window covers the later half of the absence, and the four weeks that an order would serve.
+    then = days[-1] - _YEAR
+    window = (days > then - absence[:, None] // 2) & (days <= then + _SHORT_STOCK_OUT)
+    seasonal = (days[first_sales] < then - absence // 2) & window.any(axis=1) & ~(sold & window).any(axis=1)
+    return seasonal | (absence > _LONGEST_STOCK_OUT) | (absence > np.maximum(life, _SHORT_STOCK_OUT))
 
 
 def _not_on_sale(periods: Periods, absent: np.ndarray) -> Periods:

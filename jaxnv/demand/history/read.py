@@ -1,6 +1,6 @@
 """Read a history into periods, step by step. Each step says what it did."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jaxnv.demand.dates import date_order
 from jaxnv.demand.history.closures import closed_days, judge_gaps, with_gaps, without_closed
 from jaxnv.demand.history.details import Details, record
 from jaxnv.demand.history.keys import History
-from jaxnv.demand.history.lifetimes import since_launches, until_withdrawals
+from jaxnv.demand.history.lifetimes import Shelf, since_launches, until_withdrawals
 from jaxnv.demand.history.sales import Sales, open_sales, part_of
 from jaxnv.demand.history.stock import read_stock
 from jaxnv.demand.history.tabulate import Grid, refuse_blank, tally
@@ -28,17 +28,24 @@ class ForForecast(NamedTuple):
     given: str | None = None  # the one that is summed over a period's rows, as demand is
 
 
-def read_history(history: History, names: Sequence[str], forecast: ForForecast | None = None) -> Periods:
-    return periods_of(open_sales(history, names, forecast.columns if forecast else ()), names, forecast)
-
-
 def read_each(
-    history: History, names: Sequence[str], by: str, forecast: ForForecast | None = None
+    history: History,
+    names: Sequence[str],
+    by: str,
+    forecast: ForForecast | None,
+    shelves_of: Callable[[list[str]], Sequence[Shelf | None]],
 ) -> tuple[dict[str, Periods], list[str]]:
-    """The periods for each value of a column, as `where` would give them, and the messages on all of them."""
+    """The periods for each value of a column, as `where` would give them, and the messages on all of them.
+
+    `shelves_of` is given those values, and returns the shelf of each.
+    """
     sales = open_sales(history, names, forecast.columns if forecast else ())
     shared = [f"{_source(sales)}: {note}" for note in sales.notes]
-    parts = {value: periods_of(part, names, forecast) for value, part in _split(sales, by, by)}
+    shelves = shelves_of([value or UNNAMED_PART for value in sales.table.distinct(by)[1]])
+    parts = {
+        value: periods_of(part, names, forecast, shelf)
+        for (value, part), shelf in zip(_split(sales, by, by), shelves, strict=True)
+    }
     return parts, [*shared, *(message for periods in parts.values() for message in periods.messages())]
 
 
@@ -51,23 +58,25 @@ def _split(sales: Sales, column: str | int, header: str) -> Iterator[tuple[str, 
         yield name, replace(part, table=replace(part.table, title=f"{header} {name}"))
 
 
-def periods_of(sales: Sales, names: Sequence[str], forecast: ForForecast | None = None) -> Periods:
+def periods_of(
+    sales: Sales, names: Sequence[str], forecast: ForForecast | None = None, shelf: Shelf | None = None
+) -> Periods:
     history, outlet = sales.history, sales.layout["outlet"]
     if not history.tells_sell_outs:
-        return _periods(sales, names, forecast, with_stock=False)
+        return _periods(sales, names, forecast, shelf, with_stock=False)
     # A product sells out in one outlet on one day, so demand is estimated there, and only then added up.
     outlets = [part for _, part in _split(sales, outlet[0], sales.layout.header("outlet"))] if outlet else [sales]
     if len(outlets) == 1 and history.group in (None, "none"):
-        periods = _periods(sales, names, forecast, with_stock=True)
+        periods = _periods(sales, names, forecast, shelf, with_stock=True)
         return replace(periods, outlets=(periods,))
     apart = (
-        _periods(replace(part, history=replace(history, group=None)), names, forecast, with_stock=True)
+        _periods(replace(part, history=replace(history, group=None)), names, forecast, shelf, with_stock=True)
         for part in outlets
     )
-    return replace(_periods(sales, names, forecast, with_stock=False), outlets=tuple(apart))
+    return replace(_periods(sales, names, forecast, shelf, with_stock=False), outlets=tuple(apart))
 
 
-def _periods(sales: Sales, names: Sequence[str], forecast: ForForecast | None, with_stock: bool) -> Periods:
+def _periods(sales: Sales, names: Sequence[str], forecast: ForForecast | None, shelf: Shelf | None, with_stock: bool) -> Periods:
     history, table = sales.history, sales.table
     with blaming(table.source):
         grid = Grid.of(sales, history.labels(list(names)))
@@ -90,8 +99,9 @@ def _periods(sales: Sales, names: Sequence[str], forecast: ForForecast | None, w
             first = int(periods.labels[0]) if periods.days is None else periods.days[0]
             gaps = replace(gaps, zeros=gaps.zeros[gaps.zeros > first])
         if sales.stamps is not None or history.discontinued:
+            trading = trading[-len(periods) :]
             periods = until_withdrawals(
-                periods, names, history.discontinued, trading[-len(periods) :], bool(forecast), history.tells_sell_outs
+                periods, names, history.discontinued, trading, bool(forecast), history.tells_sell_outs, shelf
             )
         periods = without_closed(periods, history, told, closed_days(tallied) if forecast else None)
         periods = _without_blanks(periods, grid) if has_cells else _with_zeros(periods, "row")

@@ -9,7 +9,7 @@ from jaxnv.demand.dates import plain_letters
 from jaxnv.tables.table import TOTAL
 
 
-def _any(whole: str, within: str = "") -> str:
+def whole_words(whole: str, within: str = "") -> str:
     """Any of some whole words, or any of some stems within a word, as in `unitprice` and `Verkaufsmenge`."""
     pattern = rf"\b(?:{'|'.join(word.replace('_', ' ') for word in whole.split())})\b"
     return "|".join([pattern, *(stem.replace("_", " ?") for stem in within.split())])
@@ -26,39 +26,39 @@ _CURRENCIES = "usd eur gbp inr aud cad brl rmb dollars? euros? rs"
 _MEANINGS = {
     "index": r"^(?:|unnamed(?: \d+)*|index|idx|row ?(?:id|names?|num|number|no)?|x|t|id|no|nr|s[lr]? ?no|"
     r"(?:index )?level \d|obs|column ?1|record(?: id)?|line(?: id| no| number)?|orderlinenumber)$",
-    "cancelled": _any("void voided", "cancel storn annul"),
-    "status": _any("event_type", "status"),
-    "derived": _any(
+    "cancelled": whole_words("void voided", "cancel storn annul"),
+    "status": whole_words("event_type", "status"),
+    "derived": whole_words(
         r"lag\d* rolling avg average mean median min max std log ln pct percent ratio share rank plan planned yhat "
         "pred target budget expected prev previous cum ytd diff score rating growth",
         "forecast predict normali[sz]ed cumul competit compare logmove prognos",
     ),
-    "stock": _any(
+    "stock": whole_words(
         "oos stock(?!_(?:code|id|item|no|number)) stocks remaining lost produced baked received shrink shrinkage left "
         "returns? returned refunds? refunded available availability supply supplied fulfillable",
         "sold_out out_of_stock stock_out in_stock inventor on_hand wast left_over unsold reorder bestand spoil retour "
         "ausverkauft discard adjust",
     ),
-    "charge": _any(
+    "charge": whole_words(
         "tax taxes vat gst mwst iva tva tips? fees? freight margin income cogs duties markup postage",
         r"discount rabatt descuento desconto profit commission markdown surcharge shipping(?!_date)",
     ),
-    "cost": _any("costs? costo custo cout ek purchase_price buying_price wholesale_price", "unit_cost kosten einkaufs"),
-    "price": _any(
+    "cost": whole_words("costs? costo custo cout ek purchase_price buying_price wholesale_price", "unit_cost kosten einkaufs"),
+    "price": whole_words(
         "prix prijs pris cena mrp msrp rrp rate vk fiyat harga", "price preis precio preco prezzo цена 价 単価"
     ),
     "feature": r"^(?:is|has)\b|"
-    + _any(
+    + whole_words(
         "closed open promo promos promo\\d feat deal display events? snap rain wind clouds sunshine sun snow temp "
         "tavg tmax tmin prcp cpi fuel season weekend footfall traffic visitors? guests? covers flag weight",
         "holiday promotion weather temperat humid precip unemploy feiertag ferien wetter",
     ),
-    "revenue": _any(
+    "revenue": whole_words(
         f"{_CURRENCIES} money gross net_sales sales_(?:value|amount) sale_(?:value|amount) line_total subtotal spend "
         "paid(?!_at) takings valor importe montant monto betrag omzet",
         "revenue turnover umsatz erlos ingreso receita выручка сумма 金額 金额 销售额",
     ),
-    "quantity": _any(
+    "quantity": whole_words(
         "qty qte qtd qtde qnt qnty quant units unit_sales pcs pieces cnt sold stuck stk aantal antal ilosc adet miktar "
         "jumlah unidades pezzi stuks",
         "quantit qty menge anzahl cantidad demand nachfrage absatz verkauft vendid vendu колич 数量 销量 個数 수량",
@@ -67,49 +67,49 @@ _MEANINGS = {
     r"^(?:items|orders|move|movement|purchases|consumption|usage|volume|value|amount|n|num|number|counts?)$|"
     r"^(?:items?|products?|orders?|sales?|total|daily|weekly|monthly) (?:count|volume|amount|items|orders)$|"
     r"^(?:num|number|no|n)(?: of)? (?:orders|items|products|purchases)$",
-    "weekday": _any("dow wday day_name day_of_(?:the_)?week dayofweek", "week_day wochentag"),
-    "date": _any(
+    "weekday": whole_words("dow wday day_name day_of_(?:the_)?week dayofweek", "week_day wochentag"),
+    "date": whole_words(
         "date dates dt ds dia jour tag data fecha tarih tanggal period periode periodo created when",
         r"date\b datum date_time time_stamp дата 日期 日付 日時 날짜",
     ),
-    "year": _any("year yr yyyy jahr annee ano anio tahun rok anno jaar год 年"),
-    "month": _any("month mo mm mth monat mois mes mese bulan maand месяц 月"),
-    "week": _any("week wk kw woche semaine semana minggu settimana неделя", "weeknum weekofyear kalenderwoche"),
-    "day": _any("day dd d giorno dag день 日"),
-    "quarter": _any("quarter qtr quartal"),
-    "time": _any("time hour hours hr minute zeit uhrzeit heure hora ora tijd время ts epoch unix daypart"),
-    "person": _any(
+    "year": whole_words("year yr yyyy jahr annee ano anio tahun rok anno jaar год 年"),
+    "month": whole_words("month mo mm mth monat mois mes mese bulan maand месяц 月"),
+    "week": whole_words("week wk kw woche semaine semana minggu settimana неделя", "weeknum weekofyear kalenderwoche"),
+    "day": whole_words("day dd d giorno dag день 日"),
+    "quarter": whole_words("quarter qtr quartal"),
+    "time": whole_words("time hour hours hr minute zeit uhrzeit heure hora ora tijd время ts epoch unix daypart"),
+    "person": whole_words(
         "user member rep agent server waiter buyer name_first email phone gender sex age billing card cust",
         "customer client cashier clerk employee staff sales_person sales_man supplier vendor kunde contact manager "
         "address",
     ),
-    "attribute": _any(
+    "attribute": whole_words(
         "notes? comments? remarks? currency method mode tags? uom unit zip postal postcode lat lon lng till register "
         "terminal device pos details token option source color colour size url modifiers? "
         "(?:store|shop|outlet|center|order|customer|ship|transaction|sale|cash)_(?:type|size|class|priority)",
         "payment latitude longitude time_zone",
     ),
-    "outlet": _any(
+    "outlet": whole_words(
         "shops? sites? loja tienda magasin negozio winkel kiosk restaurant center centre depot plant whse toko",
         r"store(?!d) outlet branch location filial standort warehouse sucursal магазин 店 门店",
     ),
-    "region": _any("city region state country market area district territory channel county place province town"),
-    "category": _any(
+    "region": whole_words("city region state country market area district territory channel county place province town"),
+    "category": whole_words(
         "cat type group class family line dept department brand segment kind division section range style",
         "categor kategor warengruppe productline marke famil",
     ),
-    "receipt": _any(
+    "receipt": whole_words(
         "order orders bill basket ticket check bon beleg txn trans tx sale_id sales_id id_venta pedido commande",
         r"transaction invoice receipt ordernumber orderid rechnung factur ticket billno",
     ),
-    "variant": _any("variation variant_title variant_name variant"),
-    "product": _any(
+    "variant": whole_words("variation variant_title variant_name variant"),
+    "product": whole_words(
         "sku upc ean gtin plu asin isbn barcode unique_id series material part dish meal menu drug title goods "
         "art model flavou?r articulo",
         "produ[ck]t produit produto prodotto produk item arti[ck][el] stock_code descri bezeichnung "
         "товар 商品 品名 상품",
     ),
-    "name": _any("name nom nombre nome naam"),
+    "name": whole_words("name nom nombre nome naam"),
     "total": rf"^{TOTAL}\b|\b{TOTAL}$|^all$",
 }
 _PATTERNS = {meaning: re.compile(pattern) for meaning, pattern in _MEANINGS.items()}
