@@ -235,7 +235,7 @@ def init(
     from jaxnv.files import starter
     from jaxnv.files.from_sales import describe_sales
     from jaxnv.files.overrides import parse_overrides
-    from jaxnv.report.account import account, print_account
+    from jaxnv.report.account import account, count_account, print_account
 
     overrides, facts, fill_in = parse_overrides(assignments or []), {}, ""
     if top is not None and (sales is None or top < 1):
@@ -245,16 +245,25 @@ def init(
             paths = starter.write_example(folder, overrides)
         else:
             starter.check_unwritten(folder)
-            description = describe_sales(sales, overrides, top, ask if can_ask() else None)
-            paths, facts = starter.write_for_sales(folder, overrides, sales, description), account(description)
+            count = starter.count_path(folder, overrides)
+            description = describe_sales(sales, count, overrides, top, ask if can_ask() else None)
+            paths = starter.write_for_sales(folder, overrides, sales, description)
             blank = [f"{column}s" for column in ("price", "cost") if (description.products[column] == "").any()]
             task = f"fill in the {' and '.join(blank)}" if blank else "check the prices and costs"
+            if any(key.startswith("replenishment") for key in overrides):
+                task += (
+                    ", and each lead_time and any shelf_life,"
+                    if blank
+                    else ", and fill in each lead_time and any shelf_life"
+                )
             fill_in = (
                 f"{task} in {paths[1]}, " + "".join(f"list your stock in {path}, " for path in paths[2:]) + "then "
             )
+            facts = {"history": account(description)}
+            facts |= {"stock": count_account(description, description.count)} if description.count else {}
             if not as_json:
-                print_account(facts)
+                print_account(facts["history"], facts.get("stock"))
     if as_json:
-        print(json.dumps({"files": list(map(str, paths))} | ({"history": facts} if facts else {})))
+        print(json.dumps({"files": list(map(str, paths))} | facts))
     else:
         print(f"Wrote {', '.join(map(str, paths))}.\nNext: {fill_in}jaxnv solve {shlex.quote(str(paths[0]))}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,13 @@ from jaxnv.demand.history.sales import Sales, open_sales
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import AmbiguityError, InputError, Reading, blaming, listing, warn, warnings_held
+from jaxnv.files.from_count import as_typed, product_facts
 from jaxnv.files.overrides import override_document
-from jaxnv.files.problem_file import read_sales
+from jaxnv.files.problem_file import read_sales, read_stock_count
 from jaxnv.files.stock_columns import stock_column
 from jaxnv.files.tables import Conventions
+from jaxnv.problem.count import Count, Known, read_count
+from jaxnv.problem.replenishment import Replenishment
 from jaxnv.tables.products import CATEGORY
 from jaxnv.tables.table import Table, folded
 
@@ -45,6 +49,7 @@ class Description:
     money: Mapping[str, tuple[str, np.ndarray]]  # each product's "price" and "cost", with the column that gave them
     answers: Mapping[str, Any]  # the keys that settled what was unclear, as for `--set`
     categories: tuple[str, list[str]] | None  # the column that gave them, and each product's
+    count: Count | None = None  # the stock count, if there is one already
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -88,18 +93,36 @@ class Description:
         ]
 
     @property
-    def products(self) -> pd.DataFrame:
+    def _products_from_sales(self) -> pd.DataFrame:
         blanks = dict.fromkeys(("price", "cost", "salvage", "fixed_cost"), "")
-        filled = {
-            column: ["" if np.isnan(amount) else f"{amount:.10g}" for amount in amounts]
-            for column, (_, amounts) in self.money.items()
-        }
+        filled = {column: as_typed(amounts) for column, (_, amounts) in self.money.items()}
         category = self.categories[1] if self.categories else ""
         return pd.DataFrame({"name": self.names, **blanks, **filled, CATEGORY: category})
 
+    @cached_property
+    def from_count(self) -> dict[str, tuple[str, pd.Series]]:
+        """The product columns that the count fills in where the sales do not, each with its header there."""
+        facts, products = {} if self.count is None else product_facts(self.count), self._products_from_sales
+        if self.categories:  # Two systems' categories would not be the same groups.
+            facts.pop(CATEGORY, None)
+        new = {
+            column: (header, cells[(products[column] == "") & (cells != "")])
+            for column, (header, cells) in facts.items()
+        }
+        return {column: pair for column, pair in new.items() if len(pair[1])}
 
-def describe_sales(path: Path, overrides: Mapping[str, Any], top: int | None, ask: Ask | None) -> Description:
-    """Where the file has two readings, take the one that it gives evidence for, or else `ask`, or else raise."""
+    @property
+    def products(self) -> pd.DataFrame:
+        products = self._products_from_sales
+        for column, (_, cells) in self.from_count.items():
+            products.loc[cells.index, column] = cells
+        return products
+
+
+def describe_sales(
+    path: Path, count_path: Path | None, overrides: Mapping[str, Any], top: int | None, ask: Ask | None
+) -> Description:
+    """Where a file has two readings, take the one that it gives evidence for, or else `ask`, or else raise."""
     answers: dict[str, Any] = {}
     tried: list[Reading] = []
     tables: dict[str, tuple[Table, list[str]]] = {}
@@ -116,7 +139,8 @@ def describe_sales(path: Path, overrides: Mapping[str, Any], top: int | None, as
             if isinstance(history.in_stock, str):
                 raise InputError("is a path relative to the problem file; add it there", place="--set demand.in_stock")
             with warnings_held() as held, blaming(table.source):
-                description = _describe(replace(history, history=table), top, answers)
+                counting = partial(_read_count, count_path, _table(document, "replenishment"), conventions)
+                description = _describe(replace(history, history=table), top, answers, counting)
         except AmbiguityError as doubt:
             open_readings = [reading for reading in doubt.readings if reading not in tried]
             if not open_readings or not (doubt.likely or ask):
@@ -124,10 +148,11 @@ def describe_sales(path: Path, overrides: Mapping[str, Any], top: int | None, as
             tried.append(open_readings[0] if doubt.likely or ask is None else ask(doubt))
             answers |= tried[-1].keys
             if doubt.likely and "demand.blanks" in answers:  # they hide launches and withdrawals as well
-                own_periods = {"demand.late_launch": "own", "demand.discontinued": "keep"}
+                own_periods = {"demand.late_launch": "own"} | ({} if count_path else {"demand.discontinued": "keep"})
                 answers |= {key: value for key, value in own_periods.items() if key not in overrides}
         else:
-            for message in (*said, *held, *description.periods.messages()):
+            on_count = [*count.messages, *count.on_adding_up] if (count := description.count) else []
+            for message in (*said, *held, *description.periods.messages(), *on_count):
                 warn(message)
             return description
 
@@ -138,7 +163,9 @@ def _table(document: Mapping[str, Any], name: str) -> dict[str, Any]:
     return keys
 
 
-def _describe(history: History, top: int | None, answers: Mapping[str, Any]) -> Description:
+def _describe(
+    history: History, top: int | None, answers: Mapping[str, Any], counting: Callable[[Sales, list[str]], Count | None]
+) -> Description:
     sales = open_sales(history, None)
     sold = _units_sold(sales)
     if (odd := sold.index.str.fullmatch(_NOT_A_PRODUCT, case=False)).any() and not odd.all():
@@ -157,13 +184,26 @@ def _describe(history: History, top: int | None, answers: Mapping[str, Any]) -> 
             sales, history=replace(history, columns={**(history.columns or {}), **stock_column(sales, names)})
         )
     labels = {label: name for name, label in (history.names or {}).items()}
-    periods = periods_of(sales, [labels.get(name, name) for name in names])
+    listed = [labels.get(name, name) for name in names]
+    count = counting(sales, listed)
+    periods = periods_of(sales, listed, shelf=None if count is None else count.shelf)
     if len(periods) > 1:
         periods.need_order("the plan")
     if sales.layout.shape == "wide" and history.group is None and periods.days is not None:
         _ask_if_days_repeat(sales, periods.days)
-    money, listed = typical_money(sales, names), [labels.get(name, name) for name in names]
-    return Description(sales, listed, periods, len(sold), money, dict(answers), categories(sales, names))
+    money = typical_money(sales, names)
+    return Description(sales, listed, periods, len(sold), money, dict(answers), categories(sales, names), count)
+
+
+def _read_count(
+    path: Path | None, keys: Mapping[str, Any], conventions: Conventions, sales: Sales, names: list[str]
+) -> Count | None:
+    if path is None:
+        return None
+    given = Replenishment(**keys)
+    return read_count(
+        replace(given, stock=read_stock_count(path, given, names, conventions)), Known.of(names, None, sales)
+    )
 
 
 def _units_sold(sales: Sales) -> pd.Series:

@@ -14,16 +14,17 @@ from jaxnv.demand.history import History
 from jaxnv.demand.history.keys import ROLES
 from jaxnv.demand.history.vocabulary import USUAL_HEADERS
 from jaxnv.errors import InputError, blaming
+from jaxnv.files.headers import words_found
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.tables import Conventions, read_table, split_sheet
 from jaxnv.files.toml import read_toml
 from jaxnv.options import check_keys
 from jaxnv.problem.constraints import Constraints, Risk
+from jaxnv.problem.count.headers import likeness_to_a_count
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.replenishment import Replenishment
 from jaxnv.problem.review import Review
 from jaxnv.problem.settings import Settings
-from jaxnv.problem.stock import STOCK_COLUMNS
 from jaxnv.problem.substitution import Substitution
 from jaxnv.tables.products import CATEGORY, COLUMNS, only_products
 from jaxnv.tables.table import Table
@@ -80,8 +81,7 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             forecast["future"] = reader.future(forecast, demanded)
         options["forecast"] = Forecast(**forecast) if "forecast" in document else None
         if isinstance(keeping.get("stock"), str):
-            # Only the columns that it must have, so that a second sheet of stock ties with the first, and is not lost.
-            keeping["stock"] = reader.table(keeping["stock"], STOCK_COLUMNS[:2])
+            keeping["stock"] = reader.count(Replenishment(**keeping))
         options["replenishment"] = Replenishment(**keeping) if "replenishment" in document else None
         problem = Problem(products, demanded, rule, defaults=defaults, model=model, **options)
         problem = problem.changed(entries) if entries else problem
@@ -97,6 +97,13 @@ def read_sales(path: Path, history: History, names: Collection[str], conventions
     labels = ["date", "product", *given["period"], *given["product"], *given["outlet"], *(history.where or {})]
     expected = [*labels, *USUAL_HEADERS, *given["quantity"], *names, *(history.names or {}).values()]
     return read_table(path, expected, labels, conventions)
+
+
+def read_stock_count(path: Path, keys: Replenishment, names: Collection[str], conventions: Conventions) -> Table:
+    """A count's table. The columns that `keys` names help to find its header, and the products' its code page."""
+    given = [header for role in keys.columns or {} for header in keys.headers(role)]
+    named = words_found(given)
+    return read_table(path, [*given, *names], given, conventions, lambda row: likeness_to_a_count(row) + named(row))
 
 
 class _Reader:
@@ -118,6 +125,9 @@ class _Reader:
 
     def table(self, name: str, expected: Collection[str]) -> Table:
         return read_table(self._path(name), expected, conventions=self.conventions)
+
+    def count(self, keys: Replenishment) -> Table:
+        return read_stock_count(self._path(keys.stock), keys, self.names, self.conventions)
 
     def _path(self, name: str) -> Path:
         if not name.strip():

@@ -12,13 +12,14 @@ import pandas as pd
 import tomlkit
 
 from jaxnv.errors import InputError
+from jaxnv.files.from_count import columns_to_write
 from jaxnv.files.from_sales import Description
 from jaxnv.files.output import write_whole
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
 from jaxnv.files.results import as_csv
 from jaxnv.files.tables import split_sheet
-from jaxnv.problem.stock import STOCK_COLUMNS
+from jaxnv.problem.count.headers import OWN_HEADERS
 from jaxnv.tables.products import CATEGORY, COLUMNS, KEEPING_COLUMNS
 from jaxnv.tables.table import Table, escaped
 
@@ -61,7 +62,7 @@ integer = true
 _OTHER_MODELS = """
 # If stock keeps from one period to the next, give the products lead_time, shelf_life and holding_cost, and add this.
 # [replenishment]
-# stock = "stock.csv"  # name, quantity, and optionally arrives_in and life_left; or use the column on_hand
+# stock = "stock.csv"  # a stock count, as your system exports it; or use the column on_hand
 
 # To care about bad days too: half the weight on the mean, half on the worst tenth of days.
 # [risk]
@@ -128,15 +129,14 @@ def write_example(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
 
 def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, description: Description) -> list[Path]:
     """Write the problem file and the product table for one's own sales, and any stock table that is still to fill."""
-    file, sheet = split_sheet(path)
-    history = _seen_from(folder, file) + (f"#{sheet}" if sheet else "")
-    keys, forecast = {"history": history} | description.keys, ""
+    keys, forecast = {"history": _seen_from(folder, path)} | description.keys, ""
+    keeps = any(key.startswith("replenishment") for key in overrides)
     if description.suits_a_forecast:
         features = description.likely_features
         suggestion = _FEATURES.format(names=tomlkit.item(features).as_string()) if features else ""
         forecast = _FORECAST + suggestion
-        if keys.get("discontinued") == "keep":  # it may have been in an average period, but will not be in the next
-            del keys["discontinued"]
+    if (forecast or keeps) and keys.get("discontinued") == "keep":
+        del keys["discontinued"]  # It may have sold in an average period, but will not in the next.
     lines = [_line(key, value) for key, value in keys.items()]
     document: Any = tomlkit.parse(_PROBLEM.format(advice=_YOURS, demand="".join(lines) + _OTHER_KEYS + forecast))
     sold = description.periods.demand[description.periods.demand > 0]
@@ -156,19 +156,31 @@ def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, desc
         if not key.startswith(("demand.columns", "demand.shape"))
     }
     products, stock = description.products, others.get("replenishment.stock")
-    if isinstance(stock, str) and not os.path.lexists(folder / stock) and Path(stock).is_file():
-        others["replenishment.stock"] = stock = _seen_from(folder, Path(stock))  # It is where --from is read from.
-    if any(key.startswith("replenishment") for key in others):
+    if (count := count_path(folder, overrides)) and count == Path(str(stock)).expanduser():
+        others["replenishment.stock"] = stock = _seen_from(folder, count)
+    if keeps:
         document = tomlkit.parse(tomlkit.dumps(document).replace(_OTHER_MODELS, ""))
         products = products.assign(**dict.fromkeys((*KEEPING_COLUMNS, "holding_cost"), ""))
+    if description.count and (columns := columns_to_write(description.count)):
+        others = {key: value for key, value in others.items() if not key.startswith("replenishment.columns")}
+        others["replenishment.columns"] = _inline(columns)
     contents = _contents(document, products, others)
     if isinstance(stock, str) and re.fullmatch(r"[\w -]+\.csv", stock) and not os.path.lexists(folder / stock):
-        contents.setdefault(stock, ",".join(STOCK_COLUMNS) + "\n")
+        contents.setdefault(stock, ",".join(OWN_HEADERS) + "\n")
     return _write(folder, contents)
 
 
-def _seen_from(folder: Path, file: Path) -> str:
-    return Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+def count_path(folder: Path, overrides: Mapping[str, Any]) -> Path | None:
+    """The stock count that `--set` names, if it exists: in the new folder, or else where --from is read from."""
+    if not isinstance(stock := overrides.get("replenishment.stock"), str):
+        return None
+    given = Path(stock).expanduser()
+    return next((path for path in (folder / given, given) if split_sheet(path)[0].is_file()), None)
+
+
+def _seen_from(folder: Path, path: Path) -> str:
+    file, sheet = split_sheet(path)
+    return Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix() + (f"#{sheet}" if sheet else "")
 
 
 def check_unwritten(folder: Path, names: Iterable[str] = ("problem.toml", "products.csv")) -> None:
@@ -177,10 +189,14 @@ def check_unwritten(folder: Path, names: Iterable[str] = ("problem.toml", "produ
             raise InputError("already exists; choose another folder, or remove it", str(folder / name))
 
 
+def _inline(entries: Mapping[str, Any]) -> Any:
+    table = tomlkit.inline_table()
+    table.update(entries)
+    return table
+
+
 def _line(key: str, value: Any) -> str:
-    if isinstance(value, Mapping):
-        value, entries = tomlkit.inline_table(), value
-        value.update(entries)
+    value = _inline(value) if isinstance(value, Mapping) else value
     remark = f"  # {_REMARKS[key]}" if key in _REMARKS else ""
     return f"{key} = {tomlkit.item(value).as_string()}{remark}\n"
 

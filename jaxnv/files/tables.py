@@ -14,7 +14,15 @@ import pandas as pd
 from jaxnv import limits
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import InputError
-from jaxnv.files.headers import LINES_FOR_A_TITLE, SEPARATORS, Likeness, header_row, say_if_skipped, trimmed, words_found
+from jaxnv.files.headers import (
+    LINES_FOR_A_TITLE,
+    SEPARATORS,
+    Likeness,
+    header_row,
+    say_if_skipped,
+    trimmed,
+    words_found,
+)
 from jaxnv.files.text import opened, reading
 from jaxnv.files.workbook import read_workbook
 from jaxnv.options import options
@@ -54,7 +62,11 @@ def split_sheet(path: Path) -> tuple[Path, str | None]:
 
 
 def read_table(
-    path: Path, expected: Collection[str] = (), labels: Collection[str] = (), conventions: Conventions | None = None, likeness: Likeness | None = None
+    path: Path,
+    expected: Collection[str] = (),
+    labels: Collection[str] = (),
+    conventions: Conventions | None = None,
+    likeness: Likeness | None = None,
 ) -> Table:
     """Read CSV, TSV, a workbook or Parquet, as its content shows it to be.
 

@@ -14,7 +14,7 @@ from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.errors import SCENARIOS
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
 from jaxnv.demand.forecast.keys import Forecast
-from jaxnv.demand.history import ForForecast, History, read_history
+from jaxnv.demand.history import ForForecast, History, Sales, Shelf, open_sales, periods_of
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.sampler import Sampler, rough_demand
 from jaxnv.demand.scenarios import Scenarios
@@ -22,13 +22,14 @@ from jaxnv.errors import InputError, blaming, listing, warn
 from jaxnv.models.base import Model
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.constraints import Constraints, Risk, check_constraints
+from jaxnv.problem.count import Count, Known, read_count
 from jaxnv.problem.customers import Customers
-from jaxnv.problem.replenishment import Replenishment, check_products, periods_affected, periods_served
+from jaxnv.problem.replenishment import COUNT_KEYS, Replenishment, check_products, periods_affected, periods_served
 from jaxnv.problem.review import REVIEW_COLUMNS, Review, under_review
 from jaxnv.problem.settings import Settings
-from jaxnv.problem.stock import Stock, read_stock
+from jaxnv.problem.stock import Stock, stock_counted, stock_on_hand
 from jaxnv.problem.substitution import Substitution, rates_for_estimate, read_customers, with_entries
-from jaxnv.tables.products import KEEPING_COLUMNS, read_products
+from jaxnv.tables.products import KEEPING_COLUMNS, LATER_COLUMNS, read_products
 
 WHOLE = ""  # the name of the one store in a history that is not split
 
@@ -100,9 +101,11 @@ class Problem:
         )
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
         self.conventions: Any = None  # its [files] table, which holds for a plan's file too
-        self._stock_notes: list[str] = []
-        self.where: Mapping[str, Any] = {}  # what picks the history's rows, and the stock's
+        self.count: Count | None = None  # the stock count, at the locations that are planned for
+        self._known = Known(self.names)
         self._read_limits()
+        if not isinstance(self.demand, History):
+            self._read_count()
         self._read_demand()
         self._read_stock()
         self._read_customers()
@@ -138,14 +141,45 @@ class Problem:
             if names := self.products.left_blank("lead_time"):
                 warn(f"{listing(names)}: lead_time is blank, so an order is taken to arrive at once; put 0 if it does")
 
+    def _read_count(self, sales: Sales | None = None) -> None:
+        """A fitted history has forgotten its sales, so what they said of products and stores is kept."""
+        if self.replenishment is None:
+            return
+        if sales is not None or not isinstance(self.demand, Periods | Prediction):
+            self._known = Known.of(self.names, self.products._table, sales)
+        self.count = None if self.replenishment.stock is None else read_count(self.replenishment, self._known)
+
+    @property
+    def shelf(self) -> Shelf | None:
+        """Which products have no stock today, if stock keeps and the user has said what there is."""
+        if self.count is not None:
+            return self.count.shelf
+        if self.replenishment is None or not self.products.is_given("on_hand"):
+            return None
+        return Shelf(self.products["on_hand"] == 0, np.zeros(len(self.names), bool))
+
     def _read_stock(self) -> None:
         self.stock: Stock | None = None
-        if self.replenishment is not None:
-            where = self.demand.where if isinstance(self.demand, History) else None
-            self.where = where or self.where  # A fitted history has forgotten it.
-            self.stock, self._stock_notes = read_stock(self.replenishment.stock, self.products, self.where)
-            for note in self._stock_notes:
-                warn(note)
+        self.stock_messages: list[str] = []
+        if self.replenishment is None:
+            return
+        if self.count is None:
+            self.stock, self.stock_messages = stock_on_hand(self.products)
+        else:
+            every, history = self.replenishment.every, self._known.history
+            self.stock, on_times = stock_counted(
+                self.count, self.products, every, history, self.periods, self._days_planned()
+            )
+            self.stock_messages = [*self.count.messages, *self.count.on_adding_up, *on_times]
+        for message in self.stock_messages:
+            warn(message)
+
+    def _days_planned(self) -> np.ndarray:
+        """Those that a forecast covers, which are known before it is fitted."""
+        if self.forecaster is not None:
+            return self.forecaster.days[self.forecaster.planned[WHOLE]]
+        coming = self.demand.with_following if isinstance(self.demand, Prediction) else []
+        return np.array([each.period for each in coming], "datetime64[D]")
 
     @property
     def span(self) -> tuple[int, int] | None:
@@ -170,7 +204,9 @@ class Problem:
         self.forecaster: Forecaster | None = None
         self.estimator: Estimator | None = None
         if isinstance(demand, History):
-            self.periods = read_history(demand, self.names, self.for_forecast)
+            sales = open_sales(demand, self.names, self.forecast.columns if self.forecast else ())
+            self._read_count(sales)  # It tells a product that is out of stock from one that nobody buys.
+            self.periods = periods_of(sales, self.names, self.for_forecast, self.shelf)
             if self.forecast is not None:
                 self.forecaster = Forecaster(self.forecast, demand, self.names, {WHOLE: self.periods}, None, self.span)
             for message in self._messages_on_demand():
@@ -189,7 +225,7 @@ class Problem:
 
     def messages(self) -> list[str]:
         """Those that are about all the stores' rows together."""
-        return [*self._messages_on_demand(), *self._stock_notes]
+        return [*self._messages_on_demand(), *self.stock_messages]
 
     def _messages_on_demand(self) -> list[str]:
         """On what was done to the history, and on what the estimate and the forecast could not do."""
@@ -357,13 +393,20 @@ class Problem:
             setattr(new, table, with_values(whole, keys, table) if keys else whole)
         new._asked = new.constraints
         new._read_limits()
+        keeping = {key.partition(".")[0] for key in by_table.get("replenishment", ())}
+        recounted = bool(keeping & {"", *COUNT_KEYS}) or (bool(keeping) and self.replenishment is None)
+        if recounted and not isinstance(new.demand, History):
+            new._read_count()
         if (
             by_table.keys() & {"demand", "forecast", "review"}
+            or (isinstance(new.demand, History) and (recounted or new._has_other_empty_shelves(self)))
             or (self.periods is None and any(map(moves_demand, columns)))
             or (self.forecaster is not None and new.span != self.span)
         ):
             new._read_demand()
-        new._read_stock()
+        moves_dates = new.periods is not self.periods or (new.periods is not None and new.demand is not self.demand)
+        if keeping or moves_dates or any(key.rpartition(".")[2] in LATER_COLUMNS for key in columns):
+            new._read_stock()
         learnt = self.estimator is not None or self.substitution.estimate or new.periods is not self.periods
         if (
             "substitution" in by_table
@@ -374,6 +417,13 @@ class Problem:
             new._read_customers()
         new._check_together()
         return new
+
+    def _has_other_empty_shelves(self, other: "Problem") -> bool:
+        """As when `on_hand` has changed, which may show that a product is out of stock."""
+        if self.count is not None:
+            return False
+        ours, theirs = (None if each.shelf is None else each.shelf.empty.tolist() for each in (self, other))
+        return ours != theirs
 
     @property
     def derives_budget(self) -> bool:

@@ -17,7 +17,14 @@ COUNT_ROLES = (
     *("product", "quantity", "committed", "on_order", "due", "expires"),
     *("location", "status", "counted", "arrives_in", "life_left"),
 )
-COUNT_KEYS = ("stock", "columns", "names", "locations", "dates", "counted_on")  # How the count is read depends on these.
+COUNT_KEYS = (
+    "stock",
+    "columns",
+    "names",
+    "locations",
+    "dates",
+    "counted_on",
+)  # How the count is read depends on these.
 _SEVERAL_COLUMNS = ("product", "quantity", "committed", "on_order")
 
 
@@ -56,6 +63,11 @@ class Replenishment:
                 raise InputError(f"should name one column, not {headers!r}", place=place)
             if not headers and role in ("product", "quantity"):
                 raise InputError("is empty, and a count needs one; name its column", place=place)
+
+    def headers(self, role: str) -> list[str]:
+        """The count's columns that are given for a role."""
+        given = (self.columns or {}).get(role, "")
+        return given if isinstance(given, list) else [given] * bool(given)
 
 
 def check_products(products: Products, replenishment: Replenishment) -> None:

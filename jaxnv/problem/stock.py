@@ -1,20 +1,19 @@
 """What is on the shelf and on order, once this period's delivery is in."""
 
-import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import datetime
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxnv.errors import InputError, counted, listing, nearest, suggestion, warn
-from jaxnv.tables.footers import without_footers
+from jaxnv import limits
+from jaxnv.demand.history import History
+from jaxnv.demand.periods import Periods
+from jaxnv.demand.upcoming import Upcoming
+from jaxnv.errors import AmbiguityError, Reading, listing
+from jaxnv.problem.count import Count
 from jaxnv.tables.products import Products
-from jaxnv.tables.table import Table, as_text, folded, positions_among
-
-STOCK_COLUMNS = ("name", "quantity", "arrives_in", "life_left")
-_PLACE = "[replenishment] stock"
-_OTHER_NAMES = {"arrives_in": r"^due|^eta\b|arriv|deliver", "life_left": r"expir|life|best.?before|(use|sell).?by"}
-_ON_ORDER = r"on.?order|transit|incoming"
 
 
 class Stock(NamedTuple):
@@ -40,142 +39,144 @@ def shelf_slots(products: Products) -> np.ndarray:
     return np.where(np.isfinite(products["shelf_life"]), products["shelf_life"], 1).astype(int)
 
 
-def read_stock(given: Any, products: Products, where: Mapping[str, Any]) -> tuple[Stock, list[str]]:
-    """From a table, or else from `on_hand`. If it has a column that `where` names, only those rows count.
+def stock_on_hand(products: Products) -> tuple[Stock, list[str]]:
+    """From the product column `on_hand`, with the messages on it."""
+    stock = Stock.empty(products)
+    stock.on_shelf[np.arange(len(products)), shelf_slots(products) - 1] = products["on_hand"]
+    fresh = _on_taken_as_fresh(products, np.flatnonzero(products["on_hand"]), "its life_left in [replenishment] stock")
+    return stock, [f"on_hand: {note}" for note in fresh]
 
-    It comes with a note on any columns that were not used, as one of them may tell stores apart.
-    """
-    stock, slots = Stock.empty(products), shelf_slots(products)
-    if given is None:
-        stock.on_shelf[np.arange(len(products)), slots - 1] = products["on_hand"]
-        _warn_if_taken_as_fresh(products, np.flatnonzero(products["on_hand"]), "on_hand")
-        return stock, []
+
+def stock_counted(
+    count: Count, products: Products, every: int, history: History, periods: Periods | None, planned: np.ndarray
+) -> tuple[Stock, list[str]]:
+    """With the messages on how its times were taken. `planned` holds the days that a forecast covers."""
     cause = "on_hand is given, and so is [replenishment] stock; keep one of the two"
     products.forbid(products["on_hand"] > 0, "on_hand", cause)
-    table = _listed(given, products)
-    notes = _checked_headers(table, list(where))
-    if not len(table) and table.source:
-        notes.append(f"{table.source}: lists no stock, so the shelf is taken as empty, with nothing on order")
-    table = _where(table, where)
-    if not len(table):
-        return stock, notes
-    product, quantity = _products_of(table, products), table.numbers("quantity")
-    arrives_in, life_left = (_whole_periods(table, column) for column in ("arrives_in", "life_left"))
-    arrives_in = np.nan_to_num(arrives_in)
-    _check_times(table, products, product, quantity > 0, arrives_in, life_left)
-    coming, here = (arrives_in > 0) & (quantity > 0), (arrives_in == 0) & (quantity > 0)
-    np.add.at(stock.on_order, (product[coming], arrives_in[coming].astype(int) - 1), quantity[coming])
-    slot = np.where(np.isnan(life_left), slots[product], life_left)[here].astype(int) - 1
-    np.add.at(stock.on_shelf, (product[here], slot), quantity[here])
-    _warn_if_taken_as_fresh(products, np.unique(product[here & np.isnan(life_left)]), table.source or _PLACE)
-    return stock, notes
+    lots, notes = count.lots[count.lots["units"] > 0], list[str]()
+    if lots.empty:
+        return Stock.empty(products), []
+
+    def note(which: pd.Series, message: str) -> None:
+        if which.any():
+            notes.append(message.format(count.named(lots[which])))
+
+    lots = lots.assign(lead=products["lead_time"][lots["product"]], life=products["shelf_life"][lots["product"]])
+    _check_life_left(count, lots)
+    if lots[["due", "expires"]].notna().any(axis=None):
+        upcoming = _upcoming(count, lots, history, periods, planned, notes.append)
+        lots = _arriving(lots, upcoming, note)
+        lots = _expiring(lots, upcoming, note)
+    undated = lots["on_order"] & lots["arrives_in"].isna()
+    note(
+        undated,
+        "on order with no date: {}. Each is taken to have been ordered last time, and to come after its lead_time, "
+        "or else next period; a column of dates can say when it is due",
+    )
+    arrives_in = lots["arrives_in"].mask(undated, np.maximum(lots["lead"] - every, 1)).fillna(0)
+    far = arrives_in > limits.PERIODS_AHEAD
+    note(far, f"left out, as it is due more than {limits.PERIODS_AHEAD} periods from now: an order of {{}}")
+    note(
+        ~far & (arrives_in > np.maximum(lots["lead"], 1)),
+        "due later than an order placed now would come: {}. Today's order covers the time until then",
+    )
+    stock = _added_up(lots.assign(arrives_in=arrives_in)[~far], products)
+    of_unknown_age = lots["product"][~lots["on_order"] & lots["life_left"].isna()]
+    notes += _on_taken_as_fresh(products, np.unique(of_unknown_age), "its life_left or its date of expiry")
+    return stock, [f"{count.source}: {each}" for each in notes]
 
 
-def stock_of_each(
-    given: Any, products: Products, by: str, stores: list[str], where: Mapping[str, Any]
-) -> dict[str, Table]:
-    """Each store's rows, without the column that tells the stores apart."""
-    table = _listed(given, products)
-    for note in _checked_headers(table, [*where, by]):
-        warn(note)
-    table = _where(table, where)
-    if table.find(by) is None:
-        table.fail(f"has no column {by!r} to say which store holds what; add it")
-    known = positions_among(table.texts(by), stores)
-    for row in np.flatnonzero(np.array(known, int) < 0):
-        label = table.texts(by).iloc[row]
-        table.fail(f"{label!r} is not in the history; {suggestion(label, stores)}", int(row), by)
-    others = np.arange(len(table.headers)) != table.position(by)
-    return {store: table.rows(np.equal(known, at)).columns(others) for at, store in enumerate(stores)}
+def _added_up(lots: pd.DataFrame, products: Products) -> Stock:
+    empty, slots = Stock.empty(products), shelf_slots(products)
+    coming, here = lots[lots["arrives_in"] > 0], lots[(lots["arrives_in"] == 0) & (lots["life_left"] != 0)]
+    on_order = np.zeros((len(products), int(max([empty.on_order.shape[1], *coming["arrives_in"]]))))
+    np.add.at(on_order, (coming["product"], coming["arrives_in"].astype(int) - 1), coming["units"])
+    slot = np.fmin(here["life_left"], slots[here["product"]]).astype(int) - 1
+    np.add.at(empty.on_shelf, (here["product"], slot), here["units"])
+    return empty._replace(on_order=on_order)
 
 
-def _listed(given: Any, products: Products) -> Table:
-    if isinstance(given, Mapping) and "name" not in given:
-        raise InputError("should be a table with the columns 'name' and 'quantity'", place=_PLACE)
-    table = Table.of(given, _PLACE)
-    return without_footers(table, ["quantity"], products.names) if table.find("quantity") is not None else table
-
-
-def _checked_headers(table: Table, used: list[str]) -> list[str]:
-    """A misspelt `arrives_in` must not put a delivery on the shelf."""
-    if not table.headers:
-        return []
-    for column in STOCK_COLUMNS[:2]:
-        if table.find(column) is None:
-            table.fail(f"the column {column!r} is missing; give that header to one of {listing(table.headers)}")
-    absent = [column for column in STOCK_COLUMNS if table.find(column) is None]
-    unknown = [
-        header for header in table.headers if header and folded(header) not in map(folded, (*STOCK_COLUMNS, *used))
-    ]
-    for header in unknown:
-        if match := nearest(folded(header), absent, likeness=0.7):
-            table.fail(f"unknown column; did you mean {match!r}? If not, rename or remove it", column=header)
-    for header in unknown:
-        if re.search(_ON_ORDER, header, re.IGNORECASE):
-            table.fail("give what is on order rows of its own, with an 'arrives_in', and remove this", column=header)
-    table.refuse_other_names(unknown, _OTHER_NAMES)
-    note = f"{table.source or _PLACE}: all rows are added up, whatever these unused columns hold: {listing(unknown)}"
-    return [note] * bool(unknown)
-
-
-def _where(table: Table, where: Mapping[str, Any]) -> Table:
-    for column, value in where.items():
-        if table.find(column) is not None:
-            kept = np.array(positions_among(table.texts(column), [as_text(value)]), int) == 0
-            if len(table) and not kept.any():
-                warn(f"{table.source or _PLACE}: no row has {column} {as_text(value)!r}, so there is no stock")
-            table = table.rows(kept)
-    return table
-
-
-def _products_of(table: Table, products: Products) -> np.ndarray:
-    names = table.texts("name").tolist()
-    positions = np.array(positions_among(names, products.names), int)
-    for row in np.flatnonzero(positions < 0):
-        cause = f"{names[row]!r} is not a product; {suggestion(names[row], products.names)}"
-        table.fail(cause if names[row] else "the name is missing; give each row one", int(row), "name")
-    return positions
-
-
-def _whole_periods(table: Table, column: str) -> np.ndarray:
-    if table.find(column) is None:
-        return np.full(len(table), np.nan)
-    periods = table.periods(column)
-    for row in np.flatnonzero(periods % 1 > 0):
-        table.fail(f"{periods[row]:g} is not a whole number of periods; round it", int(row), column)
-    return periods
-
-
-def _check_times(
-    table: Table,
-    products: Products,
-    product: np.ndarray,
-    held: np.ndarray,
-    arrives_in: np.ndarray,
-    life_left: np.ndarray,
-) -> None:
-    lead, life, dated = products["lead_time"][product], products["shelf_life"][product], ~np.isnan(life_left)
-    for row in np.flatnonzero(held & (arrives_in > np.maximum(lead - 1, 0))):
-        latest = "is on the shelf by now" if lead[row] <= 1 else f"arrives within {counted(lead[row] - 1, 'period')}"
-        cause = (
-            f"{arrives_in[row]:g} is later than the lead_time of {lead[row]:g} allows: an earlier order of "
-            f"{products.names[product[row]]!r} {latest}. Count this period's delivery as 0"
+def _upcoming(
+    count: Count,
+    lots: pd.DataFrame,
+    history: History,
+    periods: Periods | None,
+    planned: np.ndarray,
+    say: Callable[[str], None],
+) -> Upcoming:
+    today, last = (
+        count.counted_on,
+        np.concatenate([_days(lots[column].dropna()) for column in ("due", "expires")]).max(),
+    )
+    if periods is not None:
+        periods.need_order("the stock count")
+    if periods is None or periods.days is None:
+        if today is None:
+            reading = Reading("it was taken today", {"replenishment.counted_on": str(datetime.date.today())})
+            question = "has dates, and demand has none to count them from; give the day of the count"
+            raise AmbiguityError(question, count.table.source, count.table.title, [reading])
+        say(f"its dates are counted from {today}, with every day as one period, as demand has no dates of its own")
+        return Upcoming.every_day(today, last)
+    upcoming = Upcoming.after(periods.days, history, planned, today, last)
+    if today is None:
+        say(
+            f"its dates are counted from {upcoming.first_day}, the first period after the history; if the count was "
+            "taken later, add the sales until then, or set [replenishment] counted_on"
         )
-        table.fail(cause, int(row), "arrives_in")
+    elif len(planned) and upcoming.first_day > planned[0]:
+        say(f"it was taken on {today}, but the forecast starts on {planned[0]}; add the sales until the count")
+    return upcoming
+
+
+def _days(column: pd.Series) -> np.ndarray:
+    return column.to_numpy().astype("datetime64[D]")
+
+
+def _arriving(lots: pd.DataFrame, upcoming: Upcoming, note: Callable[[pd.Series, str], None]) -> pd.DataFrame:
+    """With `arrives_in` for each lot that has a date due."""
+    dated = lots["due"].notna()
+    due = _days(lots["due"].fillna(upcoming.first_day))
+    overdue = dated & upcoming.is_past(due)
+    note(overdue, "overdue, and taken to come next period: {}; remove any order that has come, or never will")
+    arrives_in = np.where(overdue, 1, upcoming.periods_before(due))
+    note(dated & (arrives_in == 0), "due now, and so taken to be on the shelf: an order of {}")
+    return lots.assign(arrives_in=lots["arrives_in"].mask(dated, arrives_in))
+
+
+def _expiring(lots: pd.DataFrame, upcoming: Upcoming, note: Callable[[pd.Series, str], None]) -> pd.DataFrame:
+    """With `life_left` for each lot that has a date of expiry. It can still be sold on that day."""
+    dated = lots["expires"].notna()
+    life_left = lots["life_left"].mask(
+        dated, upcoming.periods_through(_days(lots["expires"].fillna(upcoming.first_day)))
+    )
+    note(dated & (life_left == 0), "left out, as it has expired: stock of {}")
+    note(
+        dated & (life_left > 0) & np.isinf(lots["life"]),
+        "taken to keep in spite of a date of expiry, as no shelf_life is given: {}; give one",
+    )
+    note(
+        dated & (life_left > lots["life"]),
+        "taken as fresh, as it expires later than its shelf_life allows: stock of {}; check that shelf_life",
+    )
+    return lots.assign(life_left=life_left)
+
+
+def _check_life_left(count: Count, lots: pd.DataFrame) -> None:
+    left, life = lots["life_left"], lots["life"]
     for wrong, cause in (
-        (dated & np.isinf(life), "{name!r} has no shelf_life, and so keeps; give it one, or leave this blank"),
-        (life_left > life, "{left:g} is longer than the shelf_life of {name!r}, which is {life:g}"),
-        (life_left == 0, "0 means that this {name!r} has expired; remove the row, or put 1 if it sells this period"),
+        (left.notna() & np.isinf(life), "{name!r} has no shelf_life, and so keeps; give it one, or leave this blank"),
+        (left > life, "{left:g} is longer than the shelf_life of {name!r}, which is {life:g}"),
+        (left == 0, "0 means that this {name!r} has expired; remove the row, or put 1 if it sells this period"),
         (
-            (arrives_in > 0) & (life_left < life),
+            lots["on_order"] & (left < life),
             "a delivery of {name!r} has its whole shelf_life of {life:g} when it arrives; leave this blank",
         ),
     ):
-        for row in np.flatnonzero(held & wrong):
-            figures = {"name": products.names[product[row]], "left": life_left[row], "life": life[row]}
-            table.fail(cause.format(**figures), int(row), "life_left")
+        for lot in lots[wrong].to_dict("records")[:1]:
+            figures = {"name": count.names[lot["product"]], "left": lot["life_left"], "life": lot["life"]}
+            count.table.fail(cause.format(**figures), lot["row"], count.columns["life_left"][0])
 
 
-def _warn_if_taken_as_fresh(products: Products, undated: np.ndarray, source: str) -> None:
-    if names := [products.names[at] for at in undated if 1 < products["shelf_life"][at] < np.inf]:
-        warn(f"{source}: the stock of {listing(names)} is taken as fresh; give its life_left in {_PLACE} if it is not")
+def _on_taken_as_fresh(products: Products, undated: np.ndarray, remedy: str) -> list[str]:
+    names = [products.names[at] for at in undated if 1 < products["shelf_life"][at] < np.inf]
+    return [f"the stock of {listing(names)} is taken as fresh; give {remedy} if it is not"] * bool(names)

@@ -1,4 +1,4 @@
-"""What `init --from` understood of a sales file, for a planner to check at a glance."""
+"""What `init --from` understood of a sales file and a stock count, for a planner to check at a glance."""
 
 import shlex
 from typing import Any
@@ -9,7 +9,9 @@ from jaxnv.demand.dates import spacing
 from jaxnv.demand.history.keys import STOCK_ROLES
 from jaxnv.errors import counted, listing
 from jaxnv.files.from_sales import Description
+from jaxnv.problem.count import Count
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
+from jaxnv.tables.products import CATEGORY
 
 _SHAPES = {
     "long": "a row for each product and period, or for each line of a receipt",
@@ -17,6 +19,9 @@ _SHAPES = {
     "wide": "a row for each period, and a column for each product",
     "receipts": "a row for each receipt, and a column for each product",
     "across": "a row for each product, and a column for each period",
+}
+_COUNT_ROLES = {"unused": "not used", "on_order": "on order", "counted": "counted on"} | {
+    role: role for role in ("committed", "due", "expires")
 }
 _BEST_SELLERS = 8
 _MANY_PRODUCTS = 40
@@ -59,12 +64,32 @@ def account(description: Description) -> dict[str, Any]:
     }
 
 
+def count_account(description: Description, count: Count) -> dict[str, Any]:
+    """What `--json` prints of the stock count."""
+    used = {header for headers in count.columns.values() for header in headers}
+    used |= {header for header, _ in description.from_count.values()}
+    amounts = zip(count.names, count.total(on_order=False).tolist(), count.total(on_order=True).tolist(), strict=True)
+    return {
+        "file": count.source,
+        "columns": {role: headers for role, headers in count.columns.items() if headers}
+        | {"unused": [header for header in count.table.headers if header not in used]},
+        "locations": list(count.locations),
+        "products": [{"name": name, "on_hand": there, "on_order": due} for name, there, due in amounts],
+        "lacking": count.lacking,
+        "not_planned": list(count.strangers),
+        "taken": {
+            column: {"column": header, "products": len(cells)}
+            for column, (header, cells) in description.from_count.items()
+        },
+    }
+
+
 def _is_stock(header: str, description: Description) -> bool:
     patterns = description.sales.history.stock_headers.values()
     return any(header == each.replace("{name}", name) for each in patterns for name in description.names)
 
 
-def print_account(facts: dict[str, Any]) -> None:
+def print_account(facts: dict[str, Any], count: dict[str, Any] | None) -> None:
     columns, products, unit = facts["columns"], facts["products"], facts["unit"]
     fields = [("Shape", f"{facts['shape']}: {_SHAPES[facts['shape']]}")]
     for role, headers in columns.items():
@@ -94,17 +119,41 @@ def print_account(facts: dict[str, Any]) -> None:
     if found := facts["categories"]:
         categories = f"{len(found['values']):,}, taken from {found['column']!r} ({listing(found['values'], 3)})"
         fields.append(("Categories", f"{categories}; customers substitute only within each"))
-    elif len(products) > 1:
+    elif len(products) > 1 and not (count and CATEGORY in count["taken"]):
         fields.append(("Categories", "none found; fill them in if customers substitute only among some products"))
     if columns.keys() & set(STOCK_ROLES):
         fields.append(("Sell-outs", "demand will be estimated where a product ran out; the means below are of sales"))
     if facts["forecast"]:
         features = f"; {listing(facts['likely_features'])} could be its features" * bool(facts["likely_features"])
         fields.append(("Forecast", f"on, so the plan is for the next {unit}{features}"))
-    print_fields(fields)
+    print_fields(fields + (_count_fields(count) if count else []))
     print_text("")
-    shown, table = products[:_BEST_SELLERS], new_table(("best sellers", f"mean a {unit}", f"over {unit}s"))
+    shown, stock = products[:_BEST_SELLERS], {each["name"]: each for each in count["products"]} if count else {}
+    table = new_table(("best sellers", f"mean a {unit}", f"over {unit}s", *(("on hand", "on order") if count else ())))
     units = formatter([product["mean"] for product in shown], 1)
     for product in shown:
-        table.add_row(plain(product["name"]), units(product["mean"]), f"{product['periods']:,}")
+        held = [f"{stock[product['name']][key]:,.10g}" for key in ("on_hand", "on_order") if count]
+        table.add_row(plain(product["name"]), units(product["mean"]), f"{product['periods']:,}", *held)
     print_table(table)
+
+
+def _count_fields(count: dict[str, Any]) -> list[tuple[str, str]]:
+    products, lacking, others = count["products"], count["lacking"], count["not_planned"]
+    there, due = (sum(product[key] for product in products) for key in ("on_hand", "on_order"))
+    fields = [("Stock", f"{there:,.10g} on hand and {due:,.10g} on order, from {count['file']}")]
+    fields += [
+        (f"  {_COUNT_ROLES.get(role, f'the {role}')}", listing(headers, 8))
+        for role, headers in count["columns"].items()
+        if headers
+    ]
+    found = f"{len(products) - len(lacking):,} of the {len(products):,} products"
+    found += f", but not {listing(lacking, 4)}" * bool(lacking)
+    fields.append(("  has", found + f"; and {counted(len(others), 'other')}, not planned" * bool(others)))
+    if len(count["locations"]) > 1:
+        fields.append(
+            ("  locations", f"{len(count['locations']):,} ({listing(count['locations'], 3)}), which are summed")
+        )
+    for column, taken in count["taken"].items():
+        source = f"taken from the count's {taken['column']!r}, for {counted(taken['products'], 'product')}"
+        fields.append(("Categories" if column == CATEGORY else f"{column.capitalize()}s", source))
+    return fields

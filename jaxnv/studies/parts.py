@@ -1,12 +1,15 @@
 """A problem's parts: each store of its history, and each period of its forecast."""
 
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
-from jaxnv.demand.history import History, read_each
+from jaxnv.demand.history import History, Shelf, read_each
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, blaming, warn
+from jaxnv.problem.count.locations import by_store
 from jaxnv.problem.problem import WHOLE, Problem, check_problem
 from jaxnv.solver.runtime.clock import Progress
 
@@ -32,7 +35,9 @@ def split_history(problem: Problem, by: str | None) -> Parts:
         raise InputError("needs a history, with a column that tells the stores apart", problem.source, "by")
     estimator = forecaster = None
     with blaming(problem.source):
-        stores, notes = read_each(problem.demand, problem.names, by, problem.for_forecast)
+        stores, notes = read_each(
+            problem.demand, problem.names, by, problem.for_forecast, partial(_shelves, problem, by)
+        )
         if problem.estimator is not None:
             estimator = Estimator(stores, problem.names, problem.estimator.rates, problem.forecast)
         if problem.forecast is not None:
@@ -45,6 +50,14 @@ def split_history(problem: Problem, by: str | None) -> Parts:
     for note in [*(estimator.notes if estimator else ()), *(forecaster.messages()[:_MOST_NOTES] if forecaster else ())]:
         warn(note)
     return Parts(stores, estimator, forecaster)
+
+
+def _shelves(problem: Problem, by: str, stores: list[str]) -> list[Shelf | None]:
+    """A forecast or a backtest needs no count for each store. What no store has is then out of stock in all."""
+    if problem.count is not None and problem.replenishment is not None:
+        with suppress(InputError):
+            return [count.shelf for count in by_store(problem.count, by, stores, problem.replenishment)[0]]
+    return [problem.shelf for _ in stores]
 
 
 def predictions_by_store(

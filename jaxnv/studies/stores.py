@@ -11,9 +11,9 @@ from jaxnv.demand.history.sales import as_table
 from jaxnv.errors import InfeasibleError, InputError, blaming, warn, warnings_held
 from jaxnv.exact.plans import evaluated
 from jaxnv.models.choice import checked
+from jaxnv.problem.count.locations import by_store
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import WHOLE, Problem
-from jaxnv.problem.stock import stock_of_each
 from jaxnv.solver.policies import Planner
 from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.blocks import Study
@@ -62,10 +62,13 @@ def solve_each(
 
 def _stock_of_stores(problem: Problem, by: str, stores: list[str]) -> list[dict[str, Any]]:
     """As changes to the problem, for each part. Stock on hand is there only in a store's first period."""
-    if problem.replenishment is not None and problem.replenishment.stock is not None and stores != [WHOLE]:
+    if problem.replenishment is not None and problem.count is not None and stores != [WHOLE]:
         with blaming(problem.source):
-            tables = stock_of_each(problem.replenishment.stock, problem.products, by, stores, problem.where)
-        return [{"replenishment.stock": tables[store]} for store in stores]
+            counts, messages = by_store(problem.count, by, stores, problem.replenishment)
+        for message in (*problem.stock_messages, *messages):
+            if message not in problem.count.on_adding_up:
+                warn(message)
+        return [{"replenishment.stock": count} for count in counts]
     if not problem.products["on_hand"].any():
         return [{} for _ in stores]
     if len(set(stores)) > 1:

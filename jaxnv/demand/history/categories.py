@@ -8,7 +8,7 @@ import pandas as pd
 from jaxnv.demand.history.layout.columns import Column, columns_of
 from jaxnv.demand.history.sales import Sales
 from jaxnv.tables.spelling import NOT_RECORDED
-from jaxnv.tables.table import folded, positions_among
+from jaxnv.tables.table import Table, folded, positions_among
 
 # Words in a header, the likeliest first. A brand or a supplier sells unlike things, so neither is among them.
 _NAMES = (
@@ -28,19 +28,28 @@ def categories(sales: Sales, labels: Sequence[str]) -> tuple[str, list[str]] | N
         return None
     product = np.array(positions_among(sales.products, labels))[sales.product]
     used = {at for columns in (*sales.layout.roles.values(), sales.layout.values) for at in columns}
-    columns = [each for each in columns_of(sales.table) if each.position not in used and not each.says(_OF_THE_SALE)]
+    unused = [column for column in columns_of(sales.table) if column.position not in used]
+    return category_column(sales.table, unused, product, len(labels))
+
+
+def category_column(
+    table: Table, columns: Sequence[Column], product: np.ndarray, count: int
+) -> tuple[str, list[str]] | None:
+    """The same for any table. `product` is each row's position among `count` products, or -1."""
     for pattern in _NAMES:
-        named = [column for column in columns if column.says(pattern) and column.is_key]
-        found = [(column, values) for column in named if (values := _usual(sales, column, product, len(labels)))]
+        named = [
+            column for column in columns if column.says(pattern) and column.is_key and not column.says(_OF_THE_SALE)
+        ]
+        found = [(column, values) for column in named if (values := _usual(table, column, product, count))]
         if found:
             column, values = min(found, key=lambda pair: (pair[0].kind != "text", len(set(pair[1]))))
             return column.header, values
     return None
 
 
-def _usual(sales: Sales, column: Column, product: np.ndarray, count: int) -> list[str] | None:
+def _usual(table: Table, column: Column, product: np.ndarray, count: int) -> list[str] | None:
     """None if the column describes the sale and not the product, or if it puts no two products together."""
-    codes, texts = sales.table.distinct(column.position)
+    codes, texts = table.distinct(column.position)
     given = (product >= 0) & ~texts.str.fullmatch(f"(?:{_UNCATEGORISED})?", case=False).to_numpy(bool)[codes]
     first_spelling = texts.index.to_series().groupby(texts.map(folded)).transform("first").to_numpy()
     rows = pd.DataFrame({"product": product, "code": first_spelling[codes]})

@@ -76,7 +76,9 @@ def periods_of(
     return replace(_periods(sales, names, forecast, shelf, with_stock=False), outlets=tuple(apart))
 
 
-def _periods(sales: Sales, names: Sequence[str], forecast: ForForecast | None, shelf: Shelf | None, with_stock: bool) -> Periods:
+def _periods(
+    sales: Sales, names: Sequence[str], forecast: ForForecast | None, shelf: Shelf | None, with_stock: bool
+) -> Periods:
     history, table = sales.history, sales.table
     with blaming(table.source):
         grid = Grid.of(sales, history.labels(list(names)))

@@ -43,7 +43,9 @@ _MEANINGS = {
         "tax taxes vat gst mwst iva tva tips? fees? freight margin income cogs duties markup postage",
         r"discount rabatt descuento desconto profit commission markdown surcharge shipping(?!_date)",
     ),
-    "cost": whole_words("costs? costo custo cout ek purchase_price buying_price wholesale_price", "unit_cost kosten einkaufs"),
+    "cost": whole_words(
+        "costs? costo custo cout ek purchase_price buying_price wholesale_price", "unit_cost kosten einkaufs"
+    ),
     "price": whole_words(
         "prix prijs pris cena mrp msrp rrp rate vk fiyat harga", "price preis precio preco prezzo цена 价 単価"
     ),
@@ -93,7 +95,9 @@ _MEANINGS = {
         "shops? sites? loja tienda magasin negozio winkel kiosk restaurant center centre depot plant whse toko",
         r"store(?!d) outlet branch location filial standort warehouse sucursal магазин 店 门店",
     ),
-    "region": whole_words("city region state country market area district territory channel county place province town"),
+    "region": whole_words(
+        "city region state country market area district territory channel county place province town"
+    ),
     "category": whole_words(
         "cat type group class family line dept department brand segment kind division section range style",
         "categor kategor warengruppe productline marke famil",

@@ -59,8 +59,12 @@ def read_days(table: Table, columns: Sequence[int], ours: np.ndarray, order: str
     labels = pd.Index([label for label in pd.unique(np.concatenate([[], *texts])) if label])
     days, ambiguous = read_dates(labels.tolist(), order)
     if ambiguous:
-        readings = [Reading(f"the {part} is first", {"replenishment.dates": f"{part}-first"}) for part in ("day", "month")]
-        raise AmbiguityError(f"{ambiguous!r} could have the day or the month first", table.source, table.title, readings)
+        readings = [
+            Reading(f"the {part} is first", {"replenishment.dates": f"{part}-first"}) for part in ("day", "month")
+        ]
+        raise AmbiguityError(
+            f"{ambiguous!r} could have the day or the month first", table.source, table.title, readings
+        )
     found = [np.append(days, NOT_A_DATE)[labels.get_indexer(each)] for each in texts]
     for at, each, dates in zip(columns, texts, found, strict=True):
         table.rows(ours).check_calculated(at)

@@ -42,13 +42,14 @@ _FILLER = whole_words(
 )
 # Beside one of these words, a quantity is a limit, a movement, a forecast or money, and is not stock.
 _NOT_STOCK = whole_words(
-    r"values? valuation costs? prices? rate retail min max minimum maximum low alert optimal ideal desired target par "
-    r"re_?order restock safety buffer threshold to_order order sold sales sale opening initial beginning previous last "
-    r"forecast\w* projected virtual planned requested indented expected unavailable damaged back_?order\w* outgoing out "
-    r"received purchased issued returned diff\w* variance adjust\w* change per size included component\w* composite "
-    r"weight days weeks months cover\w* turn\w* age id code number sku policy track\w* status uom unit type date for "
-    r"account soll\w* wert mini maxi minimo maximo minima optimo ottimale bajas? bajo basse faible seuil alerte niedrig\w* "
-    r"valeur valor valore prix precio vendu\w* vendid\w* verkauft\w* inicial prevue?"
+    r"values? valuation costs? prices? rate retail min max minimum maximum low alert optimal ideal desired target "
+    r"par re_?order restock safety buffer threshold to_order order sold sales sale opening initial beginning "
+    r"previous last forecast\w* projected virtual planned requested indented expected unavailable damaged "
+    r"back_?order\w* outgoing out received purchased issued returned diff\w* variance adjust\w* change per size "
+    r"included component\w* composite weight days weeks months cover\w* turn\w* age id code number sku policy "
+    r"track\w* status uom unit type date for account soll\w* wert mini maxi minimo maximo minima optimo ottimale "
+    r"bajas? bajo basse faible seuil alerte niedrig\w* valeur valor valore prix precio vendu\w* vendid\w* "
+    r"verkauft\w* inicial prevue?"
 )
 _DATES = {
     "expires": whole_words(
@@ -67,8 +68,8 @@ _DATES = {
 _LABELS = {
     "handle": r"^(?:url )?handle$",
     "tracked": r"^(?:variant )?(?:inventory tracker|track (?:stock|inventory)|seguir el inventario)$",
-    "option": r"^(?:variant )?(?:option|opcion|opzione|opcao) ?(?:\d|one|two|three)? ?(?:value|valor|valore|valeur|wert)"
-    r"(?: \d)?$|^option ?\d$",
+    "option": r"^(?:variant )?(?:option|opcion|opzione|opcao) ?(?:\d|one|two|three)? ?"
+    r"(?:value|valor|valore|valeur|wert)(?: \d)?$|^option ?\d$",
     "variation": r"^(?:variation|variante?|price point)(?: name| title| values?)?$",
     "attribute": r"^(?:size|colou?r|grosse|farbe|taille|couleur|talla)$",
     "status": r"^(?:stock |inventory )?(?:status|state|type|estado|statut|etat)$",
@@ -111,7 +112,11 @@ def read_header(header: str) -> Header:
     if label is None and (name.meaning == "outlet" or re.search(_LOCATION, name.words)):
         label = "location"
     elif label is None and name.meaning in ("product", "name") and not re.search(_NOT_THE_PRODUCT, name.words):
-        label = "code" if re.search(r"\b(?:id|sku|no|nr|number|upc|ean|gtin|isbn|plu)\b|code|nummer", name.words) else "name"
+        label = (
+            "code"
+            if re.search(r"\b(?:id|sku|no|nr|number|upc|ean|gtin|isbn|plu)\b|code|nummer", name.words)
+            else "name"
+        )
     return Header(units, place, bool(located), _first(_DATES, name.words), label)
 
 
@@ -133,8 +138,11 @@ def likeness_to_a_count(cells: Collection[str]) -> int:
     """
     if set(OWN_HEADERS[:2]) <= set(map(folded, cells)):
         return 4
+    if any(re.fullmatch(r"\W?[\d.,]+", cell) for cell in cells):  # Data may well hold "Item" and "In stock".
+        return 0
     headers = [read_header(cell) for cell in cells if len(cell) < 80]
-    units = {header.units for header in headers} - {None}
+    units = [header for header in headers if header.units]
     if not any(header.label in ("name", "code", "handle") and not header.units for header in headers):
         return int(bool(units))
-    return 1 + bool(units) + bool(units & {"on_hand", "available", "on_order"})
+    # A sheet of sales has a product and a quantity too.
+    return 1 + bool(units) + any(each.units != "quantity" and (each.is_located or not each.place) for each in units)

@@ -87,5 +87,6 @@ def loose_positions(texts: Sequence[str], spellings: Spellings) -> np.ndarray:
     """Each text's product by `loosely`, or -1. A spelling that could be two products' is neither's."""
     owners: dict[str, int] = {}
     for spelling, at in spellings.items():
-        owners[key] = at if owners.get(key := loosely(spelling), at) == at else -1
+        key = loosely(spelling)
+        owners[key] = at if owners.get(key, at) == at else -1
     return np.array([owners.get(loosely(text) or "\0", -1) for text in texts], int)

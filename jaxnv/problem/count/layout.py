@@ -29,8 +29,7 @@ class Layout:
         self.table, self.columns, self._known = table, columns_of(table), known
         self._stores = {loosely(str(name)) for name in (*known.stores, *(keys.names or {}).values())}
         self.roles: dict[str, list[int]] = {
-            role: [table.position(header) for header in (given if isinstance(given, list) else [given] * bool(given))]
-            for role, given in (keys.columns or {}).items()
+            role: [table.position(header) for header in keys.headers(role)] for role in keys.columns or {}
         }
         self.given, self.notes = set(self.roles), list[str]()
         self.is_own = all(table.find(header) is not None for header in OWN_HEADERS[:2])
@@ -58,7 +57,7 @@ class Layout:
         return header.place if header.is_located or len(self["quantity"]) > 1 else ""
 
     def ask(self, question: str, readings: Sequence[Reading], column: Column | None = None) -> NoReturn:
-        place = self.table.place(None, column and column.header)
+        place = self.table.place(None, None if column is None else column.header)
         raise AmbiguityError(question, self.table.source, place, readings)
 
     def find_units(self) -> None:
@@ -120,7 +119,9 @@ class Layout:
         best, rivals = filled[0], [group for group in filled[1:] if self._differ(group, filled[0])]
         if best in available:
             # Some systems add what is on order to what is available, which then exceeds what is on hand.
-            held = [group for group in rivals if group not in available and not (self._sum(best) > self._sum(group)).any()]
+            held = [
+                group for group in rivals if group not in available and not (self._sum(best) > self._sum(group)).any()
+            ]
             rivals = [group for group in rivals if group not in held]
             if held and not rivals:
                 self.notes.append(
@@ -172,7 +173,11 @@ class Layout:
                 f"it is {group[0]!r}, as in {listing(group[0].texts.iloc[:3])}"
                 if len(group) == 1
                 else f"each of {listing((column.header for column in group), 4)} is a location's",
-                {f"replenishment.columns.{role}": group[0].header if len(group) == 1 else [each.header for each in group]},
+                {
+                    f"replenishment.columns.{role}": group[0].header
+                    if len(group) == 1
+                    else [each.header for each in group]
+                },
             )
             for group in groups[:_MOST_READINGS]
         ]
@@ -197,7 +202,9 @@ class Layout:
             return self._take("quantity", places if is_shopify or says_so else named or places)
         choices = [places] * (len(places) > 1) + [[column] for column in places or numeric if column.meaning != "price"]
         if not choices:
-            self.table.fail(f"has no column of the units in stock; add one. Its columns are {listing(self.table.headers, 20)}")
+            self.table.fail(
+                f"has no column of the units in stock; add one. Its columns are {listing(self.table.headers, 20)}"
+            )
         self.ask("no header says which column holds the stock", self._readings("quantity", choices))
 
     def _find_on_order(self) -> None:
@@ -205,7 +212,9 @@ class Layout:
         groups = self._one_or_one_for_each_place(found)
         filled = [group for group in groups if np.nansum(self._sum(group)) > 0]
         if len(filled) > 1 or (filled and len(filled[0]) > max(len(self["quantity"]), 1)):
-            both = Reading("all of them are, and are added up", {"replenishment.columns.on_order": [c.header for c in found]})
+            both = Reading(
+                "all of them are, and are added up", {"replenishment.columns.on_order": [c.header for c in found]}
+            )
             readings = [both, *self._readings("on_order", [[column] for column in found])]
             self.ask("it is not clear which column holds what is on order", readings)
         self._take("on_order", (filled or groups or [[]])[0])
@@ -223,7 +232,9 @@ class Layout:
         unused = Reading("it is not to be used", {f"replenishment.columns.{role}": ""})
         if len(filled) > 1:
             what = "the stock expires" if role == "expires" else "an order is due"
-            self.ask(f"it is not clear which column says when {what}", self._readings(role, [[each] for each in filled]))
+            self.ask(
+                f"it is not clear which column says when {what}", self._readings(role, [[each] for each in filled])
+            )
         for column in named if not filled else []:
             # A product's whole shelf life, or a stocktake's expected count, says nothing of a lot's time.
             if column not in dated and len(column.numbers) and (self.is_own or not column.says("shelf|expected")):

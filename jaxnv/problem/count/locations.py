@@ -9,7 +9,7 @@ import numpy as np
 from jaxnv.demand.history.read import UNNAMED_PART
 from jaxnv.errors import AmbiguityError, InputError, Reading, counted, listing, nearest, suggestion
 from jaxnv.problem.count.known import Known, loose_positions, loosely
-from jaxnv.problem.count.lots import Count
+from jaxnv.problem.count.lots import Count, how_to_rename
 from jaxnv.problem.replenishment import Replenishment
 from jaxnv.tables.table import as_text, folded, positions_among
 
@@ -29,29 +29,41 @@ def chosen(count: Count, keys: Replenishment, known: Known, where: Mapping[str, 
 
     `where` has the entries of `[demand] where` that no column of the count is headed by.
     """
-    locations, renamed = count.locations, keys.names or {}
-    if keys.locations is not None:
-        wanted = [as_text(each) for each in (keys.locations if isinstance(keys.locations, list) else [keys.locations])]
-        found = stores_of(locations, wanted, {})
-        for at in np.setdiff1d(np.arange(len(wanted)), found)[:1]:
-            remedy = suggestion(wanted[at], locations) if locations else "it names none, so set columns.location"
-            raise InputError(f"{wanted[at]!r} is not a location of the count; {remedy}", place="[replenishment] locations")
-        count = count.at([place for place, at in zip(locations, found, strict=True) if at >= 0])
-        locations = count.locations
+    count, renamed = count if keys.locations is None else _listed(count, keys.locations), keys.names or {}
+    locations = np.array(count.locations, object)
     asked = [as_text(value) for column, value in where.items() if folded(column) == folded(known.outlet)]
-    for store in [*asked, *map(as_text, where.values()), *known.stores * (len(known.stores) == 1)]:
-        own = [place for place, at in zip(locations, stores_of(locations, [store], renamed), strict=True) if at == 0]
-        if own and (keys.locations is None or asked):
-            others = [place for place in locations if place not in own]
-            note = f"only the stock at {own[0]!r} is used, as the sales are that store's, and not that at {listing(others, 4)}"
-            return count.at(own).noting(*[f"{note}; to add some, set [replenishment] locations"] * bool(others and not asked))
-    if not asked or not locations or keys.locations is not None:
+    is_own = stores_of(count.locations, asked or [*map(as_text, where.values()), *_only_store(known)], renamed) >= 0
+    is_others = ~is_own & (stores_of(count.locations, known.stores, renamed) >= 0)
+    if not len(locations) or not (asked or is_own.any()):
         return count
-    if (stores_of(locations, known.stores, renamed) >= 0).all():
+    if is_others.all():
         return count.at([]).noting(f"has nothing for {known.outlet} {asked[0]!r}, so that is taken to have no stock")
-    readings = [Reading(f"it is {place!r}", {f"replenishment.names.{asked[0]}": place}) for place in locations]
-    question = f"none of its locations is called {asked[0]!r}, like the {known.outlet} whose sales are used"
-    raise AmbiguityError(question, count.table.source, count.table.title, readings[:_MOST_READINGS])
+    if keys.locations is not None:
+        return count.at(locations[~is_others].tolist())
+    if not is_own.any():
+        readings = [Reading(f"it is {each!r}", {"replenishment.locations": each}) for each in locations[~is_others]]
+        question = f"none of its locations is called {asked[0]!r}, like the {known.outlet} whose sales are used"
+        raise AmbiguityError(question, count.table.source, count.table.title, readings[:_MOST_READINGS])
+    count = count.at(locations[is_own].tolist())
+    if not len(unknown := locations[~is_own & ~is_others]):
+        return count
+    return count.noting(
+        f"only the stock at {count.locations[0]!r} is used, as the sales are that store's; to add that at "
+        f"{listing(unknown, 4)}, list them in [replenishment] locations"
+    )
+
+
+def _only_store(known: Known) -> tuple[str, ...]:
+    return known.stores if len(known.stores) == 1 else ()
+
+
+def _listed(count: Count, given: Any) -> Count:
+    wanted = [as_text(each) for each in (given if isinstance(given, list) else [given])]
+    found = stores_of(count.locations, wanted, {})
+    for at in np.setdiff1d(np.arange(len(wanted)), found)[:1]:
+        remedy = suggestion(wanted[at], count.locations) if count.locations else "it names none; set columns.location"
+        raise InputError(f"{wanted[at]!r} is not a location of the count; {remedy}", place="[replenishment] locations")
+    return count.at([place for place, at in zip(count.locations, found, strict=True) if at >= 0])
 
 
 def by_store(count: Count, by: str, stores: Sequence[str], keys: Replenishment) -> tuple[list[Count], list[str]]:
@@ -61,16 +73,20 @@ def by_store(count: Count, by: str, stores: Sequence[str], keys: Replenishment) 
         return [count for _ in stores], []
     if table.find(by) is not None:
         labels = table.texts(by)
-        count = replace(count, lots=lots.assign(location=labels.to_numpy()[lots["row"]]), locations=tuple(labels.unique()))
+        count = replace(
+            count, lots=lots.assign(location=labels.to_numpy()[lots["row"]]), locations=tuple(labels.unique())
+        )
     elif not count.locations:
-        table.fail(f"has no column {by!r} to say which store holds what; add it, or set [replenishment] columns.location")
+        table.fail(
+            f"has no column {by!r} to say which store holds what; add it, or set [replenishment] columns.location"
+        )
     locations = np.array(count.locations, object)
     owner = stores_of(count.locations, stores, keys.names or {})
     parts = [count.at(locations[owner == at].tolist()) for at in range(len(stores))]
     spare, bare = locations[owner < 0].tolist(), [store for at, store in enumerate(stores) if at not in owner]
     near = {store: match for store in bare[:_MOST_READINGS] if (match := _near(store, spare))}
     store, place = next(iter(near.items()), (bare[0], spare[0]) if bare and spare else ("", ""))
-    remedy = f'; if it has another name there, set [replenishment] names = {{ "{store}" = "{place}" }}' * bool(store)
+    remedy = how_to_rename(store, place) if store else ""
     if len(bare) == len(stores):
         table.fail(f"has {listing(spare, 4)}, and no {by} of the history, such as {store!r}{remedy}")
     notes = []
@@ -80,7 +96,10 @@ def by_store(count: Count, by: str, stores: Sequence[str], keys: Replenishment) 
     if spare:
         notes.append(f"left out, as no {by} of the history is called so: the stock at {listing(spare)}")
     everywhere = set(count.lacking)
-    gaps = {store: [name for name in part.lacking if name not in everywhere] for store, part in zip(stores, parts, strict=True)}
+    gaps = {
+        store: [name for name in part.lacking if name not in everywhere]
+        for store, part in zip(stores, parts, strict=True)
+    }
     if partial := [f"{listing(names, 3)} in {store!r}" for store, names in gaps.items() if names and store not in bare]:
         more = f"; and others in {counted(len(partial) - 4, 'more store')}" * (len(partial) > 4)
         notes.append(f"taken to have no stock, as they have no row there: {'; '.join(partial[:4])}{more}")

@@ -1,5 +1,6 @@
 """A count once it is read: lots of the planned products, each on a shelf or on order at some location."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -74,7 +75,9 @@ class Count:
             notes.append(f"a negative count is taken as 0: {self.named(negative)}; count those again")
         uncounted = shelved[~shelved["product"].isin(shelved["product"][shelved["units"].notna()])]
         if len(uncounted):
-            notes.append(f"a blank or untracked count is taken as 0: {self.named(uncounted)}; fill in any that has stock")
+            notes.append(
+                f"a blank or untracked count is taken as 0: {self.named(uncounted)}; fill in any that has stock"
+            )
         return [f"{self.source}: {note}" for note in notes]
 
     @property
@@ -83,8 +86,8 @@ class Count:
         if len(self.locations) < 2:
             return []
         return [
-            f"{self.source}: the stock of {len(self.locations):,} locations is added up ({listing(self.locations, 6)}); "
-            "to use only some, set [replenishment] locations, or plan each store with --by"
+            f"{self.source}: the stock of {len(self.locations):,} locations is added up "
+            f"({listing(self.locations, 6)}); to use only some, set [replenishment] locations"
         ]
 
     def _on_lacking(self) -> str:
@@ -93,7 +96,14 @@ class Count:
         shown = sorted(lacking, key=lambda name: name not in near)[:_NAMED]
         named = ", ".join(repr(name) + (f" (is it {near[name]!r}?)" if name in near else "") for name in shown)
         more = f" and {len(lacking) - _NAMED:,} more" * (len(lacking) > _NAMED)
-        note = f"has no row for {named}{more}, so {'that is' if len(lacking) == 1 else 'those are'} taken to have no stock"
+        note = (
+            f"has no row for {named}{more}, so {'that is' if len(lacking) == 1 else 'those are'} taken to have no stock"
+        )
         if not near:
             return note
-        return f'{note}; if it has another name there, set [replenishment] names = {{ "{shown[0]}" = "{near[shown[0]]}" }}'
+        return note + how_to_rename(shown[0], near[shown[0]])
+
+
+def how_to_rename(name: str, label: str) -> str:
+    entry = " = ".join(json.dumps(text, ensure_ascii=False) for text in (name, label))
+    return f"; if it has another name there, set [replenishment] names = {{ {entry} }}"

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,8 +53,9 @@ def read_count(keys: Replenishment, known: Known) -> Count:
     lots, counted_on = _with_times(table, layout, lots, ours, keys, known)
     lots = _by_status(table, layout, lots)
 
-    if totals.any():
-        layout.notes.append(f"left out as totals: {listing(map(table.row_label, np.flatnonzero(totals)), 4)}".replace("'", ""))
+    if len(rows := np.flatnonzero(totals).tolist()):
+        more = f" and {len(rows) - 4:,} more" * (len(rows) > 4)
+        layout.notes.append(f"left out as totals: {', '.join(map(table.row_label, rows[:4]))}{more}")
     if layout["location"]:
         places = table.texts(layout["location"][0])[kept & ~totals]
         locations = tuple(place for place in places.unique() if place in set(lots["location"]) or _holds_stock(place))
@@ -75,7 +75,7 @@ def read_count(keys: Replenishment, known: Known) -> Count:
 
 
 def _check_renamed(renamed: Mapping[str, str], known: Known) -> None:
-    allowed = [*known.names, *known.stores]
+    allowed = [*known.names, *known.stores, *map(as_text, (known.history.where or {}).values())]
     for name in renamed.keys() - set(allowed):
         cause = f"{name!r} is neither a product nor a store; {suggestion(name, allowed)}"
         raise InputError(cause, place="[replenishment] names")
@@ -90,8 +90,8 @@ def _rows_where(table: Table, where: Mapping[str, Any], renamed: Mapping[str, st
             kept &= (stores_of(texts.tolist(), [as_text(value)], renamed) == 0)[codes]
             if not kept.any():
                 notes.append(
-                    f"no row has {column} {as_text(value)!r}, so there is no stock; if it is one of {listing(texts, 4)}, "
-                    "say which in [replenishment] names"
+                    f"no row has {column} {as_text(value)!r}, so there is no stock; if it is one of "
+                    f"{listing(texts, 4)}, say which in [replenishment] names"
                 )
     return kept, notes
 
@@ -123,7 +123,9 @@ def _totals(table: Table, layout: Layout, match: Match) -> np.ndarray:
 def _strangers(table: Table, layout: Layout, match: Match, rows: np.ndarray) -> tuple[str, ...]:
     """Those with stock come first. A row with no number and no other cell is a heading or a note."""
     units = np.nansum([table.numbers_or_nan(at) for at in layout["quantity"]], axis=0)
-    others = rows & (match.product < 0) & (match.labels != "") & (table.frame.notna().sum(axis="columns") > 1).to_numpy()
+    others = (
+        rows & (match.product < 0) & (match.labels != "") & (table.frame.notna().sum(axis="columns") > 1).to_numpy()
+    )
     return tuple(pd.unique(match.labels[others][np.argsort(units[others] <= 0, kind="stable")]))
 
 
@@ -273,7 +275,9 @@ def _by_status(table: Table, layout: Layout, lots: pd.DataFrame) -> pd.DataFrame
         unsellable = texts.str.fullmatch(NOT_FOR_SALE, case=False)
         for marked, what in ((coming, "taken to be on order"), (unsellable, "left out as not for sale")):
             if marked.any():
-                layout.notes.append(f"{what}: the rows whose {table.headers[at]!r} is {listing(texts[marked].unique(), 3)}")
+                layout.notes.append(
+                    f"{what}: the rows whose {table.headers[at]!r} is {listing(texts[marked].unique(), 3)}"
+                )
         lots = lots.assign(on_order=lots["on_order"] | coming)[~unsellable]
     return lots
 
@@ -303,4 +307,6 @@ def _on_bulk(table: Table, layout: Layout, ours: np.ndarray) -> list[str]:
             words += table.texts(column.position)[ours].unique().tolist()
     if not (bulk := [word for word in words if re.search(_IN_BULK, word, re.IGNORECASE)]):
         return []
-    return [f"it counts in {listing(bulk, 3)}, and each is taken as one unit of the sales; if it holds more, convert it"]
+    return [
+        f"it counts in {listing(bulk, 3)}, and each is taken as one unit of the sales; if it holds more, convert it"
+    ]
