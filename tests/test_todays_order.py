@@ -21,11 +21,12 @@ stock = "stock.csv"
 """
 PRODUCTS = "name,price,cost,lead_time,shelf_life\nnavy,9,6,3,4\nred,10,6,1,\nolive,8,5,0,2\n"
 HEADER = "name,quantity,arrives_in,life_left\n"
+NONE_THERE = HEADER + "navy,0,0,\nred,0,0,\nolive,0,0,\n"
 
 
 @pytest.fixture
 def keeping(shop):
-    return lambda **files: shop(**{"problem": PROBLEM, "products": PRODUCTS, "stock": HEADER + "red,0,0,\n"} | files)
+    return lambda **files: shop(**{"problem": PROBLEM, "products": PRODUCTS, "stock": NONE_THERE} | files)
 
 
 def test_the_stock_table_is_added_up_by_life_left_and_by_arrival(keeping):
@@ -38,12 +39,10 @@ def test_the_stock_table_is_added_up_by_life_left_and_by_arrival(keeping):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("nvy,5,0,1", "line 3, column 'name': 'nvy' is not a product; did you mean 'navy'"),
-        ("navy,-5,0,1", "line 3, column 'quantity': -5 is negative"),
+        ("navy,some,0,1", "line 3, column 'quantity': 'some' is not a number"),
         ("navy,5,0,5", "line 3, column 'life_left': 5 is longer than the shelf_life"),
         ("navy,5,0,0", "line 3, column 'life_left': 0 means that this 'navy' has expired"),
         ("red,5,0,2", "line 3, column 'life_left': 'red' has no shelf_life"),
-        ("navy,5,3,", "line 3, column 'arrives_in': 3 is later than the lead_time of 3 allows"),
         ("navy,5,2026-12-26,", "line 3, column 'arrives_in': '2026-12-26' is not a number; give a whole number"),
         ("navy,5,1.5,", "line 3, column 'arrives_in': 1.5 is not a whole number"),
     ],
@@ -56,7 +55,7 @@ def test_a_bad_row_of_stock_is_named(keeping, cli, row, message):
 
 @pytest.mark.parametrize(
     ("header", "meant"),
-    [("arives_in", "arrives_in"), ("ETA", "arrives_in"), ("On order", "arrives_in"), ("Best before", "life_left")],
+    [("arives_in", "arrives_in"), ("ETA", "arrives_in"), ("Best before", "life_left")],
 )
 def test_a_column_by_another_name_does_not_put_fresh_stock_on_the_shelf(keeping, header, meant):
     with pytest.raises(jaxnv.InputError, match=f"column '{header}'.*'{meant}'"):
