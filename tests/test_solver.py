@@ -1,13 +1,13 @@
 import itertools
+import os
 import pickle
-import threading
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
+import sys
 
 import jax
 import numpy as np
 import optax
 import pytest
-import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -196,19 +196,36 @@ def test_a_line_search_works_in_64_bit_mode():
         assert_as_good_as(jaxnv.solve(ma_example(25), optimizer=OPTIMIZERS["lbfgs"]), 166.93)
 
 
+OVERLAPPING_SOLVES = """
+import threading, jaxnv, threadpoolctl, scipy.linalg
+from concurrent.futures import ThreadPoolExecutor
+
+def threads():
+    return max(each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas")
+
+def solve(progress):
+    jaxnv.solve(jaxnv.Problem({"name": "rye", "price": 3, "cost": 1}, [[10], [20]]), progress=progress)
+
+first_inside, second_inside, first_done = (threading.Event() for _ in range(3))
+before = threads()
+with ThreadPoolExecutor(1) as pool:
+    first = pool.submit(solve, lambda *_: first_inside.set() or second_inside.wait(60))
+    first.add_done_callback(lambda _: first_done.set())
+    first_inside.wait(60)
+    during = threads()
+    solve(lambda *_: second_inside.set() or first_done.wait(60))
+    print(before, during, threads())
+"""
+
+
 def test_solves_that_overlap_in_two_threads_give_the_blas_threads_back():
-    first_inside, second_inside, first_done = (threading.Event() for _ in range(3))
-
-    def first():
-        jaxnv.solve(ma_example(25), progress=lambda *_: first_inside.set() or second_inside.wait(60))
-        first_done.set()
-
-    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
-        running = pool.submit(first)
-        first_inside.wait(60)
-        jaxnv.solve(ma_example(25), progress=lambda *_: second_inside.set() or first_done.wait(60))
-        running.result()
-        assert {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"} == {2}
+    """It needs a process of its own: a limit that this one has set would make it the only thread that can set any."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    run = subprocess.run([sys.executable, "-c", OVERLAPPING_SOLVES], env=environment, capture_output=True, check=True)
+    before, during, after = map(int, run.stdout.split())
+    if before == 1:
+        pytest.skip("this machine gives BLAS only one thread")
+    assert (during, after) == (1, before)
 
 
 def test_a_trace_shows_each_step_of_an_ascent_to_the_best_orders():

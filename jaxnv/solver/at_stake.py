@@ -23,6 +23,7 @@ from jaxnv.solver import tuning
 from jaxnv.solver.runtime.clock import Clock
 from jaxnv.solver.search.candidates import Found
 from jaxnv.solver.search.choices import Choices
+from jaxnv.solver.search.safe_moves import after_safe_moves
 
 Search = Callable[[Instance, Choices], Found]
 
@@ -85,14 +86,15 @@ class Stake:
         if self.is_quick:
             safe += self._walks(instance, feasible, trials, least, search, clock)
         chosen, rate = max(safe, key=lambda pair: objective_of(instance, pair[0].found.orders, pair[0].found.rule))
+        if self.is_quick:
+            known = np.array([trial.found.orders for trial in trials])
+            orders = after_safe_moves(
+                instance, self._nobody, least, feasible, choices, chosen.found.orders, known, clock
+            )
+            chosen = self._tried(chosen.found._replace(stocked=(orders > 0) | choices.pinned, orders=orders))
         size = abs(self.without_substitution.earned) or 1.0
-        limit = Limit(
-            "most_at_stake",
-            None,
-            self._most,
-            (self.without_substitution.earned - chosen.earned) / size,
-            rate and rate * size,
-        )
+        at_stake = (self.without_substitution.earned - chosen.earned) / size
+        limit = Limit("most_at_stake", None, self._most, at_stake, rate and rate * size)
         return chosen.found._replace(search=bold.found.search, at_stake=limit)
 
     def _at_smaller_rates(

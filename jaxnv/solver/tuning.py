@@ -320,6 +320,12 @@ SEARCHES_AT_SMALLER_RATES = 4
 NEAR_THE_STAKE = 0.05
 # This many halvings find the last safe plan between two, to within a few millionths of the profit.
 HALVINGS_OF_A_WALK = 12
+# The orders of this many products are then changed singly and in pairs: those on which the searches disagreed most.
+SAFE_MOVE_PRODUCTS = 8
+# Those moves may evaluate this many cells, counted as plans × products × scenarios. It is about a tenth of a second.
+SAFE_MOVE_WORK = 2**24
+# Their steps, in standard deviations of demand, start at the first and shrink until they are below the last.
+FIRST_SAFE_STEP, LAST_SAFE_STEP = 0.25, 0.01
 
 # ---- The nearest rival assortment
 

@@ -3,8 +3,9 @@
 import functools
 import os
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack, contextmanager
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -55,31 +56,18 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _OneBlasThread:
+_LIMITING = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """After each NumPy product, idle BLAS threads spin on the cores that the ascent needs next.
 
-    The limit holds for the whole process. If each solve put back what it found, the later of two that overlap would
-    put back the other's limit for good. So the first to enter sets it, and the last to leave lifts it.
+    The limit holds for the whole process, and threadpoolctl lets only the thread that set it lift it again. So the
+    first to enter sets it and lifts it, and any solve that overlaps with that one leaves it alone.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.close()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
-
-
-def one_blas_thread() -> AbstractContextManager[None]:
-    return _ONE_BLAS_THREAD
+    with ExitStack() as held:
+        if _LIMITING.acquire(blocking=False):
+            held.callback(_LIMITING.release)
+            held.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
