@@ -22,7 +22,7 @@ if __name__ == "__main__":
         result = jaxnv.backtest(problem)
         print(f"The {name}: {result}\n")
         rows = [
-            (policy, f"{profit:.2f}", f"{gain:+.2f} ({low:.2f} to {high:.2f})" * (policy != "mean"))
-            for policy, profit, gain, low, high in result.to_frame().itertuples(index=False)
+            (policy, f"{profit:.2f}", f"{gain:+.2f} ({low:.2f} to {high:.2f})" * (policy != "mean"), f"{assumed:+.2f}")
+            for policy, profit, gain, low, high, assumed in result.to_frame(assumed=True).itertuples(index=False)
         ]
-        print_table(("policy", "profit a day", "gain over the mean (95% interval)"), rows)
+        print_table(("policy", "profit a day", "gain over the mean (95% interval)", "assumed"), rows)

@@ -99,7 +99,11 @@ def test_a_backtest_scores_each_plan_by_the_model(model):
     result = jaxnv.backtest(problem, "global", window=12, every=12)
     later = problem.changed({"demand": jaxnv.History(SALES[12:])})
     for policy, orders in result.orders.droplevel(0).iterrows():
-        assert result.profits[policy].mean() == pytest.approx(jaxnv.evaluate(later, orders).expected_profit)
+        plan, earned = jaxnv.evaluate(later, orders), result.profits[policy].mean()
+        if result.assumed is not None:
+            assert earned == pytest.approx(plan.profit_if_nobody_substitutes)
+            earned += result.assumed[policy].mean()
+        assert earned == pytest.approx(plan.expected_profit)
 
 
 @each_model

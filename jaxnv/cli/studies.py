@@ -1,7 +1,7 @@
 """The commands that ask how a plan depends on its problem."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -182,7 +182,7 @@ def backtest(
 ) -> None:
     """Plan on earlier periods, score on later ones, and compare with ordering the mean."""
     from jaxnv.files.results import Backtests
-    from jaxnv.report.study_tables import print_backtest, print_backtests
+    from jaxnv.report.study_tables import print_backtests
 
     policies, spans = _names(policy), {"window": window, "every": every}
     with warnings_afterwards():
@@ -191,10 +191,10 @@ def backtest(
         )
         with solving() as progress:
             if by is None:
-                result: Any = jaxnv.backtest(problem, policies, **spans, progress=progress)
+                backtests = {"": jaxnv.backtest(problem, policies, **spans, progress=progress)}
             else:
-                result = Backtests(by, jaxnv.backtest_each(problem, by, policies, **spans, progress=progress))
-    deliver(result, out, as_json, print_backtest if by is None else print_backtests)
+                backtests = jaxnv.backtest_each(problem, by, policies, **spans, progress=progress)
+    deliver(Backtests(by, backtests), out, as_json, print_backtests)
 
 
 def _names(given: list[str] | None) -> list[str] | None:

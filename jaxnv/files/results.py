@@ -90,15 +90,20 @@ class OrderSheet(NamedTuple):
 
 
 class Backtests(NamedTuple):
-    by: str
+    """Without `by` there is one store."""
+
+    by: str | None
     backtests: Mapping[str, "Backtest"]
 
     def to_dict(self) -> dict[str, Any]:
+        if self.by is None:
+            return next(iter(self.backtests.values())).to_dict()
         backtests = [{"group": store, **backtest.to_dict()} for store, backtest in self.backtests.items()]
         return {"format": FORMAT, "by": self.by, "backtests": backtests}
 
     def to_frame(self) -> pd.DataFrame:
-        return _stacked(self.by, self.backtests)
+        frames = {store: Rows(backtest.to_frame(assumed=True)) for store, backtest in self.backtests.items()}
+        return next(iter(frames.values())).frame if self.by is None else _stacked(self.by, frames)
 
 
 def _stacked(by: str, results: Mapping[str, Result]) -> pd.DataFrame:

@@ -24,6 +24,7 @@ _MOST_ORDERS = 12
 _STRONGEST_PAIRS = 10
 _MOST_CORRELATIONS = 16
 _FIRST = {"mean": "the mean", "order-up-to": "the levels"}
+_ASSUMED = ("assumed, from\nsubstitution",)
 _BASELINES = {
     "mean": "order the mean",
     "order-up-to": "the best levels to order up to",
@@ -126,10 +127,11 @@ def print_moments(problem: Problem) -> None:
         print_table(table)
 
 
-def print_backtest(result: "Backtest") -> None:
-    summary, scored = result.to_frame(), result.profits.index
+def _print_backtest(result: "Backtest") -> None:
+    summary, scored = result.to_frame(assumed=True), result.profits.index
     money, first = formatter(summary["profit"], 2), summary["policy"].iloc[0]
-    table = new_table(("policy", "profit\na period", "gain over\n" + _FIRST[first], "95% interval"))
+    columns = ("policy", "profit\na period", "gain over\n" + _FIRST[first], "95% interval")
+    table = new_table((*columns, *_ASSUMED * ("assumed" in summary)))
     plans = f"planned every {counted(result.every, 'period')} on the {result.window:,} before"
     if first != "mean":
         plans = f"with the rule trained again every {counted(result.every, 'period')}"
@@ -137,33 +139,35 @@ def print_backtest(result: "Backtest") -> None:
         plans = f"ordered for {counted(result.ahead, 'period')} at a time, "
         plans += f"on a forecast fitted again every {result.every:,}"
     print_text(f"{len(scored):,} periods, {scored[0]} to {scored[-1]}, {plans}.", "bold")
-    for policy, profit, gain, low, high in summary.itertuples(index=False):
+    for policy, profit, gain, low, high, *assumed in summary.itertuples(index=False):
         cells = ("", "") if policy == first else (money(gain), f"{money(low)} to {money(high)}")
-        table.add_row(_BASELINES.get(policy, policy), money(profit), *cells)
+        table.add_row(_BASELINES.get(policy, policy), money(profit), *cells, *map(money, assumed))
     print_table(table)
     if result.ahead is not None:
         table = new_table(("the gain", "a period", "95% interval"))
         for of, over, gain, low, high in result.gains().itertuples(index=False):
-            what = "of substitution, over that" if of == "substitution" else f"of the forecast, over {_BASELINES[over]}"
+            what = (
+                "of planning for substitution" if of == "substitution" else f"of the forecast, over {_BASELINES[over]}"
+            )
             table.add_row(what.replace("order the", "the"), money(gain), f"{money(low)} to {money(high)}")
         print_table(table)
     print_text(result.scored_on)
 
 
 def print_backtests(result: "Backtests") -> None:
-    """A row for each store, with the last of its policies."""
-    summaries = {store: backtest.to_frame() for store, backtest in result.backtests.items()}
-    first, *_, last = next(iter(summaries.values()))["policy"]
+    """Every policy of one store, or a row for each store with the last of its policies."""
+    if result.by is None:
+        _print_backtest(*result.backtests.values())
+        return
+    summaries = {store: backtest.to_frame(assumed=True) for store, backtest in result.backtests.items()}
+    first, *_, last = (any_one := next(iter(summaries.values())))["policy"]
     money = formatter([profit for summary in summaries.values() for profit in summary["profit"]], 2)
-    table = new_table(
-        (result.by, "periods", "order\nthe mean" if first == "mean" else first, last, "gain", "95% interval")
-    )
+    columns = (result.by, "periods", "order\nthe mean" if first == "mean" else first, last, "gain", "95% interval")
+    table = new_table((*columns, *_ASSUMED * ("assumed" in any_one)))
     for store, summary in summaries.items():
-        baseline, (_, profit, gain, low, high) = summary["profit"].iloc[0], summary.iloc[-1][:5]
-        periods = f"{len(result.backtests[store].profits):,}"
-        table.add_row(
-            plain(store), periods, money(baseline), money(profit), money(gain), f"{money(low)} to {money(high)}"
-        )
+        baseline, (_, profit, gain, low, high, *assumed) = summary["profit"].iloc[0], summary.iloc[-1]
+        periods, interval = f"{len(result.backtests[store].profits):,}", f"{money(low)} to {money(high)}"
+        table.add_row(plain(store), periods, *map(money, (baseline, profit, gain)), interval, *map(money, assumed))
     print_text("Profit in a period.", "bold")
     print_table(table)
     print_text(f"{next(iter(result.backtests.values())).scored_on} --out saves every policy's figures.")

@@ -16,7 +16,7 @@ from jaxnv.problem.problem import WHOLE, Problem, check_problem
 from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.carrying import carry
 from jaxnv.studies.parts import split_history
-from jaxnv.studies.rolling import FORECAST, AsKnown, Roll, score, steps_on_forecast, steps_on_history
+from jaxnv.studies.rolling import FORECAST, AsKnown, Roll, has_given_rates, score, steps_on_forecast, steps_on_history
 
 _LONGEST_WINDOW = 364  # by default: a year of days, with every weekday equally often
 _PLANS = 24  # by default
@@ -26,7 +26,11 @@ _SALES_THAT_SOLD_OUT = (
     "The plans were made on estimated demand, but the true demand was never seen, so they are scored on the recorded "
     "sales. A unit beyond what sold out earns nothing here, so this understates the gain from stocking more. "
 )
-_GIVEN_RATES = "Prices and substitution are assumed to be as the problem gives them."
+_PRICES = "Prices are as the problem gives them."
+_GIVEN_RATES = (
+    "Prices are as the problem gives them. Profit counts only the sales that really happened. What is called assumed "
+    "would come on top if customers substituted at the problem's rates, which the history cannot show."
+)
 _NO_RATES = "Prices are as the problem gives them, and no substitute sales are credited, as the rates were estimated."
 _CARRIED = (
     "Each policy carries its own stock, and starts with a mean period's demand due in each period of the lead time. "
@@ -44,12 +48,15 @@ class Backtest:
     Attributes:
         window: the periods before it that each plan was made on. A forecast's first had so many.
         every: the periods that each plan was used for, or after which a forecast was fitted again.
-        profits: a row for each period scored, and a column for "mean" and for each policy. With a forecast there are
-            two more: "weekday", or "quantile" if the periods are not days, plans on the last year's like periods,
-            and "forecast" on the forecast. Both ignore substitution.
+        profits: on the sales that really happened, with nobody substituting. It has a row for each period scored, and
+            a column for "mean" and for each policy. With a forecast there are two more: "weekday", or "quantile" if the
+            periods are not days, plans on the last year's like periods, and "forecast" on the forecast. Both ignore
+            substitution.
         orders: a row for each plan, by its first period and policy, and a column for each product.
         ahead: with a forecast, the periods that were ordered for at one time.
         scored_on: what the profits take as true, in words.
+        assumed: like `profits`, what would come on top if customers substituted at the problem's rates. None if it
+            gives no rates.
     """
 
     window: int
@@ -58,14 +65,20 @@ class Backtest:
     orders: pd.DataFrame
     ahead: int | None = None
     scored_on: str = ""
+    assumed: pd.DataFrame | None = None
 
-    def to_frame(self) -> pd.DataFrame:
-        """For each policy: its profit in a period, its gain over the first, and a 95% interval on that gain."""
+    def to_frame(self, *, assumed: bool = False) -> pd.DataFrame:
+        """For each policy: its profit in a period, its gain over the first, and a 95% interval on that gain.
+
+        With `assumed`, a last column has what the problem's rates would add to the profit, if it gives any.
+        """
         figures = _with_interval(self.profits.sub(self.profits.iloc[:, 0], axis="index"))
+        if assumed and self.assumed is not None:
+            figures["assumed"] = self.assumed.mean()
         return pd.DataFrame({"profit": self.profits.mean(), **figures}).rename_axis("policy").reset_index()
 
     def gains(self) -> pd.DataFrame:
-        """With a forecast: what it gained over each baseline, and what the last policy's substitution added to that."""
+        """With a forecast: what it gained over each baseline, and what planning for substitution added to that."""
         if self.ahead is None:
             return pd.DataFrame(columns=["of", "over", "gain", "low", "high"])
         mean, spreadsheet, *_, last = self.profits.columns
@@ -83,9 +96,10 @@ class Backtest:
             "every": self.every,
             "confidence": CONFIDENCE,
             "scored_on": self.scored_on,
-            "policies": self.to_frame().to_dict("records"),
+            "policies": self.to_frame(assumed=True).to_dict("records"),
             **({} if self.ahead is None else {"ahead": self.ahead, "gains": self.gains().to_dict("records")}),
             "periods": self.profits.reset_index().to_dict("records"),
+            **({} if self.assumed is None else {"assumed": self.assumed.reset_index().to_dict("records")}),
             "plans": [
                 {"from": first, "policy": policy, "orders": row.to_dict()}
                 for (first, policy), row in self.orders.iterrows()
@@ -113,7 +127,7 @@ def backtest(
 ) -> Backtest:
     """Roll through the history. Nothing from a period, or from after it, goes into the plan that it is scored with.
 
-    Each period's sales are taken as its demand, and customers substitute as the problem says.
+    Profit is on the sales that really happened. What substitution at the problem's rates would add is kept apart.
 
     Args:
         problem: one whose demand is a history.
@@ -177,24 +191,34 @@ def _backtests(
         warn(f"{refusal}. It was left out")
     together = None if forecaster is None else forecaster.forecast.periods or max(map(len, forecaster.planned.values()))
     demand, scored_on = AsKnown(rolls, estimator), _SALES if estimator is None else _SALES_THAT_SOLD_OUT
-    scored_on += _OWN_MODEL if problem.model else _NO_RATES if problem.substitution.estimate else _GIVEN_RATES
+    if has_given_rates(problem):
+        scored_on += _GIVEN_RATES
+    else:
+        scored_on += _OWN_MODEL if problem.model else _NO_RATES if problem.substitution.estimate else _PRICES
     if keeps:
         together, scored_on = None, f"{scored_on} {_CARRIED}"
     steps = (
         steps_on_forecast(rolls, demand, forecaster, together or 1) if forecaster else steps_on_history(rolls, demand)
     )
     profits: dict[str, list[pd.DataFrame]] = {store: [] for store in rolls}
+    assumed: dict[str, list[pd.DataFrame]] = {store: [] for store in rolls}
     orders: dict[str, dict[tuple[str, str], np.ndarray]] = {store: {} for store in rolls}
     total = sum(len(roll.periods) - roll.window for roll in rolls.values())
     for step, plans, earned in (carry if keeps else score)(problem, steps, policies, total, progress):
         labels = pd.Index(step.later.labels.astype(str), name="period")
-        profits[step.store].append(pd.DataFrame(earned, labels))
+        profits[step.store].append(pd.DataFrame({policy: rows[0] for policy, rows in earned.items()}, labels))
+        assumed[step.store].append(
+            pd.DataFrame({policy: rows[-1] - rows[0] for policy, rows in earned.items()}, labels)
+        )
         orders[step.store] |= {(labels[0], policy): plan for policy, plan in plans.items()}
     results = {}
     for store, roll in rolls.items():
         index = pd.MultiIndex.from_tuples(orders[store], names=["from", "policy"])
         plans_made = pd.DataFrame(orders[store].values(), index, problem.names)
-        results[store] = Backtest(roll.window, roll.every, pd.concat(profits[store]), plans_made, together, scored_on)
+        on_top = pd.concat(assumed[store]) if has_given_rates(problem) else None
+        results[store] = Backtest(
+            roll.window, roll.every, pd.concat(profits[store]), plans_made, together, scored_on, on_top
+        )
     return results
 
 

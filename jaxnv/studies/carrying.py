@@ -25,7 +25,7 @@ class _Store:
     fit: int | None = None
     periods: int = 0
     rules: dict[str, Rule | None] = field(default_factory=dict)
-    stocks: dict[str, Stock] = field(default_factory=dict)
+    stocks: dict[str, list[Stock]] = field(default_factory=dict)  # one for each of the instances `as_scored`
 
 
 def carry(
@@ -39,22 +39,25 @@ def carry(
         Clock(None, progress).report("Backtesting", done, total)
         store = stores.setdefault(step.store, _Store())
         with warnings_held():
-            planned, scored = problem.changed({"demand": step.demand}), instance_of(as_scored(problem, step))
+            planned, scored = problem.changed({"demand": step.demand}), as_scored(problem, step)
         expected = instance_of(planned)
         assert expected.keeping is not None
         if store.fit != step.fit:
             store.fit, store.rules = step.fit, _trained(planned, names)
         if not store.stocks:
             mean = Feasible(expected, planned.constraints).in_packs(expected.scenarios.mean)
-            store.stocks = dict.fromkeys(store.rules, Stock.delivering(mean, expected.products))
+            store.stocks = dict.fromkeys(store.rules, [Stock.delivering(mean, expected.products)] * len(scored))
         for at in range(len(step.later)):
             period, orders, profits = step.later[at : at + 1], {}, {}
             for name, rule in store.rules.items():
-                now = replace(scored, keeping=expected.keeping._replace(stock=store.stocks[name]), rule=rule)
-                orders[name], profit, store.stocks[name] = now.model.after_period(
-                    now, period.demand[:, 0], store.periods
+                shops = [
+                    replace(each, keeping=expected.keeping._replace(stock=stock), rule=rule)
+                    for each, stock in zip(scored, store.stocks[name], strict=True)
+                ]
+                ordered, earned, left = zip(
+                    *(shop.model.after_period(shop, period.demand[:, 0], store.periods) for shop in shops), strict=True
                 )
-                profits[name] = np.array([profit])
+                orders[name], profits[name], store.stocks[name] = ordered[0], np.array(earned)[:, None], list(left)
             store.periods, done = store.periods + 1, done + 1
             yield Scored(step._replace(later=period), orders, profits)
     Clock(None, progress).report("Backtesting", done, total)

@@ -14,6 +14,7 @@ from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InfeasibleError, warnings_held
 from jaxnv.exact.feasible import Feasible
 from jaxnv.models.choice import instance_of
+from jaxnv.problem.instance import Instance
 from jaxnv.problem.problem import Problem
 from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.studies.blocks import Study
@@ -45,7 +46,7 @@ class Step(NamedTuple):
 class Scored(NamedTuple):
     step: Step
     orders: dict[str, np.ndarray]  # by policy
-    profits: dict[str, np.ndarray]
+    profits: dict[str, np.ndarray]  # by policy: a row for each of the instances `as_scored`, a column for each period
 
 
 class AsKnown:
@@ -150,17 +151,29 @@ def score(
             ]
         for step, orders in zip(block, plans, strict=True):
             with warnings_held():
-                recent, known = problem.changed({"demand": step.recent}), as_scored(problem, step)
+                recent, scored = problem.changed({"demand": step.recent}), as_scored(problem, step)
             orders = {MEAN: _mean_orders(recent), **orders}
-            yield Scored(step, orders, {name: _earned(known, plan, step.later) for name, plan in orders.items()})
+            profits = {
+                name: np.array([_earned(each, plan, step.later) for each in scored]) for name, plan in orders.items()
+            }
+            yield Scored(step, orders, profits)
         done += sum(len(step.later) for step in block)
         Clock(None, progress).report("Backtesting", done, total)
 
 
-def as_scored(problem: Problem, step: Step) -> Problem:
-    """A gain must not rest on the estimate, so its demand and its rates have no part in the score."""
+def has_given_rates(problem: Problem) -> bool:
+    """Whether customers substitute at rates that the user gave, which a history can neither confirm nor refute."""
+    return not (problem.model or problem.substitution.estimate or problem.substitution.rule == "none")
+
+
+def as_scored(problem: Problem, step: Step) -> list[Instance]:
+    """The shop in which only the recorded sales are made, and then, if there are given rates, that in which they hold.
+
+    A gain must not rest on an estimate, so estimated demand and rates have no part in either.
+    """
     unlearnt = {"substitution.rule": "none"} if problem.substitution.estimate and not problem.model else {}
-    return problem.changed({"demand": step.recent if problem.estimator else step.demand, **unlearnt})
+    instance = instance_of(problem.changed({"demand": step.recent if problem.estimator else step.demand, **unlearnt}))
+    return [instance.model.assumed(instance, "independent"), instance] if has_given_rates(problem) else [instance]
 
 
 def _in_blocks(steps: Iterator[Step]) -> Iterator[list[Step]]:
@@ -189,12 +202,11 @@ def _solved(
     return plans
 
 
-def _earned(known: Problem, orders: np.ndarray, later: Periods) -> np.ndarray:
+def _earned(instance: Instance, orders: np.ndarray, later: Periods) -> np.ndarray:
     """In each of the later periods. No policy orders a product in a period in which the shop did not have it."""
     profits, (ranges, which) = np.zeros(len(later)), np.unique(later.known, axis=1, return_inverse=True)
-    instance = instance_of(known)
     for number, on_sale in enumerate(ranges.T):
-        alike, stocked = which.ravel() == number, ((orders > 0) | known.products["required"]) & on_sale
+        alike, stocked = which.ravel() == number, ((orders > 0) | instance.products["required"]) & on_sale
         # Even the shares are those of the window, where the problem leaves them to follow demand.
         scored = replace(instance, scenarios=Scenarios.equally_likely(later.demand[:, alike]))
         profits[alike] = scored.evaluator(stocked).scenario_profits(orders * stocked)
