@@ -8,12 +8,14 @@ from jaxnv.errors import InputError
 from jaxnv.problem.plan import Plan
 
 _NEGLIGIBLE = 1e-6  # of all sales
+_NAMED = 3
 
 
 class Diversion(NamedTuple):
     missed: float  # customers in a period
     kept: float  # those of them who turn to another product
-    to: list[tuple[str, float]]  # the products that sell to them, with how many, the largest first
+    to: list[tuple[str, float]]  # the products that sell to them, with how many: the first few, the largest first
+    others: int  # further products that sell to them
 
 
 def diversions(plan: Plan) -> list[Diversion]:
@@ -25,11 +27,11 @@ def diversions(plan: Plan) -> list[Diversion]:
     flows, least = plan.sales_matrix * (1 - np.eye(len(plan.names))), _NEGLIGIBLE * plan.sales_matrix.sum()
     kept = flows.sum(axis=1)
     missed = np.where(plan.stocked, kept + plan.lost_demand, np.maximum(plan.demand, kept))
-    return [
-        Diversion(
-            total * (total > least),
-            its_kept,
-            [(plan.names[at], row[at]) for at in np.argsort(-row, kind="stable") if row[at] > least],
-        )
-        for total, its_kept, row in zip(missed, kept, flows, strict=True)
-    ]
+
+    def diversion(total: float, its_kept: float, row: np.ndarray) -> Diversion:
+        selling = np.flatnonzero(row > least)
+        named = selling[np.argsort(-row[selling], kind="stable")[:_NAMED]]
+        to = [(plan.names[at], row[at]) for at in named]
+        return Diversion(total * (total > least), its_kept, to, len(selling) - len(named))
+
+    return list(map(diversion, missed, kept, flows))

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxnv
 from jaxnv.demand.forecast.forecaster import Prediction
-from jaxnv.errors import InputError, printable, warnings_held
+from jaxnv.errors import InputError, counted, printable, warnings_held
 from jaxnv.exact.feasible import Feasible
 from jaxnv.exact.reasons import reasons
 from jaxnv.models.choice import checked, instance_of, model_of
@@ -23,6 +24,8 @@ from jaxnv.report.layout import day_and_date, formatter
 from jaxnv.report.plan_tables import breaches
 from jaxnv.report.stock_plots import stock_ahead
 from jaxnv.report.stock_tables import in_all, period_names
+from jaxnv.report.warnings import of_periods
+from jaxnv.tables.table import folded
 
 if TYPE_CHECKING:
     from jaxnv.solver.runtime.clock import Progress
@@ -48,7 +51,9 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
     ):
         raise InputError("should be a plan of this problem, as solve and evaluate return", place="plan")
     plan, by_period = plans[0], {each.period: each for each in plans if each.period}
+    warnings = of_periods(by_period or {"": plan})
     notes = [
+        *problem.stock_messages,
         *(problem.periods.notes if problem.periods else ()),
         *(problem.forecaster.notes if problem.forecaster else ()),
     ]
@@ -81,18 +86,29 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         "percent": "{:z.0%}".format,
         "fine_percent": "{:z.1%}".format,
         "text": printable,
+        "sentence": lambda text: printable(text[:1].upper() + text[1:]) + "." * (not text.endswith("?")),
+        "counted": counted,
+        "grouped": partial(_grouped, problem.products.labels(problem.substitution.within or "category")),
         "date": day_and_date,
         "change": lambda multiple: f"{multiple - 1:+.0%}" if abs(multiple - 1) >= 0.005 else "",
     }
     template = environment.get_template("page.html")
     flows = diversions(plan) if plan.knows_sales else []
     withdrawn = None if problem.periods is None else problem.periods.dropped
+    is_ordered = np.any([each.orders > 0 if each.ahead else each.stocked for each in plans], axis=0)
+    is_held = plan.stocked | (plan.ahead.on_hand + plan.ahead.on_order > 0 if plan.ahead else False)
     return template.render(
         problem=problem,
         plan=plan,
         own_model=problem.model and model_of(problem).name,
         title=problem.files[0].name if problem.files else "",
         stocked=np.flatnonzero(plan.stocked),
+        ordered=np.flatnonzero(is_ordered),
+        resting=np.flatnonzero(is_held & ~is_ordered),
+        review=problem.review is not None,
+        at_stake=[each.message for each in warnings if each.kind == "substitution"],
+        warnings=[each.message for each in warnings if each.kind != "substitution"],
+        is_assumed=_IGNORING in rivals and not (problem.substitution.estimate or problem.customers.never_substitute),
         spend=plan.orders * problem.products["cost"],
         dropped=reasons(Feasible(instance_of(problem), problem.constraints), plan, withdrawn, money, ~plan.stocked),
         flows=flows,
@@ -119,9 +135,22 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         learnt=found is not None and bool((found.products["walk_away_low"] < found.products["walk_away_high"]).any()),
         causes=_causes(coming),
         most_drawn=forecast_plots.MOST_PRODUCTS,
-        notes=[note[:1].upper() + note[1:] for note in notes],
+        notes=notes,
         version=jaxnv.__version__,
     )
+
+
+def _grouped(categories: Sequence[str] | None, products: np.ndarray) -> list[tuple[str, list[int]]]:
+    """These products by category, with the blank one last. If the whole range has only one, it has no heading."""
+    if categories is None or len(set(map(folded, categories))) == 1:
+        return [("", products.tolist())]
+    groups: dict[str, list[int]] = {}
+    for at in products:
+        groups.setdefault(folded(categories[at]), []).append(at)
+    return [
+        (categories[groups[key][0]] or "No category", groups[key])
+        for key in sorted(groups, key=lambda key: (not key, key))
+    ]
 
 
 def _counted(plan: Plan) -> list[np.ndarray]:
