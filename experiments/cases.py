@@ -77,6 +77,25 @@ def random_problem(seed: int, count: int, rule: str, scenarios: int, /, **solver
     return jaxnv.Problem(products, demand, jaxnv.Substitution(rule, matrix), solver=jaxnv.Settings(**solver))
 
 
+def mixed_range(
+    seed: int, count: int, scenarios: int, /, group: int | None = None, walk_away: float = 0.7, **solver: object
+) -> jaxnv.Problem:
+    """A whole shop as `init` describes it. Prices differ by up to 100 times, and the cheap products sell the most.
+
+    `group` is the number of products in a category. Without it they all form one.
+    """
+    rng = np.random.default_rng([seed, count])
+    products, price = random_products(rng, count), 100 ** rng.random(count)
+    cost, mean = price * rng.uniform(0.35, 0.7, count), products["mean"] * 3 / np.sqrt(price)
+    products |= {"price": price, "cost": cost, "salvage": cost * rng.uniform(0, 0.4, count), "walk_away": walk_away}
+    products |= {"mean": mean, "std": products["std"] * mean / products["mean"]}
+    products["fixed_cost"] = (price - cost) * mean * rng.uniform(0, 0.6, count)
+    products["category"] = rng.permutation(count) // (group or count)
+    demand = jaxnv.Distribution("normal", correlation=0.2, scenarios=scenarios, seed=seed)
+    substitution = jaxnv.Substitution("similar", within="category", most_at_stake=0.02)
+    return jaxnv.Problem(products, demand, substitution, solver=jaxnv.Settings(**solver))
+
+
 def seller_problem(seed: int, count: int, scenarios: int, row_sum: float, /, **solver: object) -> jaxnv.Problem:
     """Seller-directed substitution with skewed demand. Odd seeds have unequal margins, and even ones equal."""
     rng = np.random.default_rng([seed, count, 4])

@@ -187,6 +187,8 @@ LEAST_GAIN = 1e-5
 LOST_IN_ROUNDING = 5e-4
 # A search ends by itself long before so many rounds. This only guards against a cycle.
 MOST_ROUNDS = 60
+# In a large assortment, a round prices at most so many single adds and drops.
+MOST_FLIPS = 256
 # A plan whose orders moved by so many demand scales has other neighbours now, which are worth a new look.
 UNSETTLED = 0.5
 # An order below this part of its full size is starved, and one below that part may gain from a fresh start.

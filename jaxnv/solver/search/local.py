@@ -90,7 +90,7 @@ class LocalSearch:
 
     def _round(self, plan: Candidates, around: Neighbourhood, most_chains: int, stage: str) -> tuple[Candidates, bool]:
         """The best plan found nearby, and whether it is far enough from this one to look again."""
-        engine, products = self._engine, np.flatnonzero(self._flippable)
+        engine, (products, flip_gains) = self._engine, around.worth_flipping(tuning.MOST_FLIPS * self._effort)
         restarts = self._rng.permutation(around.restarts()[0])[: 4 * self._shortlist if around.is_large else None]
         moves = np.vstack([around.flips(products), restarts])
         pricer = PatchPricer(engine, plan) if around.is_large and self._has_patches else None
@@ -98,7 +98,6 @@ class LocalSearch:
         if engine.clock.cut_short:
             return plan, False
         if most_chains or engine.surrogate.empty_shelf_may_pay:
-            flip_gains = np.zeros(len(self._flippable))
             flip_gains[products] = gains[: len(products)]
             seeds = products[np.argsort(-flip_gains[products], kind="stable")][: 2 * most_chains]
             chains = around.chains(flip_gains, seeds, least=self._shortlist, most=most_chains)

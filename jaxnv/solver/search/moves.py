@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnv.exact.feasible import Feasible
+from jaxnv.matrices import ratio
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.choices import Choices
@@ -66,6 +67,19 @@ class Neighbourhood:
     def allows(self, moves: np.ndarray) -> np.ndarray:
         return self._feasible.allows(self._stocked_after(moves), roughly=True)
 
+    def worth_flipping(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The products whose flips are to be priced, and the gain that stands in for each of the others' flips.
+
+        Every move is a row as long as the range. So in a large assortment only the `most` flips that the surrogate
+        puts nearest to paying are priced, which keeps a round's work in proportion to the range.
+        """
+        products, surrogate = np.flatnonzero(self.flippable), self._surrogate
+        if len(products) <= most or not self.is_large or surrogate.is_measured:
+            return products, np.zeros(len(self.served))
+        gains = surrogate.flip_gains(self.served)
+        nearness = ratio(gains, surrogate.unit_profit * surrogate.alone.demand_scale)[products]
+        return np.sort(products[np.argsort(-nearness, kind="stable")[:most]]), np.minimum(gains, 0) * self.flippable
+
     def flips(self, products: np.ndarray) -> np.ndarray:
         """For each of these products, the move that serves it if it is not served, and stops if it is."""
         return self.flipping(np.arange(len(self.served)) == products[:, None])
@@ -102,6 +116,8 @@ class Neighbourhood:
         most = tuning.MOST_SWAPS if len(leaving) <= tuning.VERY_SMALL_ASSORTMENT else tuning.SWAPS * wanted
         if most == 0:
             return np.zeros((0, len(gains)), np.int8)
+        if len(leaving) > tuning.MOST_FLIPS and not self._surrogate.is_measured:
+            leaving = np.sort(leaving[np.argsort(-gains[leaving], kind="stable")[: tuning.MOST_FLIPS]])
         if self._surrogate.is_measured and flipped is not None:
             inherited = self._inherited_as_seen(leaving, coming, flipped)
         else:
