@@ -1,6 +1,7 @@
 """Seeded synthetic problems, shared by the experiments and the tests."""
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 import jaxnv
@@ -78,7 +79,14 @@ def random_problem(seed: int, count: int, rule: str, scenarios: int, /, **solver
 
 
 def mixed_range(
-    seed: int, count: int, scenarios: int, /, group: int | None = None, walk_away: float = 0.7, **solver: object
+    seed: int,
+    count: int,
+    scenarios: int,
+    /,
+    group: int | None = None,
+    walk_away: float = 0.7,
+    most: float = 0.02,
+    **solver: object,
 ) -> jaxnv.Problem:
     """A whole shop as `init` describes it. Prices differ by up to 100 times, and the cheap products sell the most.
 
@@ -92,8 +100,18 @@ def mixed_range(
     products["fixed_cost"] = (price - cost) * mean * rng.uniform(0, 0.6, count)
     products["category"] = rng.permutation(count) // (group or count)
     demand = jaxnv.Distribution("normal", correlation=0.2, scenarios=scenarios, seed=seed)
-    substitution = jaxnv.Substitution("similar", within="category", most_at_stake=0.02)
+    substitution = jaxnv.Substitution("similar", within="category", most_at_stake=most)
     return jaxnv.Problem(products, demand, substitution, solver=jaxnv.Settings(**solver))
+
+
+def categories_of(problem: jaxnv.Problem) -> list[jaxnv.Problem]:
+    """A `mixed_range` as one problem for each category, on the same scenarios."""
+    columns = {key: problem.products[key] for key in ("price", "cost", "salvage", "fixed_cost", "walk_away")}
+    table, groups = pd.DataFrame({"name": problem.names, **columns}), np.array(problem.products.labels("category"))
+    return [
+        jaxnv.Problem(table[members], problem.scenarios.demand[members].T, jaxnv.Substitution("similar"))
+        for members in (groups == group for group in np.unique(groups))
+    ]
 
 
 def seller_problem(seed: int, count: int, scenarios: int, row_sum: float, /, **solver: object) -> jaxnv.Problem:

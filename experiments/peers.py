@@ -4,8 +4,9 @@ It gets its best shot: an analytic gradient, O(n) work a scenario under the mark
 to the stocked products, variables scaled by their spread, and a start at the newsvendor orders.
 """
 
+import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,18 @@ from scipy import optimize, sparse
 
 import jaxnv
 
+_MOST_WEIGHTS = 8
+
 
 class Result(NamedTuple):
     profit: float
     stocked: np.ndarray
     orders: np.ndarray
+
+
+@functools.lru_cache(maxsize=64)
+def _dense_matrix(problem: jaxnv.Problem) -> np.ndarray:
+    return np.asarray(problem.customers.matrix)
 
 
 class Assortment:
@@ -33,8 +41,9 @@ class Assortment:
         self.first = self.base = demand[stocked]
         self.alpha = None
         if customers.matrix is not None:
-            self.alpha = customers.matrix[np.ix_(stocked, stocked)]
-            self.base = self.first + customers.matrix[np.ix_(~stocked, stocked)].T @ demand[~stocked]
+            matrix = _dense_matrix(problem)
+            self.alpha = matrix[np.ix_(stocked, stocked)]
+            self.base = self.first + matrix[np.ix_(~stocked, stocked)].T @ demand[~stocked]
         elif stocked.any():
             self.share, moved = customers.share[stocked], (1 - customers.walk_away) * ~stocked
             total = self.share.sum() or np.inf
@@ -99,6 +108,26 @@ class Assortment:
         return best(self.solve(start, tolerance=1e-8) for start in [usual, *trials])
 
 
+class Blend(Assortment):
+    """Profit with this weight on that in which nobody substitutes: the Lagrangian of `most_at_stake`."""
+
+    def __init__(self, problem: jaxnv.Problem, stocked: np.ndarray, weight: float) -> None:
+        super().__init__(problem, stocked)
+        self.weight = weight
+
+    def if_nobody_substitutes(self, orders: np.ndarray) -> tuple[float, np.ndarray]:
+        sold, sale = np.minimum(self.first, orders[:, None]) @ self.weights, self.sale + self.shortage
+        profit = sale @ sold - self.shortage @ self.first @ self.weights - self.overage @ orders - self.constant
+        return float(profit), sale * ((self.first > orders[:, None]) @ self.weights) - self.overage
+
+    def profit_and_gradient(self, orders: np.ndarray) -> tuple[float, np.ndarray]:
+        (profit, gradient), weight = super().profit_and_gradient(orders), self.weight
+        if not weight:
+            return profit, gradient
+        safe, its_gradient = self.if_nobody_substitutes(orders)
+        return profit + weight * (safe - profit), gradient + weight * (its_gradient - gradient)
+
+
 def best(results: Iterable[Result]) -> Result:
     return max(results, key=lambda result: result.profit)
 
@@ -125,23 +154,29 @@ def many_start_enumeration(
     )
 
 
-def add_drop(problem: jaxnv.Problem) -> Result:
-    """From the full range, add or drop one product at a time until no such move pays.
+def add_drop(
+    problem: jaxnv.Problem,
+    with_assortment: Callable[[jaxnv.Problem, np.ndarray], Assortment] = Assortment,
+    start: Result | None = None,
+) -> Result:
+    """From the full range, or from `start`, add or drop one product at a time until no such move pays.
 
     It tries the least profitable products first, and makes each gain as soon as it is found, which is several times
     quicker than looking for the best move. Each solve starts from the safety stocks reached so far.
     """
     count = len(problem.names)
-    everything = Assortment(problem, np.ones(count, bool))
+    everything = with_assortment(problem, np.ones(count, bool))
     current = everything.solve()
     safety = current.orders - everything.base @ everything.weights
 
     def flip(product: int) -> Result:
-        assortment = Assortment(problem, current.stocked ^ (np.arange(count) == product))
+        assortment = with_assortment(problem, current.stocked ^ (np.arange(count) == product))
         return assortment.solve(np.maximum(assortment.base @ assortment.weights + safety[assortment.stocked], 0))
 
     sold = np.minimum(everything.base, current.orders[:, None]) @ everything.weights
     profits = everything.sale * sold - everything.overage * current.orders - problem.products["fixed_cost"]
+    if start is not None:
+        current = with_assortment(problem, start.stocked).solve(start.orders[start.stocked])
     failures, turns = 0, itertools.cycle(np.argsort(profits))
     while failures < count:
         trial = flip(next(turns))
@@ -151,6 +186,41 @@ def add_drop(problem: jaxnv.Problem) -> Result:
             reached = Assortment(problem, current.stocked)
             safety[current.stocked] = current.orders[current.stocked] - reached.base @ reached.weights
     return current
+
+
+def add_drop_at_stake(categories: Sequence[jaxnv.Problem], most: float, within: float = 0.01) -> Result:
+    """Add/drop on each category by itself, held to `most_at_stake` over them all. It gives the products in that order.
+
+    If the first answer is not safe, the weight of a `Blend` is found by false position, each search starting from
+    the last one's plan, until a safe plan leaves no more than `within` of the allowance unused.
+    """
+    most_earned = 0.0
+    for problem in categories:
+        alone = Blend(problem, np.ones(len(problem.names), bool), 1)
+        alone.base = alone.first
+        orders = alone.newsvendor_orders()
+        each = alone.sale * (np.minimum(alone.first, orders[:, None]) @ alone.weights) - alone.overage * orders
+        most_earned += np.maximum(each - problem.products["fixed_cost"], 0).sum()
+    plans: list[Result | None] = [None] * len(categories)
+    bold, safe, weight, chosen = (0.0, np.inf), (1.0, 0.0), 0.0, None
+    for _ in range(_MOST_WEIGHTS):
+        blend = functools.partial(Blend, weight=weight)
+        plans = found = [add_drop(problem, blend, plan) for problem, plan in zip(categories, plans, strict=True)]
+        priced = [
+            (Blend(problem, plan.stocked, 0), plan.orders[plan.stocked])
+            for problem, plan in zip(categories, found, strict=True)
+        ]
+        at_stake = 1 - sum(each.if_nobody_substitutes(orders)[0] for each, orders in priced) / most_earned
+        if at_stake <= most:
+            profit = sum(each.profit_and_gradient(orders)[0] for each, orders in priced)
+            chosen = Result(profit, *(np.concatenate(parts) for parts in list(zip(*found, strict=True))[1:]))
+            if not weight or at_stake >= (1 - within) * most:
+                break
+        bold, safe = (bold, (weight, at_stake)) if at_stake <= most else ((weight, at_stake), safe)
+        # What is at stake grows about as the square of the weight on substitution.
+        weight = np.interp(((1 - within / 2) * most) ** 0.5, np.sqrt([max(safe[1], 0), bold[1]]), [safe[0], bold[0]])
+    assert chosen is not None
+    return chosen
 
 
 def two_stage_program(problem: jaxnv.Problem, method: str = "highs-ipm", seconds: float = np.inf) -> Result | None:

@@ -21,6 +21,7 @@ SECTIONS = {
         kernel.gradient,
         small.integer_program,
         large.add_drop,
+        large.at_stake,
         large.search_quality,
         large.constraints,
         large.scale,

@@ -1,5 +1,6 @@
 """Catalogues too large to enumerate, many scenarios, and the command's start."""
 
+import itertools
 import os
 import statistics
 import subprocess
@@ -12,7 +13,7 @@ from pathlib import Path
 import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed, timed_peer, timed_solve
-from experiments.cases import random_problem, shuffled_blocks, with_budget_and_packs
+from experiments.cases import categories_of, mixed_range, random_problem, shuffled_blocks, with_budget_and_packs
 from experiments.quality import by_a_longer_search
 
 RULES = ("market-share", "matrix")
@@ -33,6 +34,27 @@ def add_drop(device: str) -> Iterator[Race]:
             result, peer_seconds = timed_peer(peers.add_drop, build(), threads=threads)
             lead = plan.expected_profit / result.profit - 1
             yield Race(f"{count} × 1,024, {rule}", "SciPy add/drop", seconds, peer_seconds, lead)
+
+
+def at_stake(device: str) -> Iterator[Race | Fact]:
+    """With the keys that `init` writes the limit is slack. With more willing customers and a tighter one, it binds."""
+    yield Fact(
+        "200 × 1,024, similar: first solve, with compilation",
+        f"{timed(jaxnv.solve, mixed_range(0, 200, 1024, device=device))[1]:.1f} s",
+    )
+    for group, (walk_away, most) in itertools.product((None, 20), ((0.7, 0.02), (0.3, 0.005))):
+        build = partial(mixed_range, 1, 200, 1024, group, walk_away, most, device=device)
+        (plan, seconds), categories = timed_solve(build), categories_of(build())
+        runs = [timed_peer(peers.add_drop_at_stake, categories, most, threads=t) for t in (1, os.cpu_count() or 1)]
+        result, peer_seconds = min(runs, key=lambda run: run[1])
+        binds = any(limit.constraint == "most_at_stake" for limit in plan.binding)
+        case = f"200 × 1,024, similar{', in 10 categories' * bool(group)}{', limit binds' * binds}"
+        yield Race(case, "SciPy add/drop", seconds, peer_seconds, plan.expected_profit / result.profit - 1)
+    quarter, whole = (timed_solve(partial(mixed_range, 1, count, 1024, 20, device=device))[1] for count in (500, 2000))
+    yield Fact(
+        "2,000 × 1,024, similar, over the time for 500, compiled",
+        f"{whole:.2f} s over {quarter:.2f} s: {whole / quarter:.1f}×",
+    )
 
 
 def search_quality(device: str) -> Iterator[Fact]:
