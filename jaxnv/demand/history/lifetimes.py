@@ -14,7 +14,8 @@ from jaxnv.errors import counted
 _BY_CHANCE = 1e-4  # a run of periods without sales that is less likely than this has a cause
 _BUNCHED = 1e-3  # and its sales must be this unlikely to fall so close together, or less if they are very few
 _LEAST_RUN = 5
-_NAMED = 5
+_LEAST_FOR_A_SEASON = 3  # periods with a sale
+_NAMED, _NAMED_TO_REORDER = 5, 20
 _EMPTY_BY_CHANCE = 0.05  # An empty shelf is itself evidence, so a much likelier run without sales is put down to it.
 _LONGEST_STOCK_OUT = 84 * DAY  # A shop that still wanted a product would have restocked it within twelve weeks.
 _SHORT_STOCK_OUT = 28 * DAY  # Up to four weeks, a stock-out is not compared with how long the product had sold.
@@ -69,11 +70,16 @@ def until_withdrawals(
     since_last_sale = np.arange(len(periods)) > last_sales[:, None]
     if shelf is not None and choice != "drop":
         # If every shelf is empty, a period without sales is no sign that the shop was closed.
-        suspended = stopped | (not sell_outs_known and _has_paused(periods.demand, trading | shelf.empty.all()))
-        out = suspended & shelf.empty & (shelf.on_order | ~_has_left_the_range(periods, last_sales))
+        watched = (trading | shelf.empty.all()) & (not sell_outs_known)
+        gone = ~shelf.on_order & _has_left_the_range(periods, last_sales)
+        out = shelf.empty & ~gone & (stopped | _has_paused(periods.demand, watched, _LEAST_RUN))
+        if choice is None:  # A forecast never quite reaches 0, so it would restock what sells only in its season.
+            stopped |= shelf.empty & gone & _has_paused(periods.demand, watched, _LEAST_FOR_A_SEASON)
         if out.any():
+            # The longer a product has been gone, the likelier it is that nobody wants it back.
+            named = _named(names, out, last_sales, periods, "last sold", _NAMED_TO_REORDER, latest_first=False)
             periods = replace(_not_on_sale(periods, since_last_sale & out[:, None]), out_of_stock=out).noting(
-                f"out of stock: {_named(names, out, last_sales, periods, 'last sold')}. The periods since are not "
+                f"out of stock: {named}. The periods since are not "
                 "taken as demand, and each is ordered again; if one is withdrawn, give it a max_order of 0, or set "
                 '[demand] discontinued = "drop" for all that have stopped selling'
             )
@@ -106,7 +112,7 @@ def until_withdrawals(
     return _not_on_sale(periods, absent).noting(note, **assumed)
 
 
-def _has_paused(demand: np.ndarray, trading: np.ndarray) -> np.ndarray:
+def _has_paused(demand: np.ndarray, trading: np.ndarray, least_sales: int) -> np.ndarray:
     """Whether each product has gone unsold for longer than it usually does, even if only for a period or two."""
     sold = demand[:, trading] > 0
     if not sold.any():
@@ -114,7 +120,7 @@ def _has_paused(demand: np.ndarray, trading: np.ndarray) -> np.ndarray:
     run = sold[:, ::-1].argmax(axis=1)
     life = sold.shape[1] - run - sold.argmax(axis=1)
     count = sold.sum(axis=1)
-    return (count >= _LEAST_RUN) & ((1 - count / (life + 0.5)) ** run < _EMPTY_BY_CHANCE)
+    return (count >= least_sales) & ((1 - count / (life + 0.5)) ** run < _EMPTY_BY_CHANCE)
 
 
 def _has_left_the_range(periods: Periods, last_sales: np.ndarray) -> np.ndarray:
@@ -137,11 +143,19 @@ def _not_on_sale(periods: Periods, absent: np.ndarray) -> Periods:
     return replace(periods, unknown=absent if periods.unknown is None else periods.unknown | absent)
 
 
-def _named(names: Sequence[str], which: np.ndarray, at: np.ndarray, periods: Periods, word: str) -> str:
-    """The latest first, as those have the least history or were the last to go."""
-    products = np.flatnonzero(which)[np.argsort(-at[which], kind="stable")]
-    named = ", ".join(f"{names[product]!r} {word} {periods.labels[at[product]]}" for product in products[:_NAMED])
-    return named + f" and {len(products) - _NAMED} more" * (len(products) > _NAMED)
+def _named(
+    names: Sequence[str],
+    which: np.ndarray,
+    at: np.ndarray,
+    periods: Periods,
+    word: str,
+    most: int = _NAMED,
+    latest_first: bool = True,
+) -> str:
+    """The latest have the least history, or were the last to go."""
+    products = np.flatnonzero(which)[np.argsort(-at[which] if latest_first else at[which], kind="stable")]
+    named = ", ".join(f"{names[product]!r} {word} {periods.labels[at[product]]}" for product in products[:most])
+    return named + f" and {len(products) - most} more" * (len(products) > most)
 
 
 def _leading_runs(demand: np.ndarray, trading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
