@@ -17,14 +17,8 @@ COUNT_ROLES = (
     *("product", "quantity", "committed", "on_order", "due", "expires"),
     *("location", "status", "counted", "arrives_in", "life_left"),
 )
-COUNT_KEYS = (
-    "stock",
-    "columns",
-    "names",
-    "locations",
-    "dates",
-    "counted_on",
-)  # How the count is read depends on these.
+# How the count is read depends on these.
+COUNT_KEYS = ("stock", "columns", "names", "locations", "dates", "counted_on", "repeats")
 _SEVERAL_COLUMNS = ("product", "quantity", "committed", "on_order")
 
 
@@ -44,6 +38,7 @@ class Replenishment:
         locations: the count's locations to use, if not all.
         dates: "day-first" or "month-first", where the count's dates do not show it.
         counted_on: the day of the count, if it is not the one after the history's last.
+        repeats: whether a figure that each of a product's rows repeats is "added" up, or counts "once".
     """
 
     stock: Any = None
@@ -54,6 +49,7 @@ class Replenishment:
     locations: str | int | list[str | int] | None = None
     dates: Literal["day-first", "month-first"] | None = None
     counted_on: str | datetime.datetime | datetime.date | None = None
+    repeats: Literal["added", "once"] | None = None
 
     def __post_init__(self) -> None:
         check_keys(self.columns or {}, COUNT_ROLES, "[replenishment] columns")

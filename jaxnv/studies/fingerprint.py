@@ -18,7 +18,7 @@ from jaxnv.tables.table import Table
 _SINCE_FORMAT_1 = {
     "History": ("shape", "since", "until", "gaps", "closed_on", "discontinued", "strays", "timezone", "in_stock"),
     "Products": ("_unreadable",),
-    "Replenishment": ("columns", "names", "locations", "dates", "counted_on"),
+    "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats"),
     "Substitution": ("estimate", "within", "most_at_stake"),
 }
 

@@ -19,13 +19,15 @@ _UNITS = {
         "bestellbestand",
     ),
     "committed": whole_words(
-        "committed reserved allocated reserviert reservierte reservee?s? reservad[oa]s? comprometid[oa]s? impegnat[oa]"
+        "committed reserved allocated on_hold reserviert reservierte reservee?s? reservad[oa]s? comprometid[oa]s? "
+        "por_despachar impegnat[oa]"
     ),
     "available": whole_words(
         "available avail free_to_use free sellable fulfillable disponibles? disponibile disponivel beschikbaar",
         r"verfugbar\w*",
     ),
-    "recount": whole_words("new counted physical gezahlt comptee?s? contad[oa]s? conteo", "zahlmenge"),
+    "recount": whole_words("counted physical gezahlt comptee?s? contad[oa]s? conteo", "zahlmenge")
+    + r"|\bnew\b(?= (?:qty|quantity|stock|count|on hand))|(?<=hand )new\b",  # "New York" is a location.
     "on_hand": whole_words(
         "on_hand onhand qoh soh in_stock instock stocks? inventory inventoried inv balance bal actual closing "
         "remaining on_shelf current (?:lager|ist|waren|end|gesamt)?bestand auf_lager lager lagermenge vorrat "
@@ -49,7 +51,8 @@ _NOT_STOCK = whole_words(
     r"included component\w* composite weight days weeks months cover\w* turn\w* age id code number sku policy "
     r"track\w* status uom unit type date for account soll\w* wert mini maxi minimo maximo minima optimo ottimale "
     r"bajas? bajo basse faible seuil alerte niedrig\w* valeur valor valore prix precio vendu\w* vendid\w* "
-    r"verkauft\w* inicial prevue?"
+    r"verkauft\w* inicial prevue? shortage moq (?:pack|case|box|carton)_(?:qty|quantity) stock_in$ "
+    r"^in_(?:qty|quantity) (?:qty|quantity)_in$ costos? coste marg[ei]n image"
 )
 _DATES = {
     "expires": whole_words(
@@ -73,11 +76,14 @@ _LABELS = {
     "variation": r"^(?:variation|variante?|price point)(?: name| title| values?)?$",
     "attribute": r"^(?:size|colou?r|grosse|farbe|taille|couleur|talla)$",
     "status": r"^(?:stock |inventory )?(?:status|state|type|estado|statut|etat)$",
+    "lot": r"^(?:lot|batch|serial|charge|lote|lotto|bin)\b",
     "unit": r"^(?:stock )?(?:uom|unit|unit of measure|einheit|unite|unidad)$",
     "code": r"^(?:(?:variant|item|product|custom|default|internal|system|seller|stock|art|artikel) )?"
     r"(?:sku|ref|reference|referencia|code|codigo|codice|clave|barcode|token|id)(?: de barras| interne| article)?$",
 }
-_LOCATION = whole_words("lager lagerort almacen bodega ubicacion entrepot emplacement magazzino boutique")
+_LOCATION = whole_words(
+    "lager lagerort almacen bodega ubicacion entrepot emplacement magazzino boutique (?:back|stock)_?room"
+)
 _NOT_THE_PRODUCT = whole_words(
     "included component componente composite parent vendor supplier seo google option opcion category group type image "
     "social bin brand count"
@@ -98,16 +104,16 @@ class Header(NamedTuple):
     is_located: bool  # It is spelt as a shop's system spells a location's column.
     dates: str | None
     label: str | None
+    is_not_stock: bool  # Its numbers are limits, movements, money or flags.
 
 
 @functools.lru_cache(4096)
 def read_header(header: str) -> Header:
     located = next(filter(None, (re.fullmatch(pattern, header) for pattern in _WITH_LOCATION)), None)
     name = read_name(located["stem"] if located else header)
-    units = None if re.search(_NOT_STOCK, name.words.replace("on order", "onorder")) else _first(_UNITS, name.words)
+    is_not_stock = header.endswith("?") or bool(re.search(_NOT_STOCK, name.words.replace("on order", "onorder")))
+    units = None if is_not_stock else _first(_UNITS, re.sub(r"\bstock room\b", "stockroom", name.words))
     place = located["place"] if located else _other_words(header) if units else ""
-    if name.words in ("in qty", "qty in", "in quantity", "quantity in"):  # These are receipts, as "Out Qty" is issues.
-        units = None
     label = _first(_LABELS, name.words)
     if label is None and (name.meaning == "outlet" or re.search(_LOCATION, name.words)):
         label = "location"
@@ -117,7 +123,7 @@ def read_header(header: str) -> Header:
             if re.search(r"\b(?:id|sku|no|nr|number|upc|ean|gtin|isbn|plu)\b|code|nummer", name.words)
             else "name"
         )
-    return Header(units, place, bool(located), _first(_DATES, name.words), label)
+    return Header(units, place, bool(located), _first(_DATES, name.words), label, is_not_stock)
 
 
 def _first(patterns: dict[str, str], words: str) -> str | None:

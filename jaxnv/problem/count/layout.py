@@ -14,12 +14,17 @@ from jaxnv.problem.count.known import Known, loosely
 from jaxnv.problem.replenishment import Replenishment
 from jaxnv.tables.table import Table, folded
 
-ON_ITS_WAY = r"(?:.*\b)?(?:on order|ordered|incoming|inbound|transit|bestellt|unterwegs|en commande|en camino)\b.*"
+ON_ITS_WAY = (
+    r"(?!(?:.*\b)?(?:not|to be|nicht) )(?:.*\b)?"
+    r"(?:on.order|ordered|incoming|inbound|in.transit|transit$|bestellt|unterwegs|en commande|en camino)\b.*"
+)
 NOT_FOR_SALE = (
-    r"(?:.*\b)?(?:damaged|expired|quarantined?|scrap(?:ped)?|rejected|blocked|gesperrt)\b.*"
+    r"(?:.*\b)?(?:damaged|expired|quarantined?|scrap(?:ped)?|rejected|blocked|gesperrt)\b.*|sold|wasted?"
     r"|(?:virtual locations|partner locations|partners)/.*"  # Odoo books what was sold or lost to these.
 )
+_ON_SHELF = ("available", "on_hand", "quantity", "recount")
 _MOST_READINGS = 6
+_MOST_UNITS = 1e8  # Larger numbers are barcodes.
 
 
 class Layout:
@@ -65,7 +70,11 @@ class Layout:
         if self.is_own:
             self._refuse_misspelt()
         if "quantity" not in self.roles:
+            self._take("quantity", self.shopify_locations())
+        if "quantity" not in self.roles:
             self._find_quantity()
+        if not self["quantity"]:
+            self._refuse_other_shapes()
         if "on_order" not in self.roles:
             self._find_on_order()
         # A quantity that the user named is taken as it is.
@@ -76,6 +85,8 @@ class Layout:
         """To be called once the products' columns are taken."""
         if not self["quantity"]:
             self._find_unnamed_quantity()
+        elif "quantity" not in self.given and len(self["quantity"]) == 1:
+            self._weigh_unexplained(self.columns[self["quantity"][0]])
         self._find_dates("expires", "life_left", ("expires",))
         self._find_dates("due", "arrives_in", ("due", "arrival"))
         if "location" not in self.roles and len(self["quantity"]) == 1:
@@ -87,13 +98,56 @@ class Layout:
 
     def _take(self, role: str, columns: Sequence[Column]) -> None:
         if columns:
+            self._refuse_namesakes(columns)
             self.roles[role] = [column.position for column in columns]
+
+    def _refuse_namesakes(self, columns: Sequence[Column]) -> None:
+        """No key could say which of them is meant."""
+        headers = [folded(header) for header in self.table.headers]
+        for column in columns:
+            if headers.count(folded(column.header)) > 1:
+                cause = f"appears more than once; give each its own header, such as '{column.header} [North]'"
+                self.table.fail(cause, column=column.header)
 
     def _kind(self, role: str) -> str | None:
         return read_header(self.headers(role)[0]).units if self[role] else None
 
     def _counting(self, kind: str) -> list[Column]:
         return [column for column in self.free if read_header(column.header).units == kind and holds_units(column)]
+
+    @property
+    def unexplained(self) -> list[Column]:
+        """The columns of numbers that no header accounts for, which may be the stock of some location."""
+        return [
+            column
+            for column in self.free
+            if column.header and len(column.texts) and holds_units(column) and column.kind != "date"
+            if self._is_location(column) or self._says_nothing(column)
+        ]
+
+    def _is_location(self, column: Column) -> bool:
+        """Whether its header is a location's name. A bare "Store" is more likely to hold the stores' numbers."""
+        header = read_header(column.header)
+        named_so = header.label == "location" and not (column.generic or header.is_not_stock or header.units)
+        return named_so or loosely(column.header) in self._stores
+
+    def _says_nothing(self, column: Column) -> bool:
+        header = read_header(column.header)
+        if header.units or header.is_not_stock or header.dates or column.counts_rows:
+            return False
+        if header.label == "location":
+            return folded(column.header) != folded(self._known.outlet)
+        # A location's name may hold any word, though not only words such as "Year".
+        is_a_name = column.meaning in (None, "region") or (column.is_whole and not column.generic)
+        return header.label is None and is_a_name and not (column.numbers > _MOST_UNITS).any()
+
+    def _refuse_other_shapes(self) -> None:
+        names = set(map(folded, self._known.names))
+        if products := [header for header in self.table.headers if folded(header) in names]:
+            self.table.fail(
+                f"its first line has the product {products[0]!r}; a count needs a line of headers, such as "
+                "name,quantity, and then a row for each product"
+            )
 
     def _refuse_misspelt(self) -> None:
         """A misspelt `arrives_in` must not put a delivery on the shelf."""
@@ -105,23 +159,20 @@ class Layout:
 
     def _find_quantity(self) -> None:
         available, on_hand, plain, recounts = (
-            self._one_or_one_for_each_place(self._counting(kind))
-            for kind in ("available", "on_hand", "quantity", "recount")
+            self._one_or_one_for_each_place(self._counting(kind)) for kind in _ON_SHELF
         )
-        choices = [*available, *(on_hand + plain or [])]
+        choices = [*available, *on_hand, *plain]
+        choices = [group for group in choices if not group[0].says("amount")] or choices  # It is often money.
         # An empty column is kept only if nothing else is there, as a shop that tracks nothing exports one.
         filled = [group for group in choices if self._is_filled(group)]
         recounts = [group for group in recounts if np.nansum(self._sum(group)) > 0 or not choices]
         if not filled:
-            filled, recounts = recounts or choices[:1], []
+            filled, recounts = recounts or sorted(choices, key=lambda group: group[0].says("sellable"))[:1], []
         if not filled:
             return
         best, rivals = filled[0], [group for group in filled[1:] if self._differ(group, filled[0])]
         if best in available:
-            # Some systems add what is on order to what is available, which then exceeds what is on hand.
-            held = [
-                group for group in rivals if group not in available and not (self._sum(best) > self._sum(group)).any()
-            ]
+            held = [group for group in rivals if group not in available and self._is_part_of(best, group)]
             rivals = [group for group in rivals if group not in held]
             if held and not rivals:
                 self.notes.append(
@@ -137,6 +188,12 @@ class Layout:
             groups = [best, *rivals, *([column] for column in best if len(best) > 1 and not rivals)]
             self.ask("it is not clear which column holds the stock", self._readings("quantity", groups))
         self._take("quantity", best)
+
+    def _is_part_of(self, available: Sequence[Column], on_hand: Sequence[Column]) -> bool:
+        """Some systems add what is on order to what is available, and in others it is only a yes or a no."""
+        part, whole = self._sum(available), self._sum(on_hand)
+        is_flag = all(column.is_binary for column in available) and not self._counting("committed")
+        return not (is_flag or (part > whole).any() or (np.isnan(part) & (whole > 0)).any())
 
     def _one_or_one_for_each_place(self, columns: list[Column]) -> list[list[Column]]:
         """The ways to read columns of one kind: each that names no place alone, or those that name one together."""
@@ -168,6 +225,7 @@ class Layout:
         return not np.allclose(np.nan_to_num(self._sum(one)), np.nan_to_num(self._sum(other)))
 
     def _readings(self, role: str, groups: Sequence[Sequence[Column]]) -> list[Reading]:
+        self._refuse_namesakes([column for group in groups for column in group])
         return [
             Reading(
                 f"it is {group[0]!r}, as in {listing(group[0].texts.iloc[:3])}"
@@ -182,30 +240,42 @@ class Layout:
             for group in groups[:_MOST_READINGS]
         ]
 
-    def _find_unnamed_quantity(self) -> None:
-        """Shopify heads each location's column with nothing but its name."""
+    def shopify_locations(self) -> list[Column]:
+        """Shopify heads each location's column with nothing but its name, which may hold any word."""
         headers = [folded(header) for header in self.table.headers]
-        is_shopify = "handle" in headers and "coo" in headers
-        numeric = [column for column in self.free if column.header and holds_units(column) and len(column.texts)]
-        if is_shopify:
-            places = [column for column in numeric if column.position > headers.index("coo")]
-        else:
-            places = [
-                column
-                for column in numeric
-                if loosely(column.header) in self._stores
-                or (column.meaning in (None, "outlet", "region") and read_header(column.header).label != "code")
-            ]
-        says_so = any(column.texts.str.casefold().eq("not stocked").any() for column in places)
-        named = [column for column in places if loosely(column.header) in self._stores]
-        if places and (is_shopify or says_so or self._are_locations(places)):
-            return self._take("quantity", places if is_shopify or says_so else named or places)
-        choices = [places] * (len(places) > 1) + [[column] for column in places or numeric if column.meaning != "price"]
+        if "handle" not in headers or "coo" not in headers or "location" in headers:
+            return []
+        return [column for column in self.free if column.position > headers.index("coo") and holds_units(column)]
+
+    def _find_unnamed_quantity(self) -> None:
+        places = self.unexplained
+        if any(column.texts.str.casefold().eq("not stocked").any() for column in places):
+            return self._take("quantity", places)
+        if self._are_locations(places) and (len(places) > 1 or any(map(self._is_location, places))):
+            named = [column for column in places if self._is_location(column) or column.meaning == "outlet"]
+            return self._take("quantity", named or places)
+        numeric = [column for column in self.free if column.header and len(column.texts) and holds_units(column)]
+        likeliest = sorted(numeric, key=lambda column: (column not in places, read_header(column.header).is_not_stock))
+        choices = [places] * (len(places) > 1) + [[column] for column in likeliest if column.meaning != "price"]
+        if not choices and (worded := [each for each in self.free if read_header(each.header).units in _ON_SHELF]):
+            return self._take("quantity", worded[:1])  # Its first cell that is no number will be refused.
         if not choices:
             self.table.fail(
                 f"has no column of the units in stock; add one. Its columns are {listing(self.table.headers, 20)}"
             )
         self.ask("no header says which column holds the stock", self._readings("quantity", choices))
+
+    def _weigh_unexplained(self, taken: Column) -> None:
+        """A lone column of stock may be the total of the locations' columns, or only one of them."""
+        others, header = self.unexplained, read_header(taken.header)
+        places = [column for column in others if self._is_location(column)]
+        for parts in (places, others):
+            if len(parts) > 1 and (places or taken.says("total")) and not self._differ(parts, [taken]):
+                return self._take("quantity", parts)
+        is_partial = header.place and not header.is_located and header.units == "quantity"
+        if others := places or others * bool(is_partial):
+            choices = [[taken], sorted([taken, *others], key=lambda column: column.position), others]
+            self.ask("it is not clear which columns hold the stock", self._readings("quantity", choices))
 
     def _find_on_order(self) -> None:
         found = [column for column in self._counting("on_order") if not (column.kind == "date" or column.says("date"))]
@@ -217,6 +287,10 @@ class Layout:
             )
             readings = [both, *self._readings("on_order", [[column] for column in found])]
             self.ask("it is not clear which column holds what is on order", readings)
+        if filled and (received := [each for each in self.free if each.says("received") and each.kind == "number"]):
+            unused = Reading("it is not to be used", {"replenishment.columns.on_order": ""})
+            question = f"it is not clear that all of this is still to come, as there is also {received[0]!r}"
+            self.ask(question, [*self._readings("on_order", filled), unused], filled[0][0])
         self._take("on_order", (filled or groups or [[]])[0])
 
     def _for_the_same_places(self, columns: list[Column]) -> list[Column]:
@@ -240,19 +314,9 @@ class Layout:
             if column not in dated and len(column.numbers) and (self.is_own or not column.says("shelf|expected")):
                 periods = Reading("they count periods", {f"replenishment.columns.{in_periods}": column.header})
                 self.ask(f"holds numbers, and not dates; is it {in_periods!r}?", [periods, unused], column)
-        if role == "due" and filled and not self["on_order"] and not self._dates_mark_orders(filled[0], unused):
-            return
+        if role == "due" and filled and not self["on_order"] and self._kind("quantity") in ("on_hand", "available"):
+            return self.notes.append(f"{filled[0]!r} is not used, as no column holds units on order")
         self._take(role, filled or dated[:1])
-
-    def _dates_mark_orders(self, column: Column, unused: Reading) -> bool:
-        """With no column of units on order, whether a row that has a date is itself an order."""
-        if self._kind("quantity") in ("on_hand", "available"):
-            self.notes.append(f"{column!r} is not used, as no column holds units on order")
-            return False
-        if column.says("scheduled") and not column.blank_share:  # Odoo's is the day of the next stocktake.
-            orders = Reading("every row is an order, due then", {"replenishment.columns.due": column.header})
-            self.ask("has a date on every row, so nothing would be on the shelf", [orders, unused], column)
-        return True
 
     def _find_location(self) -> None:
         def strength(column: Column) -> tuple[bool, bool, bool]:

@@ -34,6 +34,8 @@ def chosen(count: Count, keys: Replenishment, known: Known, where: Mapping[str, 
     asked = [as_text(value) for column, value in where.items() if folded(column) == folded(known.outlet)]
     is_own = stores_of(count.locations, asked or [*map(as_text, where.values()), *_only_store(known)], renamed) >= 0
     is_others = ~is_own & (stores_of(count.locations, known.stores, renamed) >= 0)
+    if asked and not len(locations) and len(known.stores) > 1:
+        return count.noting(f"it names no location, so all of it is taken to be at {known.outlet} {asked[0]!r}")
     if not len(locations) or not (asked or is_own.any()):
         return count
     if is_others.all():

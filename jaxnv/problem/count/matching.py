@@ -14,8 +14,8 @@ from jaxnv.problem.count.headers import read_header
 from jaxnv.problem.count.known import Known, Spellings, loose_positions, parts_of
 from jaxnv.tables.table import Table, positions_among
 
-_IDENTIFYING = ("name", "code", "handle")
-_VARIANTS = ("variation", "option", "attribute")
+IDENTIFYING = ("name", "code", "handle")
+VARIANTS = ("variation", "option", "attribute")
 _LONGEST_NAME = 150  # characters; a column whose usual text is longer holds descriptions
 _FEW_TO_DOUBT = 3  # products; with fewer missing than this, the warning that names them is enough
 
@@ -40,7 +40,7 @@ class Match:
 def with_titles_carried(table: Table, columns: Sequence[Column]) -> Table:
     """Shopify and Loyverse give an item's name and category on the row of its first variant only."""
     labels = [read_header(header).label for header in table.headers]
-    variants = [at for at, label in enumerate(labels) if label in _VARIANTS]
+    variants = [at for at, label in enumerate(labels) if label in VARIANTS]
     if "handle" not in labels and not variants:
         return table
     frame = table.frame.copy(deep=False)
@@ -66,8 +66,9 @@ def match_products(
         plain = matcher.match((own,))
         if (plain.product >= 0).all():
             return plain
-    named = [column.position for column in free if read_header(column.header).label in _IDENTIFYING]
+    named = [column.position for column in free if read_header(column.header).label in IDENTIFYING]
     named = [at for at in named if table.distinct(at)[1].str.len().median() < _LONGEST_NAME]
+    named.sort(key=lambda at: read_header(table.headers[at]).label == "handle")  # It only resembles a name.
     others = [matcher.with_variants(at) for at in named if at not in given]
     if given:
         best = matcher.with_variants(given[0]) if len(given) == 1 else matcher.joined(tuple(given))
@@ -99,7 +100,7 @@ class _Matcher:
         self._own |= {label: names.index(name) for name, label in renamed.items() if name in names}
         self._others = [*known.other_names, {part: at for name, at in self._own.items() for part in parts_of(name)}]
         labels = [read_header(header).label for header in table.headers]
-        groups = [tuple(at for at, label in enumerate(labels) if label == kind) for kind in _VARIANTS]
+        groups = [tuple(at for at, label in enumerate(labels) if label == kind) for kind in VARIANTS]
         groups = [tuple(at for at in group if table.cells(at).notna().any()) for group in groups]
         self._variants = list(dict.fromkeys(filter(None, [*groups, groups[-1][::-1]])))
 

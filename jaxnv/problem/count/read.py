@@ -17,8 +17,9 @@ from jaxnv.problem.count.layout import NOT_FOR_SALE, ON_ITS_WAY, Layout
 from jaxnv.problem.count.locations import chosen, stores_of
 from jaxnv.problem.count.lots import Count
 from jaxnv.problem.count.matching import Match, match_products, with_titles_carried
+from jaxnv.problem.count.rows import find_totals, strangers, with_merged_cells_filled, with_repeats_settled
 from jaxnv.problem.replenishment import COUNT_ROLES, Replenishment
-from jaxnv.tables.table import TOTAL, Table, as_text, folded
+from jaxnv.tables.table import Table, as_text, folded
 
 PLACE = "[replenishment] stock"
 _SAID_AS = {"on_order": "what is on order", "committed": "what is committed", "due": "the date due"}
@@ -45,20 +46,27 @@ def read_count(keys: Replenishment, known: Known) -> Count:
     layout.find_the_rest()
 
     where = known.history.where or {}
+    totals = find_totals(table, layout, match)
+    table, match = with_merged_cells_filled(table, layout, match, totals, known)
     kept, notes = _rows_where(table, where, renamed)
-    totals = _totals(table, layout, match)
     ours = kept & ~totals & (match.product >= 0)
     _settle_other_dates(table, layout, match, ours, keys, known)
     lots = _lots(table, layout, match, ours)
     lots, counted_on = _with_times(table, layout, lots, ours, keys, known)
-    lots = _by_status(table, layout, lots)
+    lots = with_repeats_settled(table, layout, match, _by_status(table, layout, lots), keys.repeats)
+    if counted_on is not None and known.last_day is not None and counted_on < known.last_day:
+        notes.append(
+            f"it was taken on {counted_on}, and what was sold from then until {known.last_day} is not taken off it; "
+            "use a newer count"
+        )
 
     if len(rows := np.flatnonzero(totals).tolist()):
         more = f" and {len(rows) - 4:,} more" * (len(rows) > 4)
         layout.notes.append(f"left out as totals: {', '.join(map(table.row_label, rows[:4]))}{more}")
     if layout["location"]:
         places = table.texts(layout["location"][0])[kept & ~totals]
-        locations = tuple(place for place in places.unique() if place in set(lots["location"]) or _holds_stock(place))
+        places = places[(places != "") | ours[kept & ~totals]]
+        locations = tuple(place for place in places.unique() if not re.fullmatch(NOT_FOR_SALE, place, re.IGNORECASE))
     else:
         locations = tuple(filter(None, map(layout.place, layout["quantity"])))
     count = Count(
@@ -66,11 +74,14 @@ def read_count(keys: Replenishment, known: Known) -> Count:
         known.names,
         lots,
         {role: layout.headers(role) for role in COUNT_ROLES if role in layout.roles},
-        _strangers(table, layout, match, kept & ~totals),
+        strangers(table, layout, match, kept & ~totals),
         locations if any(locations) else (),
         counted_on,
         (*_on_columns(layout, where), *match.notes, *layout.notes, *notes, *_on_bulk(table, layout, ours)),
     )
+    stocked = lots[~lots["on_order"] & (lots["units"] > 0)]
+    if not layout.is_own and (again := stocked.duplicated(["product", "location", "expires", "life_left"])).any():
+        count = count.noting(f"added up, as each has several rows: {count.named(stocked[again])}")
     return chosen(count, keys, known, {column: value for column, value in where.items() if table.find(column) is None})
 
 
@@ -96,39 +107,6 @@ def _rows_where(table: Table, where: Mapping[str, Any], renamed: Mapping[str, st
     return kept, notes
 
 
-def _totals(table: Table, layout: Layout, match: Match) -> np.ndarray:
-    """A row with no name is a total if it says so or adds up the others. One that could be a product's is refused."""
-    says_so = np.zeros(len(table), bool)
-    for column in layout.columns:
-        if column.kind == "text" or column.position in (*layout["product"], *layout["location"]):
-            codes, texts = table.distinct(column.position)
-            marked = texts.str.fullmatch(rf"{TOTAL}|all(?: \w+s)?", case=False).to_numpy(bool)[codes]
-            # Beside a product's name, the word makes a subtotal only in place of a location or a lot.
-            says_so |= marked & ((match.product < 0) | (column.position in layout["location"]))
-    nameless = (match.labels == "") & (match.product < 0) & ~says_so
-    for column in layout.columns:
-        if read_header(column.header).label in ("name", "code", "handle"):
-            nameless &= (table.texts(column.position) == "").to_numpy()
-    if not nameless.any():
-        return says_so
-    units = np.nansum([table.numbers_or_nan(at) for at in layout["quantity"]], axis=0)
-    running, start = np.cumsum(units * ~(nameless | says_so)), 0.0
-    for row in np.flatnonzero(nameless & (units != 0)):
-        if not np.isclose(units[row], [running[row] - start, running[row], running[-1]]).any():
-            table.fail("the name is missing; give each row one", int(row), layout.headers("product")[0])
-        says_so[row], start = True, running[row]
-    return says_so
-
-
-def _strangers(table: Table, layout: Layout, match: Match, rows: np.ndarray) -> tuple[str, ...]:
-    """Those with stock come first. A row with no number and no other cell is a heading or a note."""
-    units = np.nansum([table.numbers_or_nan(at) for at in layout["quantity"]], axis=0)
-    others = (
-        rows & (match.product < 0) & (match.labels != "") & (table.frame.notna().sum(axis="columns") > 1).to_numpy()
-    )
-    return tuple(pd.unique(match.labels[others][np.argsort(units[others] <= 0, kind="stable")]))
-
-
 def _settle_other_dates(
     table: Table, layout: Layout, match: Match, ours: np.ndarray, keys: Replenishment, known: Known
 ) -> None:
@@ -143,7 +121,7 @@ def _settle_other_dates(
             continue
         texts = table.texts(column.position)[ours]
         if not (texts.groupby(alike).nunique() > 1).any():
-            if kind == "counted":
+            if kind == "counted" or (column.words == "date" and texts.nunique() == 1 and not layout.is_own):
                 layout.roles["counted"] = [column.position]
                 return
             continue
@@ -230,6 +208,7 @@ def _with_times(
             if (arrived := due <= today).any():
                 layout.notes.append(f"a row whose {layout.headers('due')[0]!r} has passed is taken to be on the shelf")
             due = np.where(arrived, NOT_A_DATE, due)
+        _ask_unless_beside_stock(layout, "due", lots, ~np.isnat(due))
         on_order = ~np.isnat(due) | (arrives_in > 0)
     life_left = _whole_periods(table, layout["life_left"], ours)[rows]
     lots = lots.assign(
@@ -263,8 +242,19 @@ def _whole_periods(table: Table, columns: list[int], ours: np.ndarray) -> np.nda
     return periods
 
 
-def _holds_stock(place: str) -> bool:
-    return not re.fullmatch(NOT_FOR_SALE, place, re.IGNORECASE)
+def _ask_unless_beside_stock(layout: Layout, role: str, lots: pd.DataFrame, coming: np.ndarray) -> None:
+    """On a product's only row, a date or a word such as "ordered" may well be a remark on the stock that is there."""
+    if role in layout.given or not coming.any() or (layout.is_own and role == "due" and not coming.all()):
+        return
+    if (pd.Series(coming, lots.index).groupby([lots["product"], lots["location"]]).nunique() > 1).any():
+        return
+    column = layout.columns[layout[role][0]]
+    readings = [
+        Reading("such a row's units are still to come", {f"replenishment.columns.{role}": column.header}),
+        Reading("they are on the shelf", {f"replenishment.columns.{role}": ""}),
+    ]
+    example = layout.table.texts(column.position).iloc[lots["row"][coming].iloc[0]]
+    layout.ask(f"it is not clear whether a row with {example!r} is an order, or stock", readings, column)
 
 
 def _by_status(table: Table, layout: Layout, lots: pd.DataFrame) -> pd.DataFrame:
@@ -273,12 +263,14 @@ def _by_status(table: Table, layout: Layout, lots: pd.DataFrame) -> pd.DataFrame
         texts = pd.Series(table.texts(at).to_numpy()[lots["row"]], lots.index, dtype="str")
         coming = texts.str.fullmatch(ON_ITS_WAY, case=False) & ~lots["on_order"]
         unsellable = texts.str.fullmatch(NOT_FOR_SALE, case=False)
+        if at in layout["status"]:
+            _ask_unless_beside_stock(layout, "status", lots, coming.to_numpy())
         for marked, what in ((coming, "taken to be on order"), (unsellable, "left out as not for sale")):
             if marked.any():
                 layout.notes.append(
                     f"{what}: the rows whose {table.headers[at]!r} is {listing(texts[marked].unique(), 3)}"
                 )
-        lots = lots.assign(on_order=lots["on_order"] | coming)[~unsellable]
+        lots = lots.assign(on_order=lots["on_order"] | coming, units=lots["units"].mask(unsellable, 0))
     return lots
 
 
@@ -294,9 +286,17 @@ def _on_columns(layout: Layout, where: Mapping[str, Any]) -> list[str]:
     unused = [column for column in layout.free if column.header and folded(column.header) not in map(folded, where)]
     if is_plain and (headers := [column.header for column in unused if folded(column.header) not in OWN_HEADERS]):
         return [*notes, f"all rows are added up, whatever these unused columns hold: {listing(headers)}"]
+    if "quantity" not in layout.given:
+        others = [column.header for column in layout.unexplained if column in unused and not column.is_binary]
+        return notes + [f"not taken as stock, though they hold numbers: {listing(others, 4)}"] * bool(others)
     # A location that was added since `columns` was written must not go unnoticed.
     kind = read_header(layout.headers("quantity")[0])
-    alike = [column.header for column in unused if kind.is_located and read_header(column.header)[::2] == kind[::2]]
+    alike = [
+        column.header
+        for column in unused
+        if (kind.is_located and (other := read_header(column.header)).is_located and other.units == kind.units)
+        or column in layout.shopify_locations()
+    ]
     return notes + [f"not used, as [replenishment] columns leaves them out: {listing(alike)}"] * bool(alike)
 
 
