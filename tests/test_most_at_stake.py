@@ -169,6 +169,17 @@ def test_a_sweep_holds_each_point_to_it_and_may_vary_it():
     assert swept["expected_profit"][::2].diff().dropna().gt(1).all()
 
 
+def test_each_store_is_held_to_it_on_its_own_sales():
+    shop = small_shop(4, "market-share")
+    sales = {"north": shop.scenarios.demand.T, "south": shop.scenarios.demand.T[:, ::-1]}
+    rows = pd.concat(pd.DataFrame(each, columns=shop.names).assign(store=store) for store, each in sales.items())
+    plans = jaxnv.solve_each(shop.changed({"demand": jaxnv.History(rows.reset_index(names="period"))}), "store")
+    for store, plan in plans.items():
+        alone = shop.changed({"demand": jaxnv.History(pd.DataFrame(sales[store], columns=shop.names))})
+        assert plan.profit_if_nobody_substitutes >= 0.98 * jaxnv.solve(without_substitution(alone)).objective
+        assert plan.objective == pytest.approx(jaxnv.solve(alone).objective)
+
+
 def test_no_policy_of_a_comparison_lends_the_best_an_unsafe_plan():
     plans = jaxnv.compare(problem := small_shop(4, "market-share"))
     best = jaxnv.solve(without_substitution(problem)).expected_profit

@@ -44,6 +44,29 @@ def test_the_page_stands_alone_keeps_names_as_text_and_says_why():
     assert f"{plan.expected_profit - jaxnv.solve(problem, 'independent').expected_profit:.2f} more" in page.text
 
 
+def test_the_page_has_the_alert_then_the_order_by_category_then_what_needs_attention():
+    products = {"name": ["baguette", "cake", "roll", "tea"], "price": [1.3, 20, 1, 2], "cost": [0.45, 7, 0.4, 0.5]}
+    products |= {
+        "walk_away": 0.7,
+        "category": ["Bread", "", "bread", "<i>Drinks"],
+        "required": [False, False, True, True],
+    }
+    sales = np.random.default_rng(0).poisson([200, 2, 20, 9], (20, 4))
+    bold, safe = (
+        Page(jaxnv.html_report(problem, jaxnv.solve(problem)))
+        for problem in (
+            jaxnv.Problem(products, sales, jaxnv.Substitution(**keys))
+            for keys in ({}, {"rule": "similar", "within": "category", "most_at_stake": 0.02})
+        )
+    )
+    parts = ["rests on customers who substitute", "|cake|", "'baguette' is a best seller", "What was dropped, and why"]
+    assert (np.diff([bold.text.index(part) for part in parts]) > 0).all()
+    assert "Check this" not in safe.text
+    assert "i" not in safe.tags
+    parts = ["|<i>Drinks|", "|tea|", "|Bread|", "|baguette|", "|roll|", "|No category|", "|cake|"]
+    assert (np.diff([safe.text.index(part) for part in parts]) > 0).all()
+
+
 @pytest.mark.parametrize("transfer", ["pooled", "scaled"])
 def test_the_sales_matrix_accounts_for_every_sale(transfer):
     problem = jaxnv.load(CONFIGS / "ma2015.toml", {"substitution.transfer": transfer})

@@ -12,6 +12,7 @@ import jaxnv
 from experiments.sell_outs.peers import best_orders
 from experiments.sell_outs.shops import Shop, as_history, by_market_share, sales_of
 from jaxnv.demand.estimation import posterior
+from tests.oracles import similar_by_loops
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnv.InputWarning")
 
@@ -31,6 +32,22 @@ def problem(history=HISTORY, column="sold_out", products=None, forecast=None, ke
 
 def means(problem):
     return jaxnv.estimate(problem).products["mean_demand"].to_numpy()
+
+
+@pytest.mark.parametrize(("rule", "categories"), [("similar", "aaa"), ("similar", "aba"), ("market-share", "aba")])
+def test_rates_are_found_under_the_rule_similar_and_within_groups(rule, categories):
+    prices = SHOP.prices if rule == "similar" else np.ones(3)
+    fractions = similar_by_loops(list(categories), prices, DEMAND.mean(axis=0), np.full(3, 0.2))
+    history = as_history(DAYS, NAMES, sales_of(DEMAND, STOCK, fractions), STOCK)
+    keys = {"rule": rule, "within": "category", "estimate": True, "most_at_stake": 0.02}
+    found = jaxnv.estimate(shop := problem(history, products={"category": list(categories)}, **keys))
+    assert found.products["mean_demand"].to_numpy() == pytest.approx(DEMAND.mean(axis=0), rel=0.02)
+    with_rivals = found.products[fractions.any(axis=1)]
+    assert (with_rivals["walk_away_low"] < 0.2).all()
+    assert with_rivals["walk_away"].to_numpy() == pytest.approx(0.2, abs=0.15)
+    (flows,) = found.flows.values()
+    assert not (flows * (fractions == 0)).any()
+    assert not (jaxnv.solve(shop).sales_matrix * (fractions + np.eye(3) == 0)).any()
 
 
 def test_demand_and_rates_are_found_and_the_plan_is_nearly_the_best():

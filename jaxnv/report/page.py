@@ -25,6 +25,7 @@ from jaxnv.report.plan_tables import breaches
 from jaxnv.report.stock_plots import stock_ahead
 from jaxnv.report.stock_tables import in_all, period_names
 from jaxnv.report.warnings import of_periods
+from jaxnv.tables.products import CATEGORY
 from jaxnv.tables.table import folded
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         "text": printable,
         "sentence": lambda text: printable(text[:1].upper() + text[1:]) + "." * (not text.endswith("?")),
         "counted": counted,
-        "grouped": partial(_grouped, problem.products.labels(problem.substitution.within or "category")),
+        "grouped": partial(_grouped, problem.products.labels(problem.substitution.within or CATEGORY)),
         "date": day_and_date,
         "change": lambda multiple: f"{multiple - 1:+.0%}" if abs(multiple - 1) >= 0.005 else "",
     }

@@ -54,6 +54,7 @@ _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein
 COLUMNS = ("name", *_WHEN_ABSENT)
 CATEGORY = "category"  # the column of text that `init` writes for `[substitution] within`
 LIMIT_COLUMNS = ("min_order", "max_order", "min_fill_rate", "pack", "required")
+CATEGORY = "category"  # the column that groups the products on the page
 BY_POSITION = "entries are in the table's order, so use a position, or a column that is true for that product"
 _ROW_LABELS = r"|Unnamed: 0(?:\.\d+)?|\.\.\.1"  # the headers that pandas and R give to the labels of their rows
 
@@ -301,7 +302,7 @@ def read_products(
     if keep_own:
         own, unreadable = _own_columns(table, unknown, defaults)
     else:
-        _check_unknown(table, [header for header in unknown if folded(header) != folded(within or "")])
+        _check_unknown(table, [header for header in unknown if folded(header) not in (CATEGORY, folded(within or ""))])
         check_keys(defaults, COLUMNS[1:], "[defaults]")
     names = tuple(table.names("name"))
     given = {column: _given(table, column) for column in _WHEN_ABSENT if column not in KEEPING_COLUMNS}
