@@ -51,7 +51,7 @@ def test_the_page_has_the_alert_then_the_order_by_category_then_what_needs_atten
         "category": ["Bread", "", "bread", "<i>Drinks"],
         "required": [False, False, True, True],
     }
-    sales = np.random.default_rng(0).poisson([200, 2, 20, 9], (20, 4))
+    sales = np.random.default_rng(0).poisson([200, 2, 1, 1], (20, 4))
     bold, safe = (
         Page(jaxnv.html_report(problem, jaxnv.solve(problem)))
         for problem in (

@@ -52,9 +52,8 @@ _SIGNED = {"salvage"}  # leftovers may cost money to throw away
 _FLAGS = dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "ja"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein"), False)
 COLUMNS = ("name", *_WHEN_ABSENT)
-CATEGORY = "category"  # the column of text that `init` writes for `[substitution] within`
+CATEGORY = "category"  # the column of text that groups the page, and that `init` names in `within`
 LIMIT_COLUMNS = ("min_order", "max_order", "min_fill_rate", "pack", "required")
-CATEGORY = "category"  # the column that groups the products on the page
 BY_POSITION = "entries are in the table's order, so use a position, or a column that is true for that product"
 _ROW_LABELS = r"|Unnamed: 0(?:\.\d+)?|\.\.\.1"  # the headers that pandas and R give to the labels of their rows
 
