@@ -52,9 +52,12 @@ class Scenarios:
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Each product's demand at its own row of probability `levels`."""
-        if self.demand.size > _SORTED_CELLS or self.weights.min() < self.weights.max():
+        if self.weights.min() < self.weights.max():
             return np.array([quantiles(row, self.weights, at) for row, at in zip(self.demand, levels, strict=True)])
-        return np.take_along_axis(self._sorted, _ranks(levels, len(self)), axis=1)
+        ranks = _ranks(levels, len(self))
+        if self.demand.size > _SORTED_CELLS:
+            return np.array([np.sort(row)[at] for row, at in zip(self.demand, ranks, strict=True)])
+        return np.take_along_axis(self._sorted, ranks, axis=1)
 
     def beyond(self, orders: np.ndarray) -> np.ndarray:
         """Each product's expected demand beyond its order. For many rows of orders, one sort saves a pass each."""
