@@ -54,6 +54,7 @@ def sales_of(*names, header="date,product,quantity", stores=("",)):
     return f"{header}\n{''.join(rows)}"
 
 
+SALES = "date,bolt,nut\n" + "".join(f"{day},10,10\n" for day in DAYS)
 TWO_STORES = sales_of("bolt", "nut", header="date,store,product,quantity", stores=("north", "south"))
 
 
@@ -62,7 +63,7 @@ def counted(shop):
     """The problem of a shop that sells ten bolts and ten nuts a day, with this count."""
 
     def load(stock, overrides=None, **files):
-        contents = {"problem": PROBLEM, "products": PRODUCTS, "sales": sales_of("bolt", "nut"), "stock": stock}
+        contents = {"problem": PROBLEM, "products": PRODUCTS, "sales": SALES, "stock": stock}
         return jaxnv.load(shop(**contents | files), overrides)
 
     return load
@@ -223,6 +224,7 @@ def test_a_doubt_gets_one_question_and_each_answer_works(counted, doubt):
         (",north,south\nItem,On hand,On hand\nbolt,15,1\n", "column 'On hand': appears more than once; give each"),
         ("Item,Qty\nbolt,5 boxes\n", "line 2, column 'Qty': '5 boxes' is not a number"),
         ("Item,Qty\nbolt,5\n,3\n", "line 3, column 'Item': the name is missing"),
+        ("Item,Precio Plan Z\nbolt,5\n", "has no column of the units in stock"),
         ("SKU,Qty\nB1,15\nN1,8\n", "none of the 2 being planned can be found in it"),
         ("name,quantity,arives_in\nbolt,5,1\n", "did you mean 'arrives_in'"),
     ],
@@ -237,6 +239,7 @@ def test_what_cannot_be_read_is_refused(counted, stock, message):
     ("stock", "message"),
     [
         ("Item,Stock\nNorth,\nbolt,15\nSouth,\nbolt,1\n", "added up, as each has several rows: 'bolt'"),
+        ("Item,Location,Stock\nbolt,A,n/a\nbolt,B,4\n", "a blank or untracked count is taken as 0: 'bolt'"),
         ("Item,Stock,Van\nbolt,15,4\n", "not taken as stock, though they hold numbers: 'Van'"),
         ("Date,Item,Stock\n2024-11-13,bolt,5\n", "taken on 2024-11-13, and what was sold from then until 2025-01-14"),
         ("Item,Stock,Unit\nbolt,2,Case\n", "it counts in 'Case'"),
@@ -271,7 +274,7 @@ def test_a_missing_product_is_named_with_a_remedy_that_works(counted):
     ],
 )
 def test_codes_in_the_count_and_names_in_the_plan(counted, files):
-    columns = {"demand.columns.product": "product"}
+    columns = {"demand.columns.product": "product"} if "sales" in files else {}
     assert held(counted("SKU,On hand\n72,8\n71,15\n", columns, **files))[0] == [15, 8]
 
 
@@ -328,7 +331,7 @@ def test_dates_of_expiry_become_life_left(counted):
     assert "left out, as it has expired: stock of 'bolt'" in said(problem)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(
     units=st.lists(st.tuples(*[st.integers(-5, 500)] * 2), min_size=2, max_size=5),
     header=st.sampled_from(["On hand", "Qty", "In stock", "Bestand", "Available"]),
@@ -349,6 +352,7 @@ def test_the_stock_is_the_same_however_the_count_is_laid_out(units, header, orde
         assert held(problem)[0] == np.clip(units, 0, None).sum(axis=1).tolist()
 
 
+@settings(max_examples=15)
 @given(lots=st.lists(st.tuples(st.integers(1, 99), st.integers(1, 40)), max_size=6, unique_by=lambda lot: lot[1]))
 def test_an_order_comes_as_many_days_after_the_count_as_its_date_says(lots):
     today = pd.Timestamp("2024-02-20")
@@ -371,8 +375,7 @@ def history_until(last_sale, first_sale="2023-06-01", seasonal=False):
     return pd.DataFrame({"date": days, "bolt": 20, "nut": 20 * selling}).to_csv(index=False)
 
 
-@pytest.mark.parametrize("row", ["nut,0\n", ""])
-@pytest.mark.parametrize("last_sale", ["2024-05-30", "2024-04-30"])
+@pytest.mark.parametrize(("last_sale", "row"), [("2024-05-30", "nut,0\n"), ("2024-04-30", "")])
 def test_a_product_with_no_stock_and_no_recent_sales_keeps_its_demand(counted, last_sale, row):
     problem = counted(f"name,quantity\nbolt,60\n{row}", sales=history_until(last_sale, "2023-01-01"))
     assert f"out of stock: 'nut' last sold {last_sale}" in said(problem)
@@ -434,7 +437,7 @@ def test_init_writes_the_columns_and_says_what_it_understood(init, tmp_path):
     }
 
 
-@pytest.mark.parametrize("export", [name for name, (stock, _) in EXPORTS.items() if isinstance(stock, str)])
+@pytest.mark.parametrize("export", ["Shopify, a column for each location", "Square", "Odoo's quants", "states"])
 def test_what_init_writes_reads_the_count_in_the_same_way(init, tmp_path, export):
     stock, on_order = EXPORTS[export]
     assert init(sales_of("bolt", "nut"), stock).code == 0

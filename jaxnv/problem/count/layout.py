@@ -23,6 +23,7 @@ NOT_FOR_SALE = (
     r"|(?:virtual locations|partner locations|partners)/.*"  # Odoo books what was sold or lost to these.
 )
 _ON_SHELF = ("available", "on_hand", "quantity", "recount")
+_MONEY = "prices?|precios?|prix|preis|prezzo|costs?|costos?"
 _MOST_READINGS = 6
 _MOST_UNITS = 1e8  # Larger numbers are barcodes.
 
@@ -256,7 +257,7 @@ class Layout:
             return self._take("quantity", named or places)
         numeric = [column for column in self.free if column.header and len(column.texts) and holds_units(column)]
         likeliest = sorted(numeric, key=lambda column: (column not in places, read_header(column.header).is_not_stock))
-        choices = [places] * (len(places) > 1) + [[column] for column in likeliest if column.meaning != "price"]
+        choices = [places] * (len(places) > 1) + [[column] for column in likeliest if not column.says(_MONEY)]
         if not choices and (worded := [each for each in self.free if read_header(each.header).units in _ON_SHELF]):
             return self._take("quantity", worded[:1])  # Its first cell that is no number will be refused.
         if not choices:

@@ -73,8 +73,9 @@ class Count:
             notes.append(f"left out, as they are not being planned: {others} ({listing(self.strangers, 4)})")
         if len(negative := shelved[shelved["units"] < 0]):
             notes.append(f"a negative count is taken as 0: {self.named(negative)}; count those again")
-        uncounted = shelved[~shelved["product"].isin(shelved["product"][shelved["units"].notna()])]
-        if len(uncounted):
+        # Where each location is a column, a blank is how a system says that a product is not kept there.
+        apart = ["product", "location"] if len(self.columns.get("quantity", ())) == 1 else ["product"]
+        if len(uncounted := shelved[shelved.groupby(apart)["units"].transform("count") == 0]):
             notes.append(
                 f"a blank or untracked count is taken as 0: {self.named(uncounted)}; fill in any that has stock"
             )

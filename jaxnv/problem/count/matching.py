@@ -197,8 +197,8 @@ def _check_enough(table: Table, best: Match, names: Sequence[str], is_given: boo
         f"{counted(best.found, 'product') if best.found else 'none'} of the {len(names):,} being planned can be found "
         f"in it: {header!r} has {listing(strangers, 2)}, and no column has {listing(lacking)}. "
         + (f"Is {near!r} meant to be {lacking[0]!r}? " if near else "")
-        + "Add a column of the count's codes or names to the product table, under a header such as SKU or Title; "
-        "or set [replenishment] names"
+        + "Add a column of the count's codes or names to the product table, under a header such as SKU or Title "
+        "(init writes that table if it is given no count); or set [replenishment] names"
     )
     if not best.found:
         table.fail(cause)
