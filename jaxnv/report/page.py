@@ -54,7 +54,10 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
     plan, by_period = plans[0], {each.period: each for each in plans if each.period}
     warnings = of_periods(by_period or {"": plan})
     notes = [
-        *problem.stock_messages,
+        *(
+            each.replace(f"{problem.count.source}: ", "Stock count: ", 1) if problem.count else each
+            for each in problem.stock_messages
+        ),
         *(problem.periods.notes if problem.periods else ()),
         *(problem.forecaster.notes if problem.forecaster else ()),
     ]
