@@ -55,6 +55,10 @@ class Periods:
     def known(self) -> np.ndarray:
         return np.ones(self.demand.shape, bool) if self.unknown is None else ~self.unknown
 
+    def not_knowing(self, marked: np.ndarray) -> "Periods":
+        """With the sales of these products × periods forgotten."""
+        return replace(self, demand=np.where(marked, 0, self.demand), unknown=marked | ~self.known)
+
     def noting(self, note: str, **assumed: Any) -> "Periods":
         return replace(self, notes=(*self.notes, note), assumed={**self.assumed, **assumed})
 

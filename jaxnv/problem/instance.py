@@ -29,6 +29,7 @@ class Keeping(NamedTuple):
     replenishment: Replenishment
     stock: Stock
     paths: Paths
+    margins: np.ndarray  # price less cost, as the periods of the paths' cycle × products
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,9 @@ class Instance:
     def of(cls, problem: Problem, model: "Model") -> "Instance":
         averse = problem.risk is not None and problem.risk.weight > 0 and problem.risk.tail < 1
         products, customers, scenarios = problem.products, problem.customers, problem.scenarios
+        coming = problem.predictions[0].with_following if problem.predictions else []
+        priced = [each.priced(products) for each in coming] or [products]
+        products = priced[0]
         if problem.periods is not None and problem.periods.dropped is not None:
             products = products.with_columns(max_order=np.where(problem.periods.dropped, 0, products["max_order"]))
         if problem.model is not None:
@@ -78,8 +82,13 @@ class Instance:
             )
             products = products.with_columns(fixed_cost=fixed_cost, required=required)
         if problem.replenishment is not None and problem.stock is not None:
-            coming = problem.predictions[0].with_following if problem.predictions else ()
-            keeping = Keeping(problem.replenishment, problem.stock, Paths(scenarios, problem.sampler, coming))
+            paths = Paths(scenarios, problem.sampler, coming)
+            margins = np.array([each["price"] - each["cost"] for each in priced])
+            keeping = Keeping(problem.replenishment, problem.stock, paths, margins)
+            if np.ptp(margins, axis=0).any():
+                # What needs one margin for each product gets its mean over the coming sales. Today's cost is paid.
+                mean = np.average(margins, axis=0, weights=paths.mean + 1e-300)
+                products = products.with_columns(price=np.maximum(products["cost"] + mean, 0))
         risk = problem.risk if averse else None
         return cls(model, products, customers, scenarios, risk, problem.review, keeping, on_hand=on_hand)
 

@@ -207,8 +207,7 @@ class Problem:
             sales = open_sales(demand, self.names, self.forecast.columns if self.forecast else ())
             self._read_count(sales)  # It tells a product that is out of stock from one that nobody buys.
             self.periods = periods_of(sales, self.names, self.for_forecast, self.shelf)
-            if self.forecast is not None:
-                self.forecaster = Forecaster(self.forecast, demand, self.names, {WHOLE: self.periods}, None, self.span)
+            self.forecaster = self.forecaster_of({WHOLE: self.periods}, None)
             for message in self._messages_on_demand():
                 warn(message)
         self._scenarios = None
@@ -221,7 +220,15 @@ class Problem:
 
     @property
     def for_forecast(self) -> ForForecast | None:
-        return None if self.forecast is None else ForForecast(self.forecast.columns, self.forecast.given)
+        if (keys := self.forecast) is None:
+            return None
+        return ForForecast(keys.columns, keys.given, keys.country, keys.event_days(getattr(self.demand, "dates", None)))
+
+    def forecaster_of(self, stores: Mapping[str, Periods], by: str | None) -> Forecaster | None:
+        """For its history, whole or split into stores."""
+        if self.forecast is None or not isinstance(self.demand, History):
+            return None
+        return Forecaster(self.forecast, self.demand, self.products, stores, by, self.span, self.substitution.within)
 
     def messages(self) -> list[str]:
         """Those that are about all the stores' rows together."""
@@ -401,9 +408,14 @@ class Problem:
             by_table.keys() & {"demand", "forecast", "review"}
             or (isinstance(new.demand, History) and (recounted or new._has_other_empty_shelves(self)))
             or (self.periods is None and any(map(moves_demand, columns)))
-            or (self.forecaster is not None and new.span != self.span)
+            or (
+                self.forecaster is not None
+                and (new.span, new.substitution.within) != (self.span, self.substitution.within)
+            )
         ):
             new._read_demand()
+        for column in {key.rpartition(".")[2] for key in columns} & set(new.forecaster.money if new.forecaster else ()):
+            warn(f"a change of {column} does nothing where [forecast] future gives each period's; change it there")
         moves_dates = new.periods is not self.periods or (new.periods is not None and new.demand is not self.demand)
         if keeping or moves_dates or any(key.rpartition(".")[2] in LATER_COLUMNS for key in columns):
             new._read_stock()

@@ -113,7 +113,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         at_stake=[each.message for each in warnings if each.kind == "substitution"],
         warnings=[each.message for each in warnings if each.kind != "substitution"],
         is_assumed=_IGNORING in rivals and not (problem.substitution.estimate or problem.customers.never_substitute),
-        spend=plan.orders * problem.products["cost"],
+        spend=plan.orders * instance_of(problem).products["cost"],
         dropped=reasons(Feasible(instance_of(problem), problem.constraints), plan, withdrawn, money, ~plan.stocked),
         flows=flows,
         missed=[at for at in np.argsort([-flow.missed for flow in flows], kind="stable") if flows[at].missed],

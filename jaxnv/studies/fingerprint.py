@@ -16,7 +16,20 @@ from jaxnv.tables.table import Table
 
 # While such keys are not given, a checkpoint from before they existed still belongs to its study.
 _SINCE_FORMAT_1 = {
-    "History": ("shape", "since", "until", "gaps", "closed_on", "discontinued", "strays", "timezone", "in_stock"),
+    "History": (
+        "shape",
+        "since",
+        "until",
+        "gaps",
+        "closed_on",
+        "discontinued",
+        "strays",
+        "timezone",
+        "in_stock",
+        "one_offs",
+        "leave_out",
+    ),
+    "Forecast": ("events", "adjustments"),
     "Products": ("_unreadable",),
     "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats"),
     "Substitution": ("estimate", "within", "most_at_stake"),

@@ -33,16 +33,16 @@ def split_history(problem: Problem, by: str | None) -> Parts:
         return Parts({} if problem.periods is None else {WHOLE: problem.periods}, problem.estimator, problem.forecaster)
     if not isinstance(problem.demand, History):
         raise InputError("needs a history, with a column that tells the stores apart", problem.source, "by")
-    estimator = forecaster = None
+    estimator = None
     with blaming(problem.source):
         stores, notes = read_each(
             problem.demand, problem.names, by, problem.for_forecast, partial(_shelves, problem, by)
         )
         if problem.estimator is not None:
             estimator = Estimator(stores, problem.names, problem.estimator.rates, problem.forecast)
-        if problem.forecast is not None:
-            forecaster = Forecaster(problem.forecast, problem.demand, problem.names, stores, by, problem.span)
-            forecaster = forecaster if estimator is None else forecaster.learning_from(estimator.demand)
+        forecaster = problem.forecaster_of(stores, by)
+        if forecaster is not None and estimator is not None:
+            forecaster = forecaster.learning_from(estimator.demand)
     for note in notes[:_MOST_NOTES]:
         warn(note)
     if len(notes) > _MOST_NOTES:

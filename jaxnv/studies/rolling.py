@@ -173,6 +173,8 @@ def as_scored(problem: Problem, step: Step) -> list[Instance]:
     """
     unlearnt = {"substitution.rule": "none"} if problem.substitution.estimate and not problem.model else {}
     instance = instance_of(problem.changed({"demand": step.recent if problem.estimator else step.demand, **unlearnt}))
+    if problem.estimator and isinstance(step.demand, Prediction):
+        instance = replace(instance, products=step.demand.priced(instance.products))
     return [instance.model.assumed(instance, "independent"), instance] if has_given_rates(problem) else [instance]
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxnv.demand.forecast.calendar import Calendar, public_holidays
+from jaxnv.demand.forecast.calendar import Calendar
 from jaxnv.demand.forecast.features import on_calendar
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.panel import Panel, store_totals
+from jaxnv.demand.holidays import public_holidays
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.similar import affordable, peers
 from jaxnv.errors import InputError

@@ -1,17 +1,15 @@
-"""The regular calendar that a history lies on, its public holidays, and the days on which the shop will be open."""
+"""The regular calendar that a history lies on, and the days on which the shop will be open."""
 
-from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxnv.demand.dates import DAY, spacing, weekday
 from jaxnv.demand.forecast.panel import Unit
-from jaxnv.demand.forecast.patterns import occasions
 from jaxnv.demand.history.closures import closed_on
 from jaxnv.demand.history.keys import History
-from jaxnv.errors import InputError, nearest
+from jaxnv.demand.holidays import Holidays
+from jaxnv.demand.occasions import AROUND_A_HOLIDAY, date_numbers, day_numbers
 
 _WEEKS_FOR_A_CLOSING_DAY = 8
 
@@ -54,30 +52,14 @@ class Calendar:
         return ends if self.month_ends else np.minimum(months.astype("datetime64[D]") + into_month, ends)
 
 
-def public_holidays(country: str | None, days: np.ndarray) -> Mapping[np.datetime64, str]:
-    if country is None:
-        return {}
-    import holidays
-
-    code, _, region = country.strip().upper().partition("-")
-    known, place = holidays.list_supported_countries(), "[forecast] country"
-    if code not in known:
-        match = nearest(code, known)
-        remedy = f"did you mean {match!r}?" if match and len(code) <= 3 else 'give its ISO code, such as "DE" or "US"'
-        raise InputError(f"{country!r} is not a known country; {remedy}", place=place)
-    regions = {name.upper(): name for name in known[code]}
-    if region and region not in regions:
-        raise InputError(f"{region!r} is not a region of {code}; it has {', '.join(regions) or 'none'}", place=place)
-    years = range(days[0].item().year, days[-1].item().year + 2)
-    found = holidays.country_holidays(code, subdiv=regions.get(region), years=years)
-    often = Counter(found.values())  # Sweden counts every Sunday
-    return {np.datetime64(day): name for day, name in sorted(found.items()) if often[name] <= 20 * len(years)}
-
-
 def closing_weekdays(days: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """Which days fall on a weekday that was closed in each of the latest weeks. `is_open` covers the history only."""
-    first, last = np.flatnonzero(is_open)[[0, -1]]
-    latest = np.arange(max(first, last + 1 - 7 * _WEEKS_FOR_A_CLOSING_DAY), last + 1)
+    opening = np.flatnonzero(is_open)
+    # A closure of a week or more says nothing of weekdays, so the weeks before it count in its place.
+    trading = np.arange(opening[0], opening[-1] + 1)
+    following = np.searchsorted(opening, trading)
+    trading = trading[is_open[trading] | (opening[following] - opening[following - 1] <= 7)]
+    latest = trading[-7 * _WEEKS_FOR_A_CLOSING_DAY :]
     seen, opened = (np.bincount(weekday(days[latest]), part, 7) for part in (None, is_open[latest]))
     return ((seen >= 2) & (opened == 0))[weekday(days)]
 
@@ -88,12 +70,33 @@ def usually_closed(history: History, unit: Unit, days: np.ndarray, is_open: np.n
     return closed | closing_weekdays(days, is_open) if unit == "day" else closed
 
 
-def closed_every_year(days: np.ndarray, is_open: np.ndarray, holidays: Mapping[np.datetime64, str]) -> np.ndarray:
+def closed_every_year(days: np.ndarray, is_open: np.ndarray, holidays: Holidays) -> np.ndarray:
     """Which days are an occasion on which the shop has always been closed: twice, or once if it is a holiday."""
     first, last = np.flatnonzero(is_open)[[0, -1]]
-    numbers, is_holiday = occasions(days, holidays), np.isin(days, np.array(list(holidays), "datetime64[D]"))
     past = np.arange(first, last + 1)
     past = past[~closing_weekdays(days, is_open)[past]]
-    seen, opened = (np.bincount(numbers[past], part, numbers.max() + 1)[numbers] for part in (None, is_open[past]))
-    on_every_holiday = is_holiday[past].sum() >= 2 and not is_open[past][is_holiday[past]].any()
-    return ((opened == 0) & (seen >= 2 - is_holiday)) | (is_holiday & on_every_holiday)
+
+    def always_closed(numbers: np.ndarray, times: int) -> np.ndarray:
+        """Days are alike if they have the same number, unless that is −1."""
+        seen, opened = (np.bincount(numbers[past] + 1, part, numbers.max() + 2) for part in (None, is_open[past]))
+        return (numbers >= 0) & ((opened == 0) & (seen >= times))[numbers + 1]
+
+    closed = always_closed(date_numbers(days), 2) | always_closed(day_numbers(days, Holidays()), 2)
+    for dates in holidays.public.values():
+        # A shop may close on only the first of a holiday's days, or on its eve too.
+        closed |= always_closed(_place_in_run(np.isin(days, dates)), 1)
+        for shift in AROUND_A_HOLIDAY[1:]:
+            closed |= always_closed((np.isin(days, dates + shift * DAY) & ~np.isin(days, dates)) - 1, 2)
+    is_holiday, in_lieu = np.isin(days, holidays.dates), np.isin(days, holidays.in_lieu)
+    return (
+        closed
+        | always_closed(is_holiday - 1, 2)
+        | always_closed(in_lieu - 1, 1)
+        | (in_lieu & always_closed((is_holiday | in_lieu) - 1, 2))
+    )
+
+
+def _place_in_run(marked: np.ndarray) -> np.ndarray:
+    """From 0 for each of a run of marked days, and −1 for the rest."""
+    counted = marked.cumsum()
+    return counted - np.maximum.accumulate(counted * ~marked) - 1

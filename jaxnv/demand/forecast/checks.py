@@ -4,18 +4,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxnv.demand.forecast.adjustments import Adjustment
 from jaxnv.demand.forecast.calendar import Calendar
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.patterns import LEAST_FOR_A_YEAR, LEAST_FOR_WEEKDAYS
+from jaxnv.demand.forecast.prices import MONEY
 from jaxnv.demand.history.details import Recorded
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, counted, listing
+from jaxnv.tables.products import Products
 
 LEAST_PERIODS = 8  # with fewer, each past period is simply one scenario
 
 _OUTCOMES = ("revenue", "quantity", "count", "total")
 _OUTCOME_WORDS = {"customers", "visitors", "footfall", "transactions", "receipts", "profit", "waste", "sold"}
+_OTHER_UNITS = 3.0  # Prices that are usually so many times the table's may be in cents, or an index.
 _GIVES_AWAY = 0.97  # the part of a feature's variance that only the sales themselves could explain
 
 
@@ -90,6 +94,66 @@ def _follows(values: np.ndarray, demand: np.ndarray) -> bool:
             missed = value[known] - sales.T[known] @ np.linalg.lstsq(sales.T[known], value[known])[0]
             explained.append(1 - missed @ missed / (value[known] @ value[known]))
     return bool(explained) and bool(np.median(explained) > _GIVES_AWAY)
+
+
+def on_own_dates(
+    events: Mapping[str, np.ndarray],
+    adjustments: Sequence[Adjustment],
+    calendar: Calendar,
+    last: int,
+    planned: np.ndarray,
+) -> list[str]:
+    """Of the user's events and adjustments that can do nothing. `last` is the number of the history's last period."""
+    notes = [
+        f"the event {name!r} has no date in the history to learn from, so it is given no effect; "
+        "to say what you expect of it, use [forecast] adjustments"
+        for name, dates in events.items()
+        if not np.isin(calendar.numbers(dates), np.arange(last + 1)).any()
+    ]
+    return notes + [
+        f"adjustment {number} is for no period that is planned, so it does nothing"
+        for number, each in enumerate(adjustments, 1)
+        if not np.isin(calendar.numbers(each.dates), planned).any()
+    ]
+
+
+def on_margins(
+    products: Products, money: Mapping[str, np.ndarray], days: np.ndarray, headers: Mapping[str, str]
+) -> list[str]:
+    """`money` has the prices and costs of the periods to plan, as products × these days."""
+    price, cost = (
+        np.where(np.isnan(own := money.get(role, np.full(len(days), np.nan))), products[role][:, None], own)
+        for role in MONEY
+    )
+    for role, wrong, cause in (
+        ("price", price < 0, "is negative"),
+        (
+            "cost",
+            cost <= products["salvage"][:, None],
+            "is not above its salvage, so ordering more could never lose money",
+        ),
+    ):
+        for product, day in np.argwhere(wrong & (role in money))[:1]:
+            whose = f"the {headers[role]!r} of {products.names[product]!r} for {days[day]}"
+            raise InputError(f"{whose} {cause}; correct it", place="[forecast] future")
+    notes = [
+        f"the future table's {headers[role]!r} sets each period's margin, and is far from the product table's {role}; "
+        f'if it is something else, set [demand] columns.{role} = ""'
+        for role, values in zip(MONEY, (price, cost), strict=True)
+        if role in money
+        and not 1 / _OTHER_UNITS < np.median(values / np.maximum(products[role][:, None], 1e-300)) < _OTHER_UNITS
+    ]
+    losses = [
+        f"{products.names[product]!r} on {days[day]} ({price[product, day]:g} against {cost[product, day]:g})"
+        for day, product in np.argwhere((price < cost).T)
+    ]
+    if losses:
+        which = ", ".join(losses[:5]) + f" and {len(losses) - 5:,} more" * (len(losses) > 5)
+        notes.append(
+            f"the price is below cost for {which}, so each sale then loses money. To stock it all the same, give it a "
+            "shortage_cost, or make it required with a min_order"
+        )
+    return notes
 
 
 def flagged_as_closed(

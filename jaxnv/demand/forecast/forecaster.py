@@ -9,16 +9,20 @@ import numpy as np
 
 from jaxnv import limits
 from jaxnv.demand.forecast import checks
-from jaxnv.demand.forecast.calendar import Calendar, closed_every_year, public_holidays, usually_closed
+from jaxnv.demand.forecast.adjustments import ADJUSTED, Adjustment, scaled_demand
+from jaxnv.demand.forecast.calendar import Calendar, closed_every_year, usually_closed
 from jaxnv.demand.forecast.features import on_calendar
 from jaxnv.demand.forecast.future import Future
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.model import Model
-from jaxnv.demand.forecast.panel import Panel
+from jaxnv.demand.forecast.panel import Feature, Panel
+from jaxnv.demand.forecast.prices import money_features
 from jaxnv.demand.history.keys import History
+from jaxnv.demand.holidays import on_regions, public_holidays
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError, counted, listing
+from jaxnv.tables.products import CATEGORY, Products
 
 _LONGEST_YEARS = 6  # of a history; what is older is not learnt from
 _SERIES_AT_ONCE = 1500  # stores are fitted together up to so many series, which bounds the memory
@@ -36,6 +40,12 @@ class Prediction:
     ahead: int = 1  # the periods since the last one that it knew
     past_errors: np.ndarray | None = None  # products × the latest periods, of forecasts so far ahead
     following: tuple["Prediction", ...] = ()  # where one plan is made for several periods, the rest of them
+    money: Mapping[str, np.ndarray] = field(default_factory=dict)  # its own "price" and "cost"; NaN for the table's
+
+    def priced(self, products: Products) -> Products:
+        """With this period's prices and costs."""
+        own = {name: np.where(np.isnan(values), products[name], values) for name, values in self.money.items()}
+        return products.with_columns(**own) if own else products
 
     @property
     def with_following(self) -> list["Prediction"]:
@@ -59,13 +69,18 @@ class Forecaster:
         self,
         forecast: Forecast,
         history: History,
-        names: Sequence[str],
+        products: Products,
         stores: Mapping[str, Periods],
         by: str | None,
         span: tuple[int, int] | None = None,
+        within: str | None = None,
     ) -> None:
-        self.span = span
-        self.forecast, self.stores, self.names, self._history = forecast, dict(stores), names, history
+        self.span, self.names, grouping = span, products.names, within or CATEGORY
+        self.forecast, self.stores, self._history = forecast, dict(stores), history
+        is_grouped = products.labels(grouping) is not None
+        self._groups = (
+            products.groups(grouping, "[substitution] within") if is_grouped else np.zeros(len(products), int)
+        )
         self._demand: Callable[[], Mapping[str, Periods]] | None = None
         self.calendar = Calendar.of(np.unique(np.concatenate([checks.dates_of(each) for each in stores.values()])))
         self._numbers = {store: self.calendar.numbers(checks.dates_of(each)) for store, each in stores.items()}
@@ -76,7 +91,21 @@ class Forecaster:
             store: [(each.details.days, each.details.columns)] for store, each in stores.items() if each.details
         }
         self.notes = checks.notes_on(forecast, self.calendar, list(stores.values()), self.last + 1)
+        self.notes += on_regions(forecast.country, self.days[self.last].item())
+        self._events = forecast.event_days(history.dates)
+        self.money = money_features(forecast.features or (), history, next(iter(stores.values())).details)
         self.planned = self._planned_by_count() if forecast.future is None else self._planned_by_table(by)
+        self.adjustments = [
+            Adjustment.of(keys, number, self.names, history.dates)
+            for number, keys in enumerate(forecast.adjustments or (), 1)
+        ]
+        planned = np.concatenate(list(self.planned.values()))
+        self.notes += checks.on_own_dates(self._events, self.adjustments, self.calendar, self.last, planned)
+        for store, numbers in self.planned.items():
+            if self.money and forecast.future is not None and len(numbers):
+                money = {role: values[:, numbers] for role, values in self._money_of(store, numbers[-1] + 1).items()}
+                self.notes += checks.on_margins(products, money, self.days[numbers], self.money)
+        self.notes = list(dict.fromkeys(self.notes))
 
     def learning_from(self, demand: Callable[[], Mapping[str, Periods]]) -> "Forecaster":
         """A copy that learns from the same periods' estimated demand, which it asks for when it fits."""
@@ -103,12 +132,16 @@ class Forecaster:
     def _usually_closed(self, store: str) -> np.ndarray:
         return usually_closed(self._history, self.calendar.unit, self.days, self._is_open(store))
 
+    def _closed_every_year(self, store: str) -> np.ndarray:
+        yearly, near = np.zeros(len(self.days), bool), slice(self.last + limits.PERIODS_AHEAD + 1)
+        if self.calendar.unit == "day" and not self._is_open(store).all():
+            yearly[near] = closed_every_year(self.days[near], self._is_open(store), self._holidays)
+        return yearly
+
     def _planned_by_count(self) -> dict[str, np.ndarray]:
-        planned, near = {}, slice(self.last + limits.PERIODS_AHEAD + 1)
+        planned = {}
         for store in self.stores:
-            closed, yearly = self._usually_closed(store), np.zeros(len(self.days), bool)
-            if self.calendar.unit == "day" and not self._is_open(store).all():
-                yearly[near] = closed_every_year(self.days[near], self._is_open(store), self._holidays)
+            closed, yearly = self._usually_closed(store), self._closed_every_year(store)
             planned[store] = (np.flatnonzero(~(closed | yearly)[self.last + 1 :]) + self.last + 1)[
                 : max(self.forecast.periods or 1, self.span[1] if self.span else 1)
             ]
@@ -140,6 +173,8 @@ class Forecaster:
             closed = self._usually_closed(store)[numbers] | checks.flagged_as_closed(past, coming, was_open, len(days))
             planned[store] = np.unique(numbers[~closed])
             self._note_closed(np.setdiff1d(numbers, planned[store]), "on such days in the history")
+            self._note_gaps(store, numbers)
+            self.notes += future.on_repeats(details.roles.get("outlet", ()))
             if self.span and 0 < len(planned[store]) < self.span[0]:
                 has, whose = counted(len(planned[store]), "open period"), f" for {by} {store}" * bool(by)
                 whole.table.fail(
@@ -151,8 +186,29 @@ class Forecaster:
             self.notes += checks.never_seen(past, coming, was_open, ~closed)
         if not any(map(len, planned.values())):
             whole.table.fail("has no period in which the shop is open; add one")
-        self.notes = list(dict.fromkeys(self.notes))
         return planned
+
+    def _note_gaps(self, store: str, listed: np.ndarray) -> None:
+        """Where stock keeps, the period after a gap is taken to follow the one before it."""
+        between = np.setdiff1d(np.arange(listed.min(), listed.max()), listed)
+        between = between[~(self._usually_closed(store) | self._closed_every_year(store))[between]]
+        if len(between):
+            which = listing(self.days[between].astype(str).tolist(), 5)
+            so = (
+                "the shop is taken to be closed then, with no demand and no delivery"
+                if self.span
+                else "no plan is made for that"
+            )
+            self.notes.append(f"the future table skips {which}, so {so}; add it, or list it in [demand] closed_on")
+
+    def _money_of(self, store: str, count: int) -> dict[str, np.ndarray]:
+        """Products × the first `count` periods: the price and the cost that were recorded for each."""
+        found = {role: self._feature(name, [store], count).values for role, name in self.money.items()}
+        return {role: np.broadcast_to(values, (len(self.names), count)) for role, values in found.items()}
+
+    def _feature(self, name: str, group: Sequence[str], count: int) -> Feature:
+        recorded = [[(days, found[name]) for days, found in self._recorded[store]] for store in group]
+        return on_calendar(recorded, self.calendar, count, len(self.names), total=name == self.forecast.given)
 
     def _note_closed(self, numbers: np.ndarray, when: str) -> None:
         if len(numbers):
@@ -170,8 +226,20 @@ class Forecaster:
             )
             raise InputError(cause, place="[forecast] future")
         asked = {store: (targets, np.full(len(targets), self.last)) for store, targets in self.planned.items()}
-        predictions = self.predict(asked, 0, self.last + 1)
-        return {store: [joined(own)] if self.span else own for store, own in predictions}
+        predictions = {store: list(map(self._adjusted, own)) for store, own in self.predict(asked, 0, self.last + 1)}
+        return {store: [joined(own)] if self.span else own for store, own in predictions.items()}
+
+    def _adjusted(self, prediction: Prediction) -> Prediction:
+        if not self.adjustments:
+            return prediction
+        number, factors = (
+            self.calendar.numbers(np.array([prediction.period], "datetime64[D]")),
+            np.ones(len(self.names)),
+        )
+        for each in self.adjustments:
+            factors[each.products] *= each.factor if number in self.calendar.numbers(each.dates) else 1
+        scenarios = replace(prediction.scenarios, demand=scaled_demand(prediction.scenarios.demand, factors))
+        return replace(prediction, scenarios=scenarios, effects={**prediction.effects, ADJUSTED: factors})
 
     def predict(
         self, asked: Mapping[str, tuple[np.ndarray, np.ndarray]], start: int, cut: int
@@ -197,18 +265,19 @@ class Forecaster:
         rows = {(target, origin): row for row, (target, origin) in enumerate(pairs.tolist())}
         for store, (targets, origins) in asked.items():
             history, first, predictions = histories[store], group.index(store) * len(self.names), []
-            series = slice(first, first + len(self.names))
+            series, money = slice(first, first + len(self.names)), self._money_of(store, int(targets.max()) + 1)
             for target, origin in zip(targets.tolist(), origins.tolist(), strict=True):
                 period, row = str(self.days[target]), rows[target, origin]
                 if outlook is None:
                     known = history[(self._numbers[store] >= start) & (self._numbers[store] <= origin)]
                     scenarios = (known if len(known) else history).scenarios()
-                    predictions.append(Prediction(period, scenarios, history, scenarios.mean))
+                    prediction = Prediction(period, scenarios, history, scenarios.mean)
                 else:
                     scenarios = Scenarios.equally_likely(outlook.scenarios[row, series])
                     effects = {name: effect[row, series] for name, effect in outlook.effects.items()}
                     usual, errors = outlook.usual[row, series], outlook.past_errors[row][series]
-                    predictions.append(Prediction(period, scenarios, history, usual, effects, target - origin, errors))
+                    prediction = Prediction(period, scenarios, history, usual, effects, target - origin, errors)
+                predictions.append(replace(prediction, money={role: each[:, target] for role, each in money.items()}))
             yield store, predictions
 
     def _panel(self, histories: Mapping[str, Periods], group: Sequence[str], count: int) -> Panel:
@@ -217,19 +286,20 @@ class Forecaster:
         for at, store in enumerate(group):
             periods, within = histories[store], self._numbers[store] < count
             demand[at][:, self._numbers[store][within]] = np.where(periods.known, periods.demand, np.nan)[:, within]
-        columns = {
-            name: on_calendar(
-                [[(days, found[name]) for days, found in self._recorded[store]] for store in group],
-                self.calendar,
-                count,
-                len(self.names),
-                total=name == self.forecast.given,
-            )
-            for name in self.forecast.columns
-        }
+        columns = {name: self._feature(name, group, count) for name in self.forecast.columns}
         given = columns.pop(self.forecast.given or "", None)
         stores = np.repeat(np.arange(len(group)), len(self.names))
+        rivals = stores * len(self.names) + np.tile(self._groups, len(group))
         panel = Panel(
-            demand.reshape(-1, count), self.days[:count], self.calendar.unit, stores, columns, None, self._holidays
+            demand.reshape(-1, count),
+            self.days[:count],
+            self.calendar.unit,
+            stores,
+            columns,
+            None,
+            self._holidays,
+            self._events,
+            self.money.get("price"),
+            rivals,
         )
         return panel if given is None else replace(panel, given=np.broadcast_to(given.values, panel.demand.shape))

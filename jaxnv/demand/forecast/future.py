@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxnv import limits
 from jaxnv.demand.forecast.calendar import Calendar
@@ -15,7 +16,7 @@ from jaxnv.demand.history.layout.product import product_texts
 from jaxnv.demand.history.sales import as_table, rows_with
 from jaxnv.demand.history.stamps import read_stamps
 from jaxnv.demand.periods import need_date_order
-from jaxnv.errors import blaming
+from jaxnv.errors import blaming, listing
 from jaxnv.tables.table import Table, positions_among
 
 
@@ -67,6 +68,16 @@ class Future:
             cause = f"{self.days[row]} is more than {limits.PERIODS_AHEAD} periods after the history's last, {end}"
             self.table.fail(f"{cause}; correct it, or add later sales", int(row))
         return numbers
+
+    def on_repeats(self, outlets: Sequence[str]) -> list[str]:
+        """A date that is given twice is often a slip for the next one."""
+        columns = [self.table.texts(header).to_numpy() for header in outlets if self.table.find(header) is not None]
+        keys = pd.DataFrame(dict(enumerate([self.days, *columns, *([] if self.product is None else [self.product])])))
+        again = keys.duplicated().to_numpy() & (True if self.product is None else self.product >= 0)
+        if not again.any():
+            return []
+        which = listing(np.unique(self.days[again]).astype(str).tolist(), 5)
+        return [f"the future table has {which} more than once, which is planned once, with the mean of its features"]
 
     def recorded(
         self, past: Mapping[str, Recorded], labels: Sequence[str], names: Sequence[str], given: str | None

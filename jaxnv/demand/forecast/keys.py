@@ -1,10 +1,13 @@
 """The `[forecast]` table."""
 
+import datetime
 from typing import Annotated, Any
 
+import numpy as np
 import pydantic
 
 from jaxnv import limits
+from jaxnv.demand.named_days import dates_named
 from jaxnv.errors import InputError
 from jaxnv.options import options
 
@@ -20,6 +23,9 @@ class Forecast:
         periods: with no `future`, so many open periods after the history's last. The default is 1.
         country: whose public holidays to learn, such as "DE", or "DE-BY" for one of its regions.
         given: a column with your own point forecast, in the history and in `future`. Only its errors are then learnt.
+        events: your own, each with its dates and spans, past and to come. Their effects are learnt as a holiday's are.
+        adjustments: dicts that each multiply the forecast for some `dates` by a `factor`. They may name `products`,
+            and give a `reason` for the page to show.
     """
 
     features: list[str] | tuple[str, ...] | None = None
@@ -27,12 +33,19 @@ class Forecast:
     periods: Annotated[int, pydantic.Field(ge=1, le=limits.PERIODS_AHEAD)] | None = None
     country: str | None = None
     given: str | None = None
+    events: dict[str, list[str | datetime.date]] | None = None
+    adjustments: list[dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         if self.future is not None and self.periods is not None:
             raise InputError(
                 "the future table gives the periods to plan; keep one of the two", place="[forecast] periods"
             )
+
+    def event_days(self, order: str | None) -> dict[str, np.ndarray]:
+        """`order` is the history's `dates`."""
+        events = (self.events or {}).items()
+        return {name: dates_named(dates, order, f"[forecast] events.{name}") for name, dates in events if dates}
 
     @property
     def columns(self) -> list[str]:

@@ -14,6 +14,7 @@ _HALF_LIVES = {
     "week": (8, 0.7, 2.5, 26, np.inf),
     "month": (4, 0.7, 1.5, 12, np.inf),
 }
+_LONG_GAP = {"day": 4, "week": 3, "month": 2}  # periods
 _WEEKDAY_HALF_LIVES = (1.5, 6, 24)  # in weeks
 _UNITS_OF_DOUBT = 4.0  # a level that rests on few sales is drawn toward the longer one, as if by so many more
 _BEYOND_CHANCE = 3.0  # standard errors
@@ -58,8 +59,13 @@ class Levels:
         overall = demand.cumsum(axis=1) / np.maximum(exposure.cumsum(axis=1), 1e-12)
         doubt = np.where(whole[:, None], _UNITS_OF_DOUBT, 0.0)
 
+        # A long closure counts as periods at the prior level, or the first day after it would set the short levels.
+        closed = pattern * _long_gaps(known, _LONG_GAP[panel.unit])
+
         def level(units: np.ndarray, half_life: float, prior: np.ndarray) -> np.ndarray:
             weight = np.minimum(doubt / np.maximum(prior, 1e-12), half_life / 2) + 0.05
+            if half_life < longest and closed.any():
+                weight = weight + smoothed(closed, half_life)
             return (smoothed(units, half_life) + weight * prior) / (smoothed(exposure, half_life) + weight)
 
         expected = lagged(level(demand, others[2], overall), 1) * exposure
@@ -107,6 +113,13 @@ class Levels:
             smoothed(errors, span) / np.maximum(smoothed(judged * 1.0, span), 1e-9) for span in (others[2], others[-2])
         )
         return cls(base, count, recent, jump, by_weekday, yearly, _log((quick + 1e-6) / (slow + 1e-6)))
+
+
+def _long_gaps(known: np.ndarray, least: int) -> np.ndarray:
+    """The unknown periods that follow at least `least` others since a series was last known."""
+    periods = np.arange(known.shape[1])
+    latest = np.maximum.accumulate(np.where(known, periods, -1), axis=1)
+    return (latest >= 0) & (periods - latest > least)
 
 
 def _log(ratio: np.ndarray) -> np.ndarray:

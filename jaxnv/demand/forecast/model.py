@@ -1,5 +1,7 @@
 """A forecast, fitted in three steps: the patterns; then for each horizon, the level's next move; then the errors."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +9,15 @@ import numpy as np
 from jaxnv.demand.forecast.errors import Errors
 from jaxnv.demand.forecast.levels import Levels
 from jaxnv.demand.forecast.panel import Panel
-from jaxnv.demand.forecast.patterns import LEVEL, WEEKDAY, YEAR, pattern_blocks
+from jaxnv.demand.forecast.patterns import LEVEL, WEEKDAY, YEAR, days_not_sold, pattern_blocks
+from jaxnv.demand.forecast.peaks import Peaks
 from jaxnv.demand.forecast.regression import Block, Regression, regress
+from jaxnv.demand.occasions import occasions_of
 
 RECENT, OCCASION, BIAS = "recent sales", "earlier years", "its past errors"
 
 _MEMORY_YEARS = 2.0  # the half-life of a period's weight
+_SLIGHT = 0.02  # an effect, on the log scale
 _LARGE_JUMP = 0.25  # on the log scale
 _LONGEST_MEMORY = 1100  # periods, for the moves and the errors
 _HORIZONS = np.array([*range(1, 9), 10, 14, 21, 28, 42, 60, 90, 130, 180, 270, 400])  # others take the next one's fit
@@ -29,9 +34,12 @@ class Model:
     """Fitted on the periods before `cut`. A forecast from a later origin uses the sales since then for its levels."""
 
     def __init__(self, panel: Panel, cut: int) -> None:
+        is_past = np.arange(len(panel.days)) < cut
+        self._not_sold = days_not_sold(panel, np.where(is_past, panel.demand, np.nan)) & (panel.given is None)
+        panel = replace(panel, demand=np.where(self._not_sold, np.nan, panel.demand))
         self._panel, self._cut = panel, cut
         self._fits: dict[int, tuple[Regression, Errors]] = {}
-        self._observed = observed = np.where(np.arange(len(panel.days)) < cut, panel.demand, np.nan)
+        self._observed = observed = np.where(is_past, panel.demand, np.nan)
         seen = ~np.isnan(observed)
         self._whole = (np.nan_to_num(observed) % 1 > 0).sum(axis=1) <= 0.05 * seen.sum(axis=1)
         self._emphasis = 0.5 ** (np.maximum(cut - np.arange(len(panel.days)), 0) / panel.per_year / _MEMORY_YEARS)
@@ -45,9 +53,18 @@ class Model:
     def _fit_patterns(self, seen: np.ndarray) -> None:
         blocks, store = pattern_blocks(self._panel, seen), self._panel.store
         mean = np.nansum(self._observed, axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
-        fit = regress(
-            self._observed, np.broadcast_to(mean, seen.shape), blocks, store, rounds=5, emphasis=self._emphasis
+        offset, panel = np.broadcast_to(mean, seen.shape), self._panel
+        fitted = partial(regress, offset=offset, blocks=blocks, store=store, emphasis=self._emphasis)
+        fit, peaks = (
+            fitted(self._observed, rounds=3),
+            Peaks(panel, occasions_of(panel.days, panel.holidays, panel.events)),
         )
+        found = peaks.effects(self._observed, offset * fit.factor(blocks), self._whole)
+        # The first fit has bent toward the peaks, so it is finished without them, and they are then measured again.
+        ordinary = sum(map(np.abs, found.values()), 0 * offset) < _SLIGHT
+        fit = fitted(np.where(ordinary, self._observed, np.nan), rounds=2, start=fit)
+        if found:
+            self._effects = peaks.effects(self._observed, offset * fit.factor(blocks), self._whole)
         for block, effect, spent in zip(blocks, fit.effects(blocks), fit.freedom, strict=True):
             if block.name != LEVEL:  # the level is smoothed from both sides, and only served to clear the others
                 self._effects[block.name] = self._effects.get(block.name, 0) + effect
@@ -87,7 +104,10 @@ class Model:
             onward = np.sign(jump) * effects[RECENT] - np.maximum(np.sign(jump) * latest, 0)
             excess = np.sign(jump) * np.maximum(onward, 0) * (np.abs(jump) > _LARGE_JUMP)
             effects[RECENT], factor = effects[RECENT] - excess, factor * np.exp(-excess)
-        mean = usual * self._pattern[:, targets] * factor
+        not_sold = self._not_sold[:, targets]
+        if self._not_sold.any():
+            effects[WEEKDAY] = np.where(not_sold, -np.inf, effects.get(WEEKDAY, 0))
+        mean = usual * self._pattern[:, targets] * factor * ~not_sold
         scenarios = errors.scenarios(mean, self._signs_of_doubt(targets, origins, factor), widening)
         return Outlook(scenarios, usual.T, {name: np.exp(effect.T) for name, effect in effects.items()}, [])
 

@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxnv.demand.holidays import Holidays
+
 Unit = Literal["day", "week", "month"]
 
 
@@ -24,7 +26,10 @@ class Panel:
     store: np.ndarray  # each series' number, in rising order
     features: Mapping[str, Feature] = field(default_factory=dict)
     given: np.ndarray | None = None  # the user's own point forecasts
-    holidays: Mapping[np.datetime64, str] = field(default_factory=dict)
+    holidays: Holidays = field(default_factory=Holidays)
+    events: Mapping[str, np.ndarray] = field(default_factory=dict)  # the days of each of the user's own
+    price: str | None = None  # the feature that is the products' price
+    rivals: np.ndarray | None = None  # a number that each series shares with those of its store and its category
 
     @property
     def per_year(self) -> float:

@@ -1,15 +1,13 @@
 """What is known of a period in advance, as columns of a regression: the calendar, holidays and the user's features."""
 
-from collections.abc import Mapping
-
 import numpy as np
-from dateutil.easter import easter
 
 from jaxnv.demand.dates import DAY, weekday
 from jaxnv.demand.forecast.panel import Feature, Panel
 from jaxnv.demand.forecast.regression import Block
+from jaxnv.demand.occasions import AROUND_A_HOLIDAY, HOLIDAYS, day_numbers
 
-LEVEL, WEEKDAY, YEAR, HOLIDAYS = "level", "weekday", "time of year", "holidays"
+LEVEL, WEEKDAY, YEAR = "level", "weekday", "time of year"
 LEAST_FOR_WEEKDAYS = 14  # days
 LEAST_FOR_A_YEAR = 1.1  # years; with less, a season cannot be told from a change of level
 
@@ -17,7 +15,7 @@ _BETWEEN_KNOTS = {"day": 14, "week": 6, "month": 3}
 _MOST_KNOTS = 40
 _HARMONICS = {"day": 12, "week": 16, "month": 6}
 _MOST_CATEGORIES = 40
-_AROUND_A_HOLIDAY = (0, -1, 1, -2)  # in days, the more telling first
+_BY_CHANCE, _LEAST_WEEKS = 1e-4, 4  # A weekday without sales for so long has a cause, if chance is as unlikely as this.
 
 
 def pattern_blocks(panel: Panel, seen: np.ndarray, coarse: bool = False) -> list[Block]:
@@ -47,7 +45,7 @@ def pattern_blocks(panel: Panel, seen: np.ndarray, coarse: bool = False) -> list
             blocks.append(Block(YEAR, (waves * 3 / harmonics[:, None])[:, 2:].reshape(len(periods), -1), 0.04, 0.02))
         if weekdays is not None:  # a summer's weekend is not a winter's
             blocks.append(Block(YEAR, (weekdays[:, :, None] * waves[:, :1]).reshape(len(periods), -1), 0.06, 0.03))
-    if panel.holidays and panel.unit != "month":
+    if panel.holidays.public and panel.unit != "month":
         blocks += _holiday_blocks(panel, weekdays)
     for name, feature in panel.features.items():
         blocks += _feature_blocks(name, feature, seen, weekdays)
@@ -66,13 +64,16 @@ def _centred(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _holiday_blocks(panel: Panel, weekdays: np.ndarray | None) -> list[Block]:
-    dates = np.array(list(panel.holidays), "datetime64[D]")
+    dates = panel.holidays.dates
     if panel.unit == "week":
         within = [np.isin(panel.days[:, None] + (np.arange(7) + shift) * DAY, dates).sum(axis=1) for shift in (0, 7)]
         return [Block(HOLIDAYS, np.column_stack(within).astype(float), 0.1, 0.05)]
-    near = np.column_stack([np.isin(panel.days - shift * DAY, dates) for shift in _AROUND_A_HOLIDAY]).astype(float)
+    near = np.column_stack([np.isin(panel.days - shift * DAY, dates) for shift in AROUND_A_HOLIDAY]).astype(float)
     near[:, 1:] *= 1 - near[:, :1]
     blocks = [Block(HOLIDAYS, near[:, :1], 0.4, 0.2), Block(HOLIDAYS, near[:, 1:], 0.15, 0.08)]
+    # A day in lieu is not the holiday itself, and may be its eve as well.
+    if (in_lieu := np.isin(panel.days, panel.holidays.in_lieu)).any():
+        blocks.append(Block(HOLIDAYS, in_lieu[:, None] * 1.0, 0.4, 0.2))
     if weekdays is not None:
         blocks += [Block(HOLIDAYS, near[:, at, None] * weekdays, 0.2, 0.1) for at in (0, 1)]
     return blocks
@@ -117,24 +118,21 @@ def _feature_blocks(name: str, feature: Feature, seen: np.ndarray, weekdays: np.
 def same_time_of_year(panel: Panel) -> np.ndarray:
     """A number for each period, which it shares with one period in each other year."""
     if panel.unit == "day":
-        return occasions(panel.days, panel.holidays)
+        return day_numbers(panel.days, panel.holidays)
     return (_part_of_year(panel) * round(panel.per_year) + 1e-6).astype(int)
 
 
-def occasions(days: np.ndarray, holidays: Mapping[np.datetime64, str]) -> np.ndarray:
-    """A number for each day: that of its place near a holiday, or else that of its date."""
-    months = days.astype("datetime64[M]")
-    numbers = 32 * (months.astype(int) % 12) + (days - months).astype(int)
-    years = range(days[0].item().year, days[-1].item().year + 1)
-    # Easter moves, and takes Carnival, Ascension, Whitsun and Corpus Christi with it.
-    moving = {
-        np.datetime64(easter(year)) + shift * DAY: f"Easter {shift}"
-        for year in years
-        for shift in (-48, -2, 1, 39, 50, 60)
-    }
-    named = moving | dict(holidays)
-    names = {name: at for at, name in enumerate(sorted(set(named.values())))}
-    for rank, shift in reversed(list(enumerate(_AROUND_A_HOLIDAY))):
-        for date, name in named.items():
-            numbers[days == date + shift * DAY] = 400 + len(_AROUND_A_HOLIDAY) * names[name] + rank
-    return numbers
+def days_not_sold(panel: Panel, observed: np.ndarray) -> np.ndarray:
+    """Series × periods: the weekdays on which a product is not offered, from its last sale on each of them.
+
+    Such a weekday has had no sale for longer than chance explains, while the product went on selling on others.
+    """
+    days, periods = weekday(panel.days), np.arange(len(panel.days))
+    absent, known, sold = np.zeros(observed.shape, bool), ~np.isnan(observed), observed > 0
+    for day in range(7 * (panel.unit == "day")):
+        since = periods > np.where(sold & (days == day), periods, -1).max(axis=1, keepdims=True)
+        times, sales = ((part & since) @ np.eye(7)[days] for part in (known, sold))
+        rate = sales.sum(axis=1) / ((times * (sales > 0)).sum(axis=1) + 1)
+        by_chance = (1 - rate) ** times[:, day]
+        absent |= since & (days == day) & ((by_chance < _BY_CHANCE) & (times[:, day] >= _LEAST_WEEKS))[:, None]
+    return absent

@@ -39,6 +39,7 @@ class Block(NamedTuple):
 class Regression:
     coefficients: list[np.ndarray]  # for each block, series × columns
     freedom: list[np.ndarray]  # for each block, the degrees of freedom that each series spent on it
+    variances: np.ndarray | None = None  # of the priors: for series, stores and the whole × blocks
 
     def effects(self, blocks: Sequence[Block]) -> list[np.ndarray]:
         """Each block's part of the log of the mean, as series × periods."""
@@ -62,10 +63,11 @@ def regress(
     rounds: int,
     emphasis: np.ndarray | float = 1.0,
     power: float = 1.25,
+    start: Regression | None = None,
 ) -> Regression:
     """Fit mean = offset × exp(columns · coefficients) to the series × periods that are `observed` and not NaN.
 
-    The variance goes as the mean to that `power`, and `emphasis` weighs the periods.
+    The variance goes as the mean to that `power`, and `emphasis` weighs the periods. It may go on from a `start`.
     """
     known = ~np.isnan(observed) & (offset > 0)
     observed, offset, emphasis = np.where(known, observed, 0), np.where(known, offset, 1), known * emphasis
@@ -73,8 +75,8 @@ def regress(
     edges, block_of = np.cumsum(widths)[:-1], np.repeat(np.arange(len(blocks)), widths)
     common, own = (np.array([getattr(block, level) for block in blocks]) for level in ("common", "own"))
     guesses, learnt = np.array([own, own, common]) ** 2, np.array([block.learnt for block in blocks])
-    variances = guesses.copy()
-    result = Regression([np.zeros((len(observed), width)) for width in widths], [])
+    result = start or Regression([np.zeros((len(observed), width)) for width in widths], [])
+    variances = (guesses if result.variances is None else result.variances).copy()
     for _ in range(rounds):
         factor = result.factor(blocks)
         relative, weights, overlap = _working_errors(observed, offset * factor, emphasis, store, power)
@@ -93,7 +95,9 @@ def regress(
         coefficients = before + (coefficients - before) * (1 + np.log(longest)) / longest
         spent = freedom[0] + sum(each.sum(axis=0) for each in freedom[1:]) / len(store)
         result = Regression(
-            np.split(coefficients, edges, axis=1), [each.sum(axis=1) for each in np.split(spent, edges, axis=1)]
+            np.split(coefficients, edges, axis=1),
+            [each.sum(axis=1) for each in np.split(spent, edges, axis=1)],
+            variances,
         )
     return result
 

@@ -12,6 +12,7 @@ from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.sales import Sales
 from jaxnv.demand.history.tabulate import Tally
 from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.named_days import is_named
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, counted, listing
 
@@ -134,17 +135,9 @@ def closed_days(tally: Tally) -> np.ndarray:
 
 def closed_on(history: History, days: np.ndarray) -> np.ndarray:
     """Which of these days `closed_on` names."""
-    named = np.zeros(len(days), bool)
-    for entry in map(str, history.closed_on or [] if days.dtype.kind == "M" else []):
-        weekdays = [
-            at for at, name in enumerate(WEEKDAYS) if entry.casefold() in (name.casefold(), name[:3].casefold())
-        ]
-        ends, ambiguous = read_dates(entry.split("/") if entry.count("/") == 1 else [entry], history.dates)
-        if not weekdays and (np.isnat(ends).any() or ambiguous):
-            cause = f'{entry!r} is not a weekday, a date like "2024-12-25", or a span like "2024-08-01/2024-08-20"'
-            raise InputError(cause, place="[demand] closed_on")
-        named |= weekday(days) == weekdays[0] if weekdays else (days >= ends[0]) & (days <= ends[-1])
-    return named
+    if days.dtype.kind != "M" or not history.closed_on:
+        return np.zeros(len(days), bool)
+    return is_named(history.closed_on, days, history.dates, "[demand] closed_on")
 
 
 def _numbered(sales: Sales, periods: Periods) -> np.ndarray | None:

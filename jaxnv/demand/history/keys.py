@@ -43,6 +43,9 @@ class History:
         strays: "drop" the rows that have no period or no product, in place of refusing them.
         timezone: the shop's, such as "Europe/Berlin", for Unix times and times with an offset.
         in_stock: with periods across the columns, a second table like the history that holds `in_stock`.
+        one_offs: "drop" or "keep" sales that are far above a product's others, as a bulk order or a slip is. A
+            forecast drops them unless it is given, and a plain history keeps them.
+        leave_out: dates and spans not to learn from; or a dict of them by product.
     """
 
     history: Any
@@ -65,6 +68,8 @@ class History:
     strays: Literal["drop"] | None = None
     timezone: str | None = None
     in_stock: Any = None
+    one_offs: Literal["drop", "keep"] | None = None
+    leave_out: list[str | int | datetime.date] | dict[str, list[str | int | datetime.date]] | None = None
 
     def __post_init__(self) -> None:
         check_keys(self.columns or {}, ROLES + STOCK_ROLES, "[demand] columns")

@@ -1,7 +1,9 @@
 """Read a history into periods, step by step. Each step says what it did."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,12 @@ from jaxnv.demand.history.closures import closed_days, judge_gaps, with_gaps, wi
 from jaxnv.demand.history.details import Details, record
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.lifetimes import Shelf, since_launches, until_withdrawals
+from jaxnv.demand.history.one_offs import with_dates_left_out, without_one_offs
 from jaxnv.demand.history.sales import Sales, open_sales, part_of
 from jaxnv.demand.history.stock import read_stock
 from jaxnv.demand.history.tabulate import Grid, refuse_blank, tally
+from jaxnv.demand.holidays import public_holidays
+from jaxnv.demand.occasions import Occasion, occasions_of
 from jaxnv.demand.periods import Periods, grouped
 from jaxnv.errors import blaming, counted, listing
 
@@ -26,6 +31,8 @@ class ForForecast(NamedTuple):
 
     columns: Sequence[str] = ()
     given: str | None = None  # the one that is summed over a period's rows, as demand is
+    country: str | None = None
+    events: Mapping[str, np.ndarray] = MappingProxyType({})
 
 
 def read_each(
@@ -108,16 +115,30 @@ def _periods(
         periods = without_closed(periods, history, told, closed_days(tallied) if forecast else None)
         periods = _without_blanks(periods, grid) if has_cells else _with_zeros(periods, "row")
         periods = with_gaps(periods, gaps)
-        if history.group in ("day", "week", "month"):
-            periods = grouped(periods, history.group)
         if forecast and grid.frame.days is not None:
             periods = replace(periods, details=_details(grid, grid.frame.days, forecast))
+        periods = with_dates_left_out(periods, history, names)
+        if told or history.one_offs:
+            occasions = _occasions(periods, forecast or ForForecast())
+            periods = without_one_offs(periods, names, history.one_offs, bool(forecast), occasions)
+        if history.group in ("day", "week", "month"):
+            periods = grouped(periods, history.group)
+        if history.leave_out and not forecast:  # A forecast must not take the missing periods for closed ones.
+            periods = periods[periods.known.any(axis=0)]
     if periods.weights is not None and not periods.weights.any():
         table.fail("every weight is 0; at least one period must count", column=history.weight)
     layout = sales.layout
     summed = layout.is_wide and len(grid.frame) < len(table)
     reread = summed or layout["status"] or len(layout["period"]) > 1 or len(gaps.zeros) or periods.unknown is not None
     return replace(periods, source=_source(sales), reread=bool(reread))
+
+
+def _occasions(periods: Periods, forecast: ForForecast) -> Callable[[], list[Occasion]]:
+    """They are worked out only if there is a spike to explain."""
+    days = periods.days
+    return cache(
+        lambda: [] if days is None else occasions_of(days, public_holidays(forecast.country, days), forecast.events)
+    )
 
 
 def _details(grid: Grid, days: np.ndarray, forecast: ForForecast) -> Details:

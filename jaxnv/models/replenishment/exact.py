@@ -136,7 +136,7 @@ class RuleEvaluator(Evaluator):
         )
 
     def _ahead(self, orders: np.ndarray) -> StockAhead:
-        instance, (options, stock, paths), rule = self.instance, self._keeping, self._rule
+        instance, (options, stock, paths, _), rule = self.instance, self._keeping, self._rule
         rng, count = np.random.default_rng([rule.shop.seed, 11]), periods_affected(instance.products, options)
         runs = int(np.clip(4 * _CELLS // (len(orders) * count), 64, _RUNS_AHEAD))
         demand = np.concatenate([paths.drawn(runs, rng) for _ in range(1 if paths.is_forecast else count)])

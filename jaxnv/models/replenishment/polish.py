@@ -81,7 +81,7 @@ def todays_orders(rule: OrderingRule) -> np.ndarray:
     real stock and leaving the later orders to the rule.
     """
     shop, rng = rule.shop, np.random.default_rng([rule.shop.seed, 3])
-    instance, (_, stock, paths) = shop.instance, shop.keeping
+    instance, (_, stock, paths, _) = shop.instance, shop.keeping
     shelf, due = rule.laid_out(stock)
     orders = rule.orders(shelf, due)[:, 0]
     if not paths.is_forecast or not shop.projects:

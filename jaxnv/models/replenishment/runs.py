@@ -59,7 +59,7 @@ def play(
             orders = rule.orders(shelves.shelf, shelves.due, period, shift)
         shelves.order(orders)
         first = wanted if customers is None else customers.first_choices(wanted)
-        yield orders, shelves.trade(np.tile(first, copies) if copies > 1 else first, customers)
+        yield orders, shelves.trade(np.tile(first, copies) if copies > 1 else first, customers, period)
 
 
 def long_run_shelves(rule: OrderingRule, runs: int) -> Shelves:

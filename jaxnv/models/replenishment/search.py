@@ -50,7 +50,7 @@ def trained_rule(shop: Shop, settings: Settings, clock: Clock) -> OrderingRule:
 
 def is_one_season(shop: Shop) -> bool:
     """If nothing outlives its first period, each period is a season by itself, however long ago it was ordered for."""
-    options, _, paths = shop.keeping
+    options, _, paths, _ = shop.keeping
     alike = shop.feasible.constraints.space is None or np.ptp(shop.lead) == 0
     return bool((shop.life == 1).all()) and options.every == 1 and not paths.is_forecast and alike
 

@@ -33,6 +33,7 @@ class Shelves:
         assert instance.keeping is not None
         products = self._products = instance.products
         stock = stock or Stock.empty(products)
+        self._margins = instance.keeping.margins
         self._oldest_first = instance.keeping.replenishment.sold_first == "oldest"
         self._lead, self._perishes = products["lead_time"].astype(int), np.isfinite(products["shelf_life"])
         self._slots, self._each = shelf_slots(products), np.arange(len(products))
@@ -62,7 +63,7 @@ class Shelves:
         self.shelf[0] += self._due[0]
         self._due[0] = 0
 
-    def trade(self, first: np.ndarray, substitution: Substituting | None) -> Period:
+    def trade(self, first: np.ndarray, substitution: Substituting | None, period: int = 0) -> Period:
         """Customers buy, what is too old goes, the rest ages, and the next period's delivery comes in."""
         shelf, products = self.shelf, self._products
         this_and_newer = running_sums(shelf.copy())
@@ -87,7 +88,9 @@ class Shelves:
         carried = np.maximum(left - waste, 0)
         self._age(shelf)
         # A unit is paid for as it leaves. In the long run that is the same, and a run's last stock is no loss.
-        profit = (products["price"] - products["cost"])[:, None] * sold - products["holding_cost"][:, None] * carried
+        profit = (
+            self._margins[period % len(self._margins), :, None] * sold - products["holding_cost"][:, None] * carried
+        )
         profit -= (products["cost"] - products["salvage"])[:, None] * waste + products["shortage_cost"][:, None] * short
         return Period(first, short, second, substitute_sales, waste, carried, profit)
 

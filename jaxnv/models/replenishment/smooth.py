@@ -55,7 +55,7 @@ class Numbers(NamedTuple):
     expected: Expected
     ordering: Array  # for each simulated period, 1 if an order is placed
     counted: Array  # and its weight in the objective
-    margin: Array
+    margin: Array  # for each period of the cycle
     overage: Array
     holding_cost: Array
     shortage_cost: Array
@@ -179,7 +179,7 @@ def _steps(numbers: Numbers, state: _State, draws: Array, rates: Array) -> _Stat
 
     def step(state: _State, drawn: tuple[Array, Array]) -> tuple[_State, tuple[Array, Array, Array]]:
         paths, rate = drawn
-        probes = jnp.zeros_like(numbers.margin), jnp.zeros(2, numbers.margin.dtype)
+        probes = jnp.zeros_like(numbers.overage), jnp.zeros(2, numbers.margin.dtype)
         slopes, (ledger, short) = jax.grad(partial(_profit, numbers, state.ledger, paths), (0, 1), has_aux=True)(
             state.weights, probes
         )
@@ -208,7 +208,9 @@ def _profit(
         expected = jax.tree.map(lambda each: each[phase if len(each) > 1 else 0], numbers.expected)
         orders = numbers.kept(_orders(numbers, terms, weights, expected, ledger) * ordering)
         first = numbers.demand[phase][:, drawn]
-        return _trade(numbers, numbers.kept(ledger + numbers.from_order * orders), first, more_sent)
+        return _trade(
+            numbers, numbers.kept(ledger + numbers.from_order * orders), first, numbers.margin[phase], more_sent
+        )
 
     ledger, (profits, short) = jax.lax.scan(jax.checkpoint(period), ledger, (phases, paths, numbers.ordering))
     return numbers.counted @ profits, (ledger, jnp.tensordot(numbers.counted, short, 1))
@@ -233,7 +235,9 @@ def _orders(numbers: Numbers, terms: Terms, weights: Weights, expected: Expected
     return _with_slope(in_lots(jnp, terms, wanted), wanted, 1.0)
 
 
-def _trade(numbers: Numbers, ledger: Array, first: Array, more_sent: Array) -> tuple[Array, tuple[Array, Array]]:
+def _trade(
+    numbers: Numbers, ledger: Array, first: Array, margin: Array, more_sent: Array
+) -> tuple[Array, tuple[Array, Array]]:
     """One period, from when its order is placed. Units are paid for as they leave, so the last stock is no loss."""
     plus, flows = partial(_plus, bandwidth=numbers.bandwidth), numbers.terms.flows
     stock = _entries(numbers.freshest, ledger)
@@ -248,7 +252,7 @@ def _trade(numbers: Numbers, ledger: Array, first: Array, more_sent: Array) -> t
         shelved = jnp.where(numbers.terms.newest_first > 0, newest_first, oldest_first)
         ledger = numbers.kept(jnp.where(numbers.on_shelf > 0, shelved, ledger - sold))
         waste = numbers.perishes * ledger[0]
-    profit = numbers.margin * sold - numbers.shortage_cost * short
+    profit = margin * sold - numbers.shortage_cost * short
     profit -= numbers.overage * waste + numbers.holding_cost * (left - waste)
     if numbers.lasting is not None:
         charge, sells, spread = numbers.lasting
@@ -312,7 +316,7 @@ def _numbers(shop: Shop) -> tuple[Numbers, float]:
     worth = at_stake + shop.overage + periods * shop.holding_cost
     columns = {
         "steepest": (worth + worth.mean()) / money / counted.sum(),
-        "margin": (products["price"] - products["cost"]) / money,
+        "margin": shop.keeping.margins / money,
         "overage": shop.overage / money,
         "holding_cost": shop.holding_cost / money,
         "shortage_cost": products["shortage_cost"] / money,
