@@ -11,12 +11,14 @@ from jaxnv.demand.forecast.levels import Levels
 from jaxnv.demand.forecast.panel import Panel
 from jaxnv.demand.forecast.patterns import LEVEL, WEEKDAY, YEAR, days_not_sold, pattern_blocks
 from jaxnv.demand.forecast.peaks import Peaks
+from jaxnv.demand.forecast.promotions import RIVALS
 from jaxnv.demand.forecast.regression import Block, Regression, regress
 from jaxnv.demand.occasions import occasions_of
 
 RECENT, OCCASION, BIAS = "recent sales", "earlier years", "its past errors"
 
 _MEMORY_YEARS = 2.0  # the half-life of a period's weight
+_DISTRUST_OF_OFFERS = 1.5  # A period counts in the level for its offers' multiple to minus this power.
 _SLIGHT = 0.02  # an effect, on the log scale
 _LARGE_JUMP = 0.25  # on the log scale
 _LONGEST_MEMORY = 1100  # periods, for the moves and the errors
@@ -48,7 +50,10 @@ class Model:
         if panel.given is None:
             self._fit_patterns(seen)
         self._pattern = np.exp(np.clip(sum(self._effects.values(), np.zeros(seen.shape)), -12, 12))
-        self._levels = Levels.of(panel, self._pattern, self._whole)
+        # Sales at a cut price are large and erratic, so the level rests more on the other periods.
+        on_offer = sum((self._effects.get(name, 0) for name in (*panel.features, RIVALS)), np.zeros(seen.shape))
+        weight = np.exp(-_DISTRUST_OF_OFFERS * np.clip(on_offer, -1, 5)) if panel.price else 1.0
+        self._levels = Levels.of(replace(panel, demand=panel.demand * weight), self._pattern * weight, self._whole)
 
     def _fit_patterns(self, seen: np.ndarray) -> None:
         blocks, store = pattern_blocks(self._panel, seen), self._panel.store

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxnv.demand.dates import DAY, weekday
 from jaxnv.demand.forecast.panel import Feature, Panel
+from jaxnv.demand.forecast.promotions import promotion_blocks
 from jaxnv.demand.forecast.regression import Block
 from jaxnv.demand.occasions import AROUND_A_HOLIDAY, HOLIDAYS, day_numbers
 
@@ -49,7 +50,7 @@ def pattern_blocks(panel: Panel, seen: np.ndarray, coarse: bool = False) -> list
         blocks += _holiday_blocks(panel, weekdays)
     for name, feature in panel.features.items():
         blocks += _feature_blocks(name, feature, seen, weekdays)
-    return blocks
+    return blocks + promotion_blocks(panel, seen)
 
 
 def _part_of_year(panel: Panel) -> np.ndarray:

@@ -26,6 +26,9 @@ _FOR_AN_EVENT, _AT_A_HOLIDAY, _ANYWHERE = 3.0, 14.0, 23.0
 _LARGEST_SCORE = 4.5  # standard deviations. One period alone must not make a window.
 _WITHOUT_THE_LARGEST = 2.5  # the z-score that a window needs in its other years
 _BETWEEN_YEARS = 0.25  # the relative spread of an effect that has been seen only once
+_HOLIDAYS_IN_A_YEAR = 12
+_BY_CHANCE = 0.1  # the windows as strong that chance alone may be expected to give
+_LEAST_KEPT = 0.6  # of an effect, after it is shrunk. With less, its years disagree too much.
 _MOST_WINDOWS = 40
 _LEAST_MULTIPLE = 0.02
 _LONGEST_PERIOD = 31  # days. A quarter says little of any holiday.
@@ -35,7 +38,8 @@ _ROWS_AT_ONCE = 128
 class _Window(NamedTuple):
     occasion: Occasion
     covered: np.ndarray  # occurrences × periods: the part of each period that is within it
-    may_be_new: bool  # whether one occurrence is evidence enough
+    at_a_holiday: bool
+    periods_in_a_year: float
 
 
 class Peaks:
@@ -118,6 +122,7 @@ class Peaks:
         rows, needed = np.arange(len(groups)), np.tile(self._needed, (len(groups), 1))
         for _ in range(_MOST_WINDOWS):
             clipped = np.clip(scores[rows], -_LARGEST_SCORE, _LARGEST_SCORE)
+            clipped += np.tanh((scores[rows] - clipped) / 20)  # Of two that are past the limit, the higher comes first.
             excess = self._by_window(clipped) ** 2 / noise[rows] - needed[rows]
             best, found = excess.argmax(axis=1), excess.max(axis=1) > 0
             for row, at in zip(rows[found], best[found], strict=True):
@@ -162,7 +167,9 @@ class Peaks:
         periods = self._periods[number][:, first : first + _LENGTHS[self._kind[at]]]
         covered = np.zeros((len(periods), self._count + 1))
         np.add.at(covered, (np.arange(len(periods))[:, None], periods), 1)
-        return _Window(occasion, covered[:, :-1] / self._lengths, self._needed[at] <= _AT_A_HOLIDAY + 3)
+        return _Window(
+            occasion, covered[:, :-1] / self._lengths, self._needed[at] <= _AT_A_HOLIDAY + 3, 365 / self._lengths.mean()
+        )
 
 
 def _deviances(units: np.ndarray, due: np.ndarray) -> np.ndarray:
@@ -185,14 +192,9 @@ def _rise(window: _Window, sold: np.ndarray, expected: np.ndarray, scores: np.nd
     covered = covered[covered.any(axis=1)]
     weights = covered**2 @ expected
     rises, z = covered @ (sold - expected) / weights, covered @ scores / np.sqrt((covered**2).sum(axis=1))
-    count, z = len(z), np.sort(z * np.sign(z.sum()))
-    # One occurrence in progress is as likely to be a change of level, and a wide window is not believed on one.
-    if count == 1 and not (
-        window.may_be_new
-        and (window.occasion.is_event or (covered.sum() <= 7 and covered[0, np.flatnonzero(expected)[-1]] == 0))
-    ):
-        return None
-    if count > 1 and not window.occasion.is_event and z[:-1].sum() < _WITHOUT_THE_LARGEST * np.sqrt(count - 1):
+    count, sign = len(z), np.sign(z.sum())
+    z = np.sort(sign * z)
+    if not window.occasion.is_event and not _is_convincing(window, covered, z, sign * scores, expected > 0):
         return None
     between = z.var(ddof=1) if count > 1 else 1 + (_BETWEEN_YEARS * z[0]) ** 2
     if count > 2:  # One odd year, such as one with a bulk order, must not set the size.
@@ -201,7 +203,23 @@ def _rise(window: _Window, sold: np.ndarray, expected: np.ndarray, scores: np.nd
         rises = np.clip(rises, ordered[1] - reach, ordered[-2] + reach)
     # It is shrunk by its own uncertainty, as in James and Stein's estimator.
     kept = 1 - max(between, 1) / count / max(z.mean() ** 2, 1e-9)
-    return float(kept * np.average(rises, weights=weights)) if kept > 0.6 else None
+    return float(kept * np.average(rises, weights=weights)) if kept > _LEAST_KEPT else None
+
+
+def _is_convincing(window: _Window, covered: np.ndarray, z: np.ndarray, scores: np.ndarray, known: np.ndarray) -> bool:
+    """`z` has each occurrence's score, in rising order. These and the periods' `scores` are high for the effect."""
+    periods = np.count_nonzero(covered) / len(z)
+    if len(z) > 1 and z[:-1].sum() < _WITHOUT_THE_LARGEST * np.sqrt(len(z) - 1):
+        return False
+    # Seen only once, a long window or one that is still going on may as well be a change of level.
+    if len(z) == 1 and (not window.at_a_holiday or periods > 7 or covered[0, np.flatnonzero(known)[-1]]):
+        return False
+    # Where large errors are common, as with promotions that were not recorded, some fall on one date by chance.
+    elsewhere = scores[known & ~covered.any(axis=0)]
+    chance = np.prod(((elsewhere >= z[:, None]).sum(axis=1) + 1) / (len(elsewhere) + 1))
+    return bool(
+        chance * (_HOLIDAYS_IN_A_YEAR if window.at_a_holiday else window.periods_in_a_year) < _BY_CHANCE or periods > 4
+    )
 
 
 def _shared_out(rise: float, covered: np.ndarray, units: np.ndarray, due: np.ndarray) -> np.ndarray:
