@@ -3,12 +3,13 @@
 A regression shrinks all its columns alike, so it flattens the few days of a year that matter along with the many that
 do not. Those few are found here by forward selection. A *window* is a run of days at a fixed distance from an occasion.
 The window in which the regression's errors add up furthest beyond chance is taken, its effect is taken out, and the
-search goes on. A run-up that builds is then several windows, one inside another. A week or a month counts for the part
+search goes on. Each window has its ends adjusted, and may rise or fall. A week or a month counts for the part
 of it that a window covers, so one search serves every kind of history.
 
 The search is made for each store as a whole, which finds what its slow sellers share, and then for each series.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ _LENGTHS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 21, 30])  # of the wind
 # The squared z-score that a window needs: for an event, at a holiday, and far from any. The more windows there are of a
 # kind, the further the best of them goes by chance.
 _FOR_AN_EVENT, _AT_A_HOLIDAY, _ANYWHERE = 3.0, 14.0, 23.0
+_BESIDE_ANOTHER, _NEAR = 11.0, 10  # It needs less within so many days of one that was found.
+_LEEWAY = 7  # days, by which each end of a window may then move
+_FOR_ANOTHER_SHAPE = 2.5  # the squared z-score that a move must add, and a slope as much again
 _LARGEST_SCORE = 4.5  # standard deviations. One period alone must not make a window.
 _WITHOUT_THE_LARGEST = 2.5  # the z-score that a window needs in its other years
 _BETWEEN_YEARS = 0.25  # the relative spread of an effect that has been seen only once
@@ -38,6 +42,7 @@ _ROWS_AT_ONCE = 128
 class _Window(NamedTuple):
     occasion: Occasion
     covered: np.ndarray  # occurrences × periods: the part of each period that is within it
+    near: np.ndarray  # for each window, whether it starts near this one
     at_a_holiday: bool
     periods_in_a_year: float
 
@@ -126,12 +131,18 @@ class Peaks:
             excess = self._by_window(clipped) ** 2 / noise[rows] - needed[rows]
             best, found = excess.argmax(axis=1), excess.max(axis=1) > 0
             for row, at in zip(rows[found], best[found], strict=True):
-                members, window = groups[row], self._window(at)
+                members, window = (
+                    groups[row],
+                    self._window(at, sold[row] / spread[row] ** 2, expected[row] / spread[row] ** 2),
+                )
                 covered, needed[row, at] = window.covered.sum(axis=0), np.inf
                 shared = _rise(window, sold[row], expected[row], scores[row])
                 if shared is None:
                     scores[row, covered > 0] = 0
                     continue
+                needed[row] = np.where(
+                    window.near & np.isfinite(needed[row]), np.minimum(needed[row], _BESIDE_ANOTHER), needed[row]
+                )
                 rises = _shared_out(shared, covered, units[members], due[members])
                 multiple = np.maximum(1 + rises[:, None] * covered, _LEAST_MULTIPLE)
                 due[members] *= multiple
@@ -161,15 +172,51 @@ class Peaks:
             ratios[run] = np.pi / 2 * (np.abs(total).sum(axis=1) / np.maximum(np.sqrt(count).sum(axis=1), 1)) ** 2
         return np.maximum(np.column_stack([ratios[run] for run in runs]), 1)
 
-    def _window(self, at: int) -> _Window:
-        number = np.searchsorted(self._first_places, self._first[at], "right") - 1
-        first, occasion = self._first[at] - self._first_places[number], self._occasions[number]
-        periods = self._periods[number][:, first : first + _LENGTHS[self._kind[at]]]
-        covered = np.zeros((len(periods), self._count + 1))
-        np.add.at(covered, (np.arange(len(periods))[:, None], periods), 1)
-        return _Window(
-            occasion, covered[:, :-1] / self._lengths, self._needed[at] <= _AT_A_HOLIDAY + 3, 365 / self._lengths.mean()
+    def _window(self, at: int, sold: np.ndarray, expected: np.ndarray) -> _Window:
+        """The window that fits best among those near this one. It may also build up, or die away."""
+        number = int(np.searchsorted(self._first_places, self._first[at], "right")) - 1
+        first, length = self._first[at] - self._first_places[number], _LENGTHS[self._kind[at]]
+        low, high = max(first - _LEEWAY, 0), min(first + length + _LEEWAY, len(self._occasions[number].offsets))
+        periods = self._periods[number][:, low:high]
+        touched, where = np.unique(periods, return_inverse=True)
+        # The part of each period that each day of each occurrence is.
+        parts = np.zeros((*periods.shape, len(touched)))
+        np.put_along_axis(
+            parts, where.reshape(*periods.shape, 1), 1 / np.append(self._lengths, np.inf)[periods, None], 2
         )
+        excess, due = (np.append(values, 0)[touched] for values in (sold - expected, expected))
+        # No occurrence counts for much more than the next largest, or a bulk order would set the shape.
+        relative = np.divide(excess, due, out=np.zeros(len(due)), where=due > 0)
+        largest = np.sort(np.abs(relative)[where].reshape(periods.shape).max(axis=1))
+        largest = largest[largest > 0][-2:].min(initial=np.inf)
+        excess = np.clip(relative, -2 * largest, 2 * largest) * due
+        shapes, is_level = _shapes(high - low, first - low, first - low + length)
+        covered = shapes @ parts.sum(axis=0)
+        z = covered @ excess / np.sqrt(np.maximum(covered**2 @ due, 1e-300))
+        # The first shape is the window itself. Another must fit clearly better, for the noise at the window's own level.
+        level = max(1 + excess @ (covered[0] > 0) / max(due @ (covered[0] > 0), 1e-300), 1)
+        penalties = _FOR_ANOTHER_SHAPE * ((np.arange(len(z)) > 0) + 1.0 * ~is_level)
+        gains = np.maximum(z * np.sign(z[0]), 0) ** 2 / level**1.5 - penalties
+        best = np.zeros((len(periods), self._count + 1))
+        best[:, touched] = shapes[gains.argmax()] @ parts
+        places = self._first_places[number] + np.array([first - _NEAR, first + length + _NEAR])
+        near = (self._first >= max(places[0], self._first_places[number])) & (
+            self._first < min(places[1], self._first_places[number + 1])
+        )
+        at_a_holiday = self._needed[at] <= _AT_A_HOLIDAY + 3
+        return _Window(self._occasions[number], best[:, :-1], near, at_a_holiday, 365 / self._lengths.mean())
+
+
+@functools.cache
+def _shapes(days: int, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """Shapes × days, for windows whose ends are near these; and whether each is level, and not rising or falling."""
+    ends = [(first, end), *((a, b) for a in range(first + _LEEWAY) for b in range(max(end - _LEEWAY, a + 1), days + 1))]
+    starts, stops = np.array(ends).T[:, :, None]
+    inside, way = (np.arange(days) >= starts) & (np.arange(days) < stops), (np.arange(days) - starts) / (stops - starts)
+    long, step = (stops - starts)[:, 0] > 2, 1 / (stops - starts)
+    ramps = [(inside * height**power)[long] for height in (way + step, 1 - way) for power in (1, 2)]
+    shapes = np.vstack([inside, *ramps])
+    return shapes, np.arange(len(shapes)) < len(inside)
 
 
 def _deviances(units: np.ndarray, due: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxnv.demand.dates import DAY
+from jaxnv.demand.dates import DAY, weekday
 from jaxnv.demand.history.details import Recorded
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.named_days import dates_named
@@ -24,6 +24,7 @@ _BEYOND_COUNTING = 6.0  # standard deviations of a count, which matter for a slo
 _IMPOSSIBLE = 30.0  # times the busiest. Nothing explains a spike as high as this.
 _ON_A_HOLIDAY = 4.0  # times the busiest, up to which a holiday that has been seen only once explains it
 _OFTEN, _LEAST_OFTEN = 0.02, 4  # the part of its selling periods, and their number, at which spikes are a habit
+_LEAST_LIFT, _BETWEEN_YEARS = 1.6, 3.0  # Another year is alike if it rose 1.6 times, and a third as far as this one.
 _NAMED = 5
 
 
@@ -101,7 +102,7 @@ def _one_offs(periods: Periods, occasions: Callable[[], Sequence[Occasion]]) -> 
             alike = np.count_nonzero(heights > max(heights[at] / 4, _TIMES_THE_BUSIEST / 2))
             if alike >= max(_LEAST_OFTEN, _OFTEN * np.count_nonzero(demand[product])) and heights[at] < _IMPOSSIBLE:
                 continue
-            if _recurs(periods, heights, at, occasions()) or (
+            if _recurs(periods.days, demand[product], at, occasions()) or (
                 heights[at] < _IMPOSSIBLE and _is_explained(periods, demand, product, at, heights[at], occasions())
             ):
                 continue
@@ -122,7 +123,7 @@ def _heights(sales: np.ndarray) -> np.ndarray:
 
 def _in_other_years(
     days: np.ndarray, at: int, occasions: Sequence[Occasion]
-) -> Iterator[tuple[Occasion, int, list[slice]]]:
+) -> Iterator[tuple[Occasion, int, list[range]]]:
     """Each occasion that this period is near, its offset's place, and the periods that are as near in other years."""
     reach = np.median(np.diff(days)).astype(int) // 2 * DAY  # A date falls in different parts of a week.
     for occasion in occasions:
@@ -134,22 +135,31 @@ def _in_other_years(
                 occasion,
                 int(place),
                 [
-                    slice(*each)
+                    range(*each)
                     for each in zip(starts, ends, strict=True)
                     if each[0] < each[1] and not each[0] <= at < each[1]
                 ],
             )
 
 
-def _recurs(periods: Periods, heights: np.ndarray, at: int, occasions: Sequence[Occasion]) -> bool:
-    """Whether it had a spike of about this height at the same point of half of the other years."""
-    if periods.days is None:
+def _recurs(days: np.ndarray | None, sales: np.ndarray, at: int, occasions: Sequence[Occasion]) -> bool:
+    """Whether sales rose in about this way at the same point of half of the other years."""
+    if days is None:
         return False
-    for _, _, others in _in_other_years(periods.days, at, occasions):
-        alike = sum(heights[each].max() > max(heights[at] / 4, 1.3) for each in others)
+    least = max(_lift(days, sales, at) / _BETWEEN_YEARS, _LEAST_LIFT)
+    for _, _, others in _in_other_years(days, at, occasions):
+        alike = sum(any(_lift(days, sales, other) > least for other in each) for each in others)
         if others and 2 * alike >= len(others):
             return True
     return False
+
+
+def _lift(days: np.ndarray, sales: np.ndarray, at: int) -> float:
+    """A period's sales over those of the nearest on the same weekday, less what counting alone might add."""
+    same = (weekday(days) == weekday(days[at])) | (np.median(np.diff(days)) > 7 * DAY)
+    alike = np.flatnonzero(same & (sales > 0) & (days != days[at]))
+    usual = np.median(sales[alike[np.argsort(np.abs(alike - at), kind="stable")[:8]]]) if len(alike) else np.inf
+    return float((sales[at] - (sales[at] % 1 == 0) * np.sqrt(min(usual, sales[at]))) / usual)
 
 
 def _is_explained(
