@@ -198,7 +198,7 @@ def test_stray_rows_never_pass_for_sales(sales, said, shop):
 
 @pytest.mark.parametrize("sales", [WIDE + "Average,6,4,1,\n", LINES + "2024-01-32,1,navy,4\n", LINES + LINES])
 def test_a_row_with_no_date_among_dates_is_refused(sales, shop):
-    with pytest.raises(jaxnv.InputError, match=r"line \d, column 'date': .* is not a period like the others"):
+    with pytest.raises(jaxnv.InputError, match=r"line \d, column 'date': .* is (not a period like|no date in)"):
         jaxnv.load(shop(sales=sales))
 
 

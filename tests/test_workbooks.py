@@ -54,7 +54,7 @@ def load(shop):
     return lambda products="book.xlsx", **keys: jaxnv.load(path, {"products": products} | keys)
 
 
-@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#REF!", "#NAME?"])
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#REF!", "#NAME?", "#SPILL!", "#CALC!"])
 @pytest.mark.parametrize("edits", [None, BY_A_SPREADSHEET | {"<f>NA()</f>": ""}])
 def test_an_error_is_refused_as_its_text_is(error, edits, book, load):
     write(book, [["Price list"], [], HEADER, NAVY, [*RED[:3], ("=NA()", error)]], edits)

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxnv.demand.weeks import mondays, week_of
+
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 NOT_A_DATE = np.datetime64("NaT", "D")
 DAY = np.timedelta64(1, "D")
@@ -27,18 +29,24 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro desember",
 )
-MONTHS = {
-    word: number
-    for number, names in enumerate(_MONTH_NAMES, start=1)
-    for name in names.split()
-    for word in (name, name[:3])
-    if word != "jui"
-}
+# In Swedish, Polish, Turkish and Russian, a year to a line.
+_YEARS_OF_MONTHS = (
+    "januari februari marts april maj juni juli augusti september oktober november december",
+    "styczen luty marzec kwiecien maj czerwiec lipiec sierpien wrzesien pazdziernik listopad grudzien",
+    "ocak subat mart nisan mayıs haziran temmuz agustos eylul ekim kasım aralık",
+    "январь февраль март апрель маи июнь июль август сентябрь октябрь ноябрь декабрь",
+    "января февраля марта апреля мая июня июля августа сентября октября ноября декабря",
+)
+_NUMBERED_MONTHS = [
+    *((number, name) for year in _YEARS_OF_MONTHS for number, name in enumerate(year.split(), start=1)),
+    *((number, name) for number, names in enumerate(_MONTH_NAMES, start=1) for name in names.split()),
+]
+MONTHS = {word: number for number, name in _NUMBERED_MONTHS for word in (name, name[:3]) if word != "jui"}
 WEEKDAY_WORDS = (
     r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch"
     "|lundi|mardi|mercredi|jeudi|vendredi|samedi|dimanche|lunes|martes|miercoles|jueves|viernes|sabado|domingo"
 )
-_IDLE_WORDS = re.compile(rf"\b(?:{WEEKDAY_WORDS}|de|of|den)\b|(?<=\d)(?:st|nd|rd|th|er)\b")
+_IDLE_WORDS = re.compile(rf"\b(?:{WEEKDAY_WORDS}|de|of|den|г)\b|(?<=\d)(?:st|nd|rd|th|er)\b")
 _ZONE = r"(?: ?(?:[+-]\d\d(?::?\d\d)?\b|(?-i:Z|UTC|GMT|[A-Z]{1,3}T|[A-Z][a-z]+/\w+)\b|\([^)]*\)))*"
 _SECONDS = r"(?::\d\d(?:[.,:]\d+)?)?"
 _HALF_DAY = r" ?[ap]\.? ?m\b\.?"
@@ -123,6 +131,9 @@ def read_dates(labels: Sequence[str], order: str | None) -> Dates:
     if (months := _months_with_short_years(labels)) is not None:
         return Dates(months)
     day_first, month_first = np.array([_readings(label) for label in labels], "datetime64[D]").reshape(-1, 2).T
+    # One week's date may depend on how many the others show its year to have.
+    weeks = {at: week for at, label in enumerate(labels) if (week := week_of(plain_letters(label[:_LONGEST])))}
+    day_first[list(weeks)] = month_first[list(weeks)] = mondays(list(weeks.values()))
     misses = np.isnat(day_first).sum(), np.isnat(month_first).sum()
     differing = np.flatnonzero((day_first != month_first) & ~np.isnat(day_first))
     if misses[0] != misses[1] or not len(differing):
@@ -193,10 +204,8 @@ def _parse(text: str, day_first: bool) -> datetime.date | None:
 
 
 def _date(text: str, day_first: bool) -> datetime.date:
-    if week := re.fullmatch(r"(\d{4})[-/ _]?(?:k?w|wk|week) ?(\d{1,2})", text):
-        return datetime.date.fromisocalendar(int(week[1]), int(week[2]), 1)
-    if week := re.fullmatch(r"(?:k?w|wk|week) ?(\d{1,2})[-/ _,]+(\d{4})", text):
-        return datetime.date.fromisocalendar(int(week[2]), int(week[1]), 1)
+    if week := week_of(text):
+        return mondays([week])[0]
     if quarter := re.fullmatch(r"(?P<year>\d{4})[-/ ]?q(?P<number>\d)", text) or re.fullmatch(
         r"q(?P<number>\d)[-/ ](?P<year>\d{4})", text
     ):
@@ -204,7 +213,7 @@ def _date(text: str, day_first: bool) -> datetime.date:
     if re.fullmatch(r"\d{5}", text) and _SERIALS[0] <= int(text) <= _SERIALS[1]:
         return datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text) or re.fullmatch(r"(\d{4})m(\d\d?)", text)
-    parts = list(compact.groups()) if compact else re.findall(r"[a-z]+|\d+", text)
+    parts = list(compact.groups()) if compact else re.findall(r"[a-zıа-я]+|\d+", text)
     named = [part for part in parts if part in MONTHS]
     numbers = [part for part in parts if part not in MONTHS]
     if len(parts) == 2 and any(len(part) == 4 for part in numbers):

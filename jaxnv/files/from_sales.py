@@ -34,7 +34,7 @@ from jaxnv.tables.table import Table, folded
 
 Ask = Callable[[AmbiguityError], Reading]
 
-_NOT_A_PRODUCT = r"custom amount|.*\(voided\)"  # what Square lists among the items
+_NOT_A_PRODUCT = r"custom amount|.*\(voided\)|[-.,;:?*_/ ]+"  # what Square lists among the items, and a cashier's slips
 _LEAST_FOR_A_FORECAST = {"day": 70, "week": 30, "month": 24}
 _NOT_FEATURES = "weekend|closed|open|footfall|traffic|visitors?|guests?|covers|weight"  # the calendar's, or outcomes
 _ONLY_FOR_THE_PRODUCT_TABLE = ("price", "revenue", "cost")
@@ -209,7 +209,7 @@ def _read_count(
 def _units_sold(sales: Sales) -> pd.Series:
     """By product, in the file's order. Names that differ only in case or spacing are one product."""
     table = sales.table
-    by_column = [table.numbers(at, blanks=True, signed=True, unrecorded=True) for at in sales.values]
+    by_column = [sales.units(at) for at in sales.values]
     if sales.products is None or sales.product is None:
         return pd.Series([np.nansum(units) for units in by_column], [table.headers[at] for at in sales.values])
     units = np.nansum(by_column, axis=0) if by_column else np.nan_to_num(sales.quantities())

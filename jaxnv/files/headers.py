@@ -2,8 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -16,6 +16,19 @@ LINES_FOR_A_TITLE = 40
 _FIGURE = r"[-+]?\d[\d.,:/ T-]*"  # a number or a date
 
 Likeness = Callable[[Collection[str]], int]  # It scores a row's cells as a header. Data scores 1 at most.
+
+
+class Header(NamedTuple):
+    first: int  # of its rows
+    last: int
+    names: list[str]
+
+
+Heading = Callable[[Sequence[Sequence[Any]], int], Header]  # It makes the header, given the row that is most like one.
+
+
+def one_row(rows: Sequence[Sequence[Any]], at: int) -> Header:
+    return Header(at, at, [as_text(cell) for cell in rows[at]])
 
 
 def words_found(expected: Collection[str]) -> Likeness:
@@ -48,8 +61,16 @@ def header_row(rows: Sequence[Sequence[Any]], likeness: Likeness) -> tuple[int, 
     return candidates[best][0], (hits[best], len(candidates[best][1]))
 
 
-def say_if_skipped(rows: Iterable[Sequence[Any]], source: str) -> None:
-    texts = [text for row in rows if (text := " ".join(as_text(cell) for cell in row).strip(SEPARATORS + " "))]
+def say_where(header: Header, rows: Sequence[Sequence[Any]], source: str) -> None:
+    """If it is not simply the first row."""
+    if header.last > header.first:
+        last = next((name for name in reversed(header.names) if name), "")
+        warn(f"{source}: {header.last - header.first + 1} rows were joined into the header, as in {last!r}")
+    texts = [
+        text
+        for row in rows[: header.first]
+        if (text := " ".join(as_text(cell) for cell in row).strip(SEPARATORS + " "))
+    ]
     if texts := [text for text in texts if text.rstrip("=") != "sep"]:
         warn(f"{source}: skipped as a title above the header: {listing((text[:40] for text in texts), most=2)}")
 

@@ -13,6 +13,7 @@ from jaxnv.tables.products import read_product_key
 from jaxnv.tables.table import Table
 
 _CHANGED = ", as changed by --set"
+_OF_USERS_NAMES = ("demand.where.", "demand.names.", "demand.units.")  # A header or a name may have a point in it.
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -64,7 +65,7 @@ def override_document(document: MutableMapping[str, Any], overrides: Mapping[str
     for key, value in overrides.items():
         if key.startswith("products."):
             continue
-        *tables, last = key.split(".")
+        *tables, last = key.split(".", 2 if key.startswith(_OF_USERS_NAMES) else -1)
         target: Any = document
         for table in tables:
             if isinstance(target, list) and all(isinstance(entry, Mapping) for entry in target):

@@ -16,6 +16,7 @@ from jaxnv.demand.history.vocabulary import USUAL_HEADERS
 from jaxnv.errors import InputError, blaming
 from jaxnv.files.headers import words_found
 from jaxnv.files.overrides import override_document, override_products
+from jaxnv.files.stacked import stacked_header
 from jaxnv.files.tables import Conventions, read_table, split_sheet
 from jaxnv.files.toml import read_toml
 from jaxnv.options import check_keys
@@ -96,7 +97,7 @@ def read_sales(path: Path, history: History, names: Collection[str], conventions
     given = {role: history.headers(role) or [] for role in ROLES}
     labels = ["date", "product", *given["period"], *given["product"], *given["outlet"], *(history.where or {})]
     expected = [*labels, *USUAL_HEADERS, *given["quantity"], *names, *(history.names or {}).values()]
-    return read_table(path, expected, labels, conventions)
+    return read_table(path, expected, labels, conventions, heading=stacked_header)
 
 
 def read_stock_count(path: Path, keys: Replenishment, names: Collection[str], conventions: Conventions) -> Table:

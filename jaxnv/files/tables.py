@@ -17,9 +17,11 @@ from jaxnv.errors import InputError
 from jaxnv.files.headers import (
     LINES_FOR_A_TITLE,
     SEPARATORS,
+    Heading,
     Likeness,
     header_row,
-    say_if_skipped,
+    one_row,
+    say_where,
     trimmed,
     words_found,
 )
@@ -67,6 +69,7 @@ def read_table(
     labels: Collection[str] = (),
     conventions: Conventions | None = None,
     likeness: Likeness | None = None,
+    heading: Heading = one_row,
 ) -> Table:
     """Read CSV, TSV, a workbook or Parquet, as its content shows it to be.
 
@@ -80,14 +83,14 @@ def read_table(
         if start.startswith(b"PAR1"):
             return Table(_parquet(path), str(path), decimal=conventions.decimal, unit="row")
         if start.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            frame, source = read_workbook(path, sheet, likeness)
+            frame, source = read_workbook(path, sheet, likeness, heading)
             return Table(frame, source, decimal=conventions.decimal, unit="row")
-    frame, separator = _delimited(path, expected, likeness, set(map(folded, labels)), conventions.encoding)
+    frame, separator = _delimited(path, expected, likeness, heading, set(map(folded, labels)), conventions.encoding)
     return Table(frame, str(path), decimal=conventions.decimal, separator=separator, escapes=True)
 
 
 def _delimited(
-    path: Path, expected: Collection[str], likeness: Likeness, labels: set[str], code_page: str | None
+    path: Path, expected: Collection[str], likeness: Likeness, heading: Heading, labels: set[str], code_page: str | None
 ) -> tuple[pd.DataFrame, str]:
     with opened(path, code_page, expected) as stream:
         lines = [line[: csv.field_size_limit()] for line in itertools.islice(stream, 10 * LINES_FOR_A_TITLE)]
@@ -96,9 +99,12 @@ def _delimited(
         separator = max(SEPARATORS, key=lambda each: found[each][1])
         if not found[separator][1][1]:
             raise InputError("the file is empty; it needs a header line and at least one row", str(path))
-        rows, at = readings[separator], found[separator][0]
-        (line, headers), width = rows[at], max(len(cells) for _, cells in rows[at:])
-        say_if_skipped([cells for _, cells in rows[:at]], str(path))
+        rows = readings[separator]
+        records = [cells for _, cells in rows]
+        header = heading(records, found[separator][0])
+        _, at, headers = header
+        line, width = rows[at][0], max(map(len, [headers, *records[at:]]))
+        say_where(header, records, str(path))
         if _has_row_names(lines[line:], [cells for _, cells in rows[at + 1 :]], len(headers)):
             headers = ["", *headers]
         if len(headers) == 1:  # one column, in which a comma can only be part of a number
@@ -107,8 +113,8 @@ def _delimited(
         typed = separator != "," or path.stat().st_size < _LARGE
         as_typed = {
             column: str
-            for column, header in enumerate((headers + [""] * width)[:width])
-            if typed or column == 0 or folded(header) in labels or _may_be_ids(header, column, rows[at + 1 :])
+            for column, name in enumerate((headers + [""] * width)[:width])
+            if typed or column == 0 or folded(name) in labels or _may_be_ids(name, column, rows[at + 1 :])
         }
         stream.seek(0)
         for _ in range(line):
@@ -134,7 +140,7 @@ def _delimited(
     frame.index = pd.RangeIndex(line + 1, line + 1 + len(frame))
     if (beyond := frame.iloc[:, len(headers) :].notna().any(axis="columns")).any():
         raise _malformed(f"in line {beyond.argmax() + 1}", path, line, len(headers))
-    return trimmed(frame, [unescaped(header.strip()) for header in headers]), separator
+    return trimmed(frame, [unescaped(name) for name in headers]), separator
 
 
 def _has_row_names(lines: Sequence[str], rows: Sequence[Sequence[str]], headers: int) -> bool:

@@ -1,5 +1,6 @@
 """A table from a sheet of an xlsx, xlsb, xls or ods workbook."""
 
+import itertools
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +10,7 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.errors import InputError, listing, suggestion, warn
-from jaxnv.files.headers import LINES_FOR_A_TITLE, Likeness, header_row, say_if_skipped, trimmed
+from jaxnv.files.headers import LINES_FOR_A_TITLE, Heading, Likeness, header_row, say_where, trimmed
 from jaxnv.files.valueless import valueless_cells
 from jaxnv.tables.table import as_text, why_uncalculated
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _TOP_ROWS = 10 * LINES_FOR_A_TITLE
 
 
-def read_workbook(path: Path, sheet: str | None, likeness: Likeness) -> tuple[pd.DataFrame, str]:
+def read_workbook(path: Path, sheet: str | None, likeness: Likeness, heading: Heading) -> tuple[pd.DataFrame, str]:
     """The table, and what to call its source. Without a `sheet`, it is the visible one with the likeliest header."""
     import python_calamine as calamine
 
@@ -35,12 +36,12 @@ def read_workbook(path: Path, sheet: str | None, likeness: Likeness) -> tuple[pd
         _fill_in(rows, valueless_cells(path, number, len(rows)), source)
     except (calamine.CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"is not a workbook that can be read ({error}); save it again as xlsx", str(path)) from None
-    at = header_row(rows[:_TOP_ROWS], likeness)[0]
-    headers = [as_text(cell) for cell in rows[at]]
-    for header in headers:
-        if cause := why_uncalculated(header):  # without its header there is no telling whether a column is used
+    header = heading(rows, header_row(rows[:_TOP_ROWS], likeness)[0])
+    _, at, headers = header
+    for cell in itertools.chain(*rows[header.first : at + 1]):
+        if cause := why_uncalculated(as_text(cell)):  # without its header there is no telling whether a column is used
             raise InputError(cause, source, f"row {at + 1}")
-    say_if_skipped(rows[:at], source)
+    say_where(header, rows, source)
     frame = pd.DataFrame(rows[at + 1 :], index=range(at + 2, len(rows) + 1), columns=range(len(headers)), dtype=object)
     return trimmed(frame.mask(frame == ""), headers), source
 

@@ -20,6 +20,7 @@ _SHAPES = {
     "receipts": "a row for each receipt, and a column for each product",
     "across": "a row for each product, and a column for each period",
 }
+_ROLES = {"unused": "not used", "divided_by": "divided by"}
 _COUNT_ROLES = {"unused": "not used", "on_order": "on order", "counted": "counted on"} | {
     role: role for role in ("committed", "due", "expires")
 }
@@ -36,6 +37,7 @@ def account(description: Description) -> dict[str, Any]:
     used = {at for columns in (*layout.roles.values(), layout.values) for at in columns}
     category, categories = description.categories or (None, [])
     used |= {at for at, header in enumerate(headers) if header == category}
+    _, prices = description.money.get("price", ("", np.zeros(len(description.names))))
     regular = None if periods.days is None else spacing(np.unique(periods.days))
     return {
         "shape": layout.shape,
@@ -59,7 +61,9 @@ def account(description: Description) -> dict[str, Any]:
         ],
         "forecast": description.suits_a_forecast,
         "likely_features": description.likely_features * description.suits_a_forecast,
+        "in_money": layout.in_money,
         "taken": {column: source for column, (source, _) in description.money.items()},
+        "unpriced": [name for name, price in zip(description.names, prices, strict=True) if np.isnan(price)],
         "categories": category and {"column": category, "values": sorted(set(categories) - {""})},
     }
 
@@ -96,7 +100,7 @@ def print_account(facts: dict[str, Any], count: dict[str, Any] | None) -> None:
         if role == "periods" and headers:
             fields.append(("  the periods", f"{headers[0]!r} to {headers[-1]!r}"))
         elif headers and not (role == "period" and facts["shape"] == "across"):
-            fields.append(("  not used" if role == "unused" else f"  the {role}", listing(headers, 12)))
+            fields.append((f"  {_ROLES.get(role, f'the {role}')}", listing(headers, 12)))
     span = f", from {facts['first']} to {facts['last']}" if facts["first"] else ", one for each row"
     few = "; that is few, so the plan will be rough" * (facts["periods"] < _FEW_PERIODS)
     fields.append(("Periods", counted(facts["periods"], unit) + span + few))
@@ -115,7 +119,11 @@ def print_account(facts: dict[str, Any], count: dict[str, Any] | None) -> None:
         )
     )
     for column, source in facts["taken"].items():
-        fields.append((f"{column.capitalize()}s", f"taken from {source}, as the median of each product's latest sales"))
+        lacking = f"; there is none for {listing(facts['unpriced'], 4)}" * bool(column == "price" and facts["unpriced"])
+        taken = f"taken from {source}, as the median of each product's latest sales{lacking}"
+        fields.append((f"{column.capitalize()}s", taken))
+    if facts["in_money"]:
+        fields.append(("Money", "the sales are takings and not units, and so are the means below and the orders"))
     if found := facts["categories"]:
         categories = f"{len(found['values']):,}, taken from {found['column']!r} ({listing(found['values'], 3)})"
         fields.append(("Categories", f"{categories}; customers substitute only within each"))

@@ -5,10 +5,12 @@ import zoneinfo
 from typing import Any, Literal
 
 from jaxnv.errors import InputError, suggestion
-from jaxnv.options import check_keys, options
+from jaxnv.options import Positive, check_keys, options
 
 Shape = Literal["long", "lines", "wide", "receipts", "across"]
 ROLES = ("period", "product", "quantity", "outlet", "receipt", "status", "price", "revenue", "cost")
+ROLES += ("movement", "unit", "divided_by")
+UnitSizes = dict[str, Positive | dict[str, Positive]]
 STOCK_ROLES = ("stock", "left_over", "sold_out", "in_stock")
 _JOINED = ("period", "product", "status")  # these may take several columns
 
@@ -46,6 +48,9 @@ class History:
         one_offs: "drop" or "keep" sales that are far above a product's others, as a bulk order or a slip is. A
             forecast drops them unless it is given, and a plain history keeps them.
         leave_out: dates and spans not to learn from; or a dict of them by product.
+        sold_as: in a stock ledger, the values of the "movement" column that are sales, where its words do not say.
+        units: how many single units each value of the "unit" column holds: one number, or one for each product.
+        duplicates: "drop" or "sum" the rows with the same period, product, outlet and quantity as an earlier one.
     """
 
     history: Any
@@ -70,12 +75,17 @@ class History:
     in_stock: Any = None
     one_offs: Literal["drop", "keep"] | None = None
     leave_out: list[str | int | datetime.date] | dict[str, list[str | int | datetime.date]] | None = None
+    sold_as: list[str | int] | None = None
+    units: UnitSizes | None = None
+    duplicates: Literal["drop", "sum"] | None = None
 
     def __post_init__(self) -> None:
         check_keys(self.columns or {}, ROLES + STOCK_ROLES, "[demand] columns")
         for role, headers in (self.columns or {}).items():
             if isinstance(headers, list) and len(headers) > 1 and role not in _JOINED:
                 raise InputError(f"should name one column, not {headers!r}", place=f"[demand] columns.{role}")
+        if self.sold_as is not None and not self.headers("movement"):
+            raise InputError("needs columns.movement, the column that holds these values", place="[demand] sold_as")
         if self.timezone is not None and self.timezone not in (zones := zoneinfo.available_timezones()):
             cause = f"{self.timezone!r} is not a time zone; {suggestion(self.timezone, sorted(zones))}"
             raise InputError(cause, place="[demand] timezone")

@@ -25,12 +25,22 @@ def typical_money(sales: Sales, labels: Sequence[str]) -> dict[str, tuple[str, n
         for column, role in (("price", "revenue"), ("price", "price"), ("cost", "cost")):
             if layout[role]:
                 amounts = sales.table.numbers(layout[role][0], blanks=True, signed=True, unrecorded=True)
-                amounts = amounts / np.where(units > 0, units, np.nan) if role == "revenue" else amounts
+                if role == "revenue":
+                    amounts = amounts / np.where(units > 0, units, np.nan)
+                elif sales.scale is not None:
+                    amounts = _of_single_units(amounts, np.abs(sales.scale), product)
                 source = repr(layout.header(role)) + " over the quantity" * (role == "revenue")
                 found[column] = source, _latest_median(sales, product, amounts, len(labels))
     except InputError as error:
         warn(f"{error}. Its amounts were not taken into the product table")
     return {column: pair for column, pair in found.items() if not np.isnan(pair[1]).all()}
+
+
+def _of_single_units(amounts: np.ndarray, sizes: np.ndarray, product: np.ndarray) -> np.ndarray:
+    """A case's line may give the price of the case or of one unit. It is whichever agrees with the other lines."""
+    logs = pd.DataFrame({"as given": amounts, "divided": amounts / sizes}).where(lambda each: each > 0).apply(np.log)
+    spread = logs.groupby(product).std().mean()
+    return amounts if spread["as given"] < spread["divided"] else amounts / sizes
 
 
 def _beside_each_product(sales: Sales, labels: Sequence[str]) -> dict[str, tuple[str, np.ndarray]]:

@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxnv.demand.history.duplicates import copies, doubt_over_copies
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.layout import Layout, describe
+from jaxnv.demand.history.layout.draft import raise_or_warn
 from jaxnv.demand.history.layout.product import product_texts
+from jaxnv.demand.history.movements import movements
+from jaxnv.demand.history.parted_weeks import with_weeks_settled
 from jaxnv.demand.history.stamps import Stamps, bound
 from jaxnv.demand.history.strays import cancelled_and_refunded, without_strays
+from jaxnv.demand.history.tiers import joined
+from jaxnv.demand.history.units import unit_sizes
 from jaxnv.demand.periods import need_date_order
 from jaxnv.errors import InputError, blaming, counted, listing
-from jaxnv.tables.table import Table, is_unlabelled
+from jaxnv.tables.table import Table, as_text, is_unlabelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,33 +37,55 @@ class Sales:
     every_period: bool = True  # no period was picked out by `where`, so one with no row had no sales or was closed
     is_part: bool = False  # of the table's rows, so a product may be absent from it
     notes: tuple[str, ...] = ()
+    scale: np.ndarray | None = None  # the single units that a quantity of 1 stands for in each row
+    returned: np.ndarray | None = None  # the rows that take a sale back, whatever their sign
 
     def rows(self, kept: np.ndarray) -> "Sales":
         if kept.dtype == bool and kept.all():
             return self
         stamps = self.stamps if self.stamps is None or self.layout.shape == "across" else self.stamps.rows(kept)
-        product = None if self.product is None else self.product[kept]
-        return replace(self, table=self.table.rows(kept), stamps=stamps, product=product)
+        product, scale, returned = (
+            None if each is None else each[kept] for each in (self.product, self.scale, self.returned)
+        )
+        return replace(
+            self, table=self.table.rows(kept), stamps=stamps, product=product, scale=scale, returned=returned
+        )
+
+    def scaled(self, by: np.ndarray) -> "Sales":
+        return replace(self, scale=by if self.scale is None else self.scale * by)
+
+    def with_returns(self, rows: np.ndarray) -> "Sales":
+        return replace(self, returned=rows if self.returned is None else self.returned | rows) if rows.any() else self
+
+    def units(self, column: int) -> np.ndarray:
+        """A column of sales, in single units. Blanks are NaN."""
+        numbers = self.table.numbers(column, blanks=True, signed=True, unrecorded=True)
+        return numbers if self.scale is None else numbers * self.scale
 
     def noting(self, *notes: str) -> "Sales":
         return replace(self, notes=(*self.notes, *notes))
 
     def quantities(self) -> np.ndarray:
         """Of each line of a long history. Returns are negative, and blanks NaN."""
-        table, columns = self.table, self.layout["quantity"]
-        units = table.numbers(columns[0], blanks=True, signed=True, unrecorded=True) if columns else np.ones(len(table))
-        if self.layout["status"]:
-            units = np.where(cancelled_and_refunded(table, self.layout["status"])[1], -np.abs(units), units)
-        return units
+        if columns := self.layout["quantity"]:
+            units = self.units(columns[0])
+        else:
+            units = np.ones(len(self.table)) if self.scale is None else self.scale.copy()
+        for column in self.layout["divided_by"]:
+            prices = self.table.numbers(column, blanks=True, unrecorded=True)
+            units = np.where(units == 0, 0, units / np.where(prices > 0, prices, np.nan)).round(6)
+        return units if self.returned is None else np.where(self.returned, -np.abs(units), units)
 
 
 def open_sales(history: History, names: Sequence[str] | None, reserved: Collection[str] = ()) -> Sales:
     """Describe the table, and keep the rows that count. `names` are the products', if they are known yet."""
     labels = None if names is None else history.labels(list(names))
     layout = describe(as_table(history.history, names, "history"), history, labels, reserved)
+    layout, on_weeks = with_weeks_settled(layout)
     table = layout.table
     product, products = product_texts(table, layout["product"]) if layout["product"] else (None, None)
     sales = Sales(history, layout, table, layout.stamps, layout.values, product, products, _span(layout, history))
+    sales = sales.noting(*on_weeks, *layout.notes)
     if layout.guessed and not layout.is_wide:
         chosen = ", ".join(f"{layout.header(role)!r} as the {role}" for role in layout.guessed)
         chosen += ", and each line as one unit" * (layout.shape == "lines")
@@ -66,22 +94,60 @@ def open_sales(history: History, names: Sequence[str] | None, reserved: Collecti
     for column, value in (history.where or {}).items():
         rows, codes, texts = rows_with(sales.table, column, value)
         sales = part_of(sales, column, codes, texts).rows(rows)
+    if layout.in_money:
+        sales = sales.noting(
+            "the sales are money, so the means and the orders are money too; give each product a price of 1, and as "
+            "its cost the part of that which it costs you, such as 0.4"
+        )
+    if layout["movement"]:
+        moved = movements(layout, sales.table, history.sold_as)
+        sales = sales.scaled(np.full(len(sales.table), moved.sign)).with_returns(moved.returned)
+        sales = sales.rows(moved.kept).noting(*moved.notes)
+        _need_rows(sales)
     nameless = np.zeros(len(sales.table), bool) if products is None else (products == "").to_numpy()[sales.product]
     by_row = None if layout.shape == "across" else sales.stamps
     kept, notes = without_strays(layout, sales.table, by_row, nameless, labels or (), history.strays == "drop")
     sales = sales.rows(kept).noting(*notes)
-    cancelled, _ = cancelled_and_refunded(sales.table, layout["status"])
+    cancelled, refunded = cancelled_and_refunded(sales.table, layout["status"])
+    sales = sales.with_returns(refunded)
     if cancelled.any():
         note = f"{counted(cancelled.sum(), 'cancelled line')} left out, by {layout.header('status')!r}"
         sales = sales.rows(~cancelled).noting(f'{note}; to count them, set [demand] columns.status = ""')
-    if not len(sales.table):
-        table.fail("no row is left that is a sale; give at least one period")
+    _need_rows(sales)
+    sales = _in_single_units(_without_copies(sales, labels))
     for position in (*layout["product"], *(layout["period"] if by_row else ())):
         sales.table.check_calculated(position)
     if sales.stamps is not None and sales.stamps.universal:
         sales = sales.noting("Unix times were divided into days at midnight UTC; for the shop's, set [demand] timezone")
     with blaming(table.source):
         return _within_dates(sales)
+
+
+def _need_rows(sales: Sales) -> None:
+    if not len(sales.table):
+        sales.table.fail("no row is left that is a sale; give at least one period")
+
+
+def _without_copies(sales: Sales, labels: Sequence[str] | None) -> Sales:
+    history, layout = sales.history, sales.layout
+    if layout.shape != "long" or sales.stamps is None or sales.product is None or history.duplicates == "sum":
+        return sales
+    rows = layout, sales.table, sales.stamps.codes, sales.product
+    if history.duplicates == "drop":
+        copied = copies(*rows)
+        return sales.rows(~copied).noting(*[f"{counted(copied.sum(), 'duplicate row')} left out"] * bool(copied.any()))
+    if not sales.stamps.timed and (doubt := doubt_over_copies(*rows)):
+        raise_or_warn(doubt, history, labels)
+    return sales
+
+
+def _in_single_units(sales: Sales) -> Sales:
+    table, layout = sales.table, sales.layout
+    if not layout["unit"] or sales.product is None or sales.products is None:
+        return sales
+    keys = [table.headers[at] for at in layout["product"]]
+    sizes, notes = unit_sizes(table, layout["unit"][0], sales.product, sales.products, sales.history.units, keys)
+    return sales.scaled(sizes).noting(*notes)
 
 
 def as_table(data: Any, names: Sequence[str] | None, title: str) -> Table:
@@ -104,6 +170,10 @@ def _with_plain_axes(frame: pd.DataFrame) -> pd.DataFrame:
     """As a pivot leaves them: a measure's name above the headers, and dates or products in a nameless index."""
     while frame.columns.nlevels > 1 and frame.columns.get_level_values(0).nunique() == 1:
         frame = frame.droplevel(0, axis="columns")
+    if frame.columns.nlevels > 1:
+        levels = [frame.columns.get_level_values(at) for at in range(frame.columns.nlevels)]
+        tiers = [[as_text(level.name or ""), *map(as_text, level)] for level in levels]
+        frame = frame.set_axis(joined(tiers, range(1, len(tiers[0])))[1:], axis="columns")
     index = frame.index
     if index.nlevels > 1 or pd.api.types.is_numeric_dtype(index) or index.name is not None:
         return (

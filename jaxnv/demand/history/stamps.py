@@ -15,10 +15,13 @@ from pyarrow import compute
 from jaxnv.demand.dates import DAY, MONTHS, NOT_A_DATE, plain_letters, read_dates, unix_seconds, without_time
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.periods import need_date_order
+from jaxnv.demand.weeks import week_of
 from jaxnv.errors import InputError
 from jaxnv.tables.table import Table, as_text
 
-_OFFSET = r".*\d:\d\d.*(?:Z|UTC|[+-]\d\d:?\d\d)"
+_OFFSET = r".*\d:\d\d.*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
+_DATE_AND_CLOCK = r"^(.*?)[ T,_]+(?:at |um )?(\d\d?:\d\d.*)$"
 _ROWS_TRIED = 50
 _ROWS_AT_ONCE = 2**18
 
@@ -31,6 +34,8 @@ class Stamps:
     ambiguous: str | None = None  # a label whose day and month could be swapped
     timed: bool = False  # the rows had times of day
     universal: bool = False  # they were Unix times, and no time zone was given
+    parted: bool = False  # they are weeks, and the one of a new year may have two numbers
+    as_listed: bool = False  # they are in order as they stand, though their numbers start again, as 52, 1, 2 do
 
     @classmethod
     def of(cls, codes: np.ndarray, texts: Sequence[str], history: History) -> "Stamps":
@@ -40,10 +45,16 @@ class Stamps:
         bare = [without_time(text) if len(text) > 5 else text for text in texts]
         same, labels = pd.factorize(np.array(bare, object))
         days, ambiguous = read_dates(list(labels), history.dates)
-        keys = np.where(np.isnat(days), -1e6 - np.arange(len(days)), days.astype(float))
-        one, _ = pd.factorize(keys)
+        return cls(same.astype(np.int32)[codes], labels, days, ambiguous, bare != list(texts)).one_for_each_day()
+
+    def one_for_each_day(self) -> "Stamps":
+        one, _ = pd.factorize(np.where(np.isnat(self.days), -1e6 - np.arange(len(self.days)), self.days.astype(float)))
         first = np.unique(one, return_index=True)[1]
-        return cls(one[same].astype(np.int32)[codes], labels[first], days[first], ambiguous, bare != list(texts))
+        if len(first) == len(one):
+            return self
+        parted = any(week_of(plain_letters(label)) for label in self.labels[:2])
+        codes = one.astype(np.int32)[self.codes]
+        return replace(self, codes=codes, labels=self.labels[first], days=self.days[first], parted=parted)
 
     def rows(self, kept: np.ndarray | slice) -> "Stamps":
         return replace(self, codes=self.codes[kept])
@@ -53,7 +64,7 @@ class Stamps:
         used = pd.unique(self.codes)
         if not np.isnat(self.days[used]).any():
             used = used if self.ambiguous else used[np.argsort(self.days[used], kind="stable")]
-        elif (counts := period_numbers(self.labels[used])) is not None:
+        elif not self.as_listed and (counts := period_numbers(self.labels[used])) is not None:
             used = used[np.lexsort(counts.T[::-1])]
         place = np.zeros(len(self.labels), np.int32)
         place[used] = np.arange(len(used))
@@ -103,7 +114,7 @@ def read_stamps(table: Table, columns: Sequence[int], history: History) -> Stamp
     if len(columns) > 1:
         return _from_parts(table, columns, history)
     cells = table.cells(columns[0])
-    instants, universal = _instants(cells, history.timezone)
+    instants, universal = _instants(cells, history)
     if instants is not None:
         days = instants.astype("datetime64[D]")
         timed = bool(((instants != days) & ~np.isnat(days)).any())
@@ -111,7 +122,10 @@ def read_stamps(table: Table, columns: Sequence[int], history: History) -> Stamp
         moments = moments.view(instants.dtype if history.group == "none" else days.dtype)
         texts = np.datetime_as_string(moments, unit="auto" if history.group == "none" else "D")
         labels = np.where(np.isnat(moments), "", texts).astype(object)
-        return Stamps(codes.astype(np.int32), labels, moments.astype("datetime64[D]"), None, timed, universal and timed)
+        stamps = Stamps(
+            codes.astype(np.int32), labels, moments.astype("datetime64[D]"), None, timed, universal and timed
+        )
+        return _with_unread(stamps, cells, np.isnat(days) & cells.notna().to_numpy())
     if history.group != "none" and len(table) > _ROWS_TRIED and isinstance(cells.dtype, pd.StringDtype):
         tried = cells.iloc[:: len(cells) // _ROWS_TRIED].dropna().tolist()
         if np.mean([bool(re.match(r"[^:]{8,}\d:\d\d(?!.* \d{4}$)", text)) for text in tried] or [False]) > 0.5:
@@ -120,6 +134,14 @@ def read_stamps(table: Table, columns: Sequence[int], history: History) -> Stamp
             return Stamps.of(codes.astype(np.int32)[hours], distinct.tolist(), history)
     codes, distinct = table.distinct(columns[0])
     return Stamps.of(codes, distinct.tolist(), history)
+
+
+def _with_unread(stamps: Stamps, cells: pd.Series, unread: np.ndarray) -> Stamps:
+    """A cell that is no time keeps its own text, for a message to name."""
+    own, texts = pd.factorize(cells[unread].astype(str))
+    stamps.codes[unread] = len(stamps.labels) + own
+    labels, days = np.r_[stamps.labels, texts.to_numpy(object)], np.r_[stamps.days, np.full(len(texts), NOT_A_DATE)]
+    return replace(stamps, labels=labels, days=days)
 
 
 def _by_hour(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -139,9 +161,9 @@ def _by_hour(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return hours, np.array(rows)
 
 
-def _instants(cells: pd.Series, timezone: str | None) -> tuple[np.ndarray | None, bool]:
+def _instants(cells: pd.Series, history: History) -> tuple[np.ndarray | None, bool]:
     """The times on the shop's own clock, if they need no reading one by one; and whether that clock is only UTC's."""
-    universal = False
+    universal, timezone = False, history.timezone
     if cells.dtype.kind != "M":
         tried = cells.iloc[:: max(len(cells) // _ROWS_TRIED, 1)].dropna().astype(str)
         if not len(tried):
@@ -153,13 +175,30 @@ def _instants(cells: pd.Series, timezone: str | None) -> tuple[np.ndarray | None
                 return None, False  # a note among them is for the slower reading to name
             cells = pd.Series(np.floor(seconds).astype("datetime64[s]")).dt.tz_localize("UTC")
             universal = timezone is None
-        elif timezone and tried.str.fullmatch(_OFFSET).all():
-            cells = pd.to_datetime(cells, utc=True, format="mixed", errors="coerce")
+        elif timezone and tried.str.fullmatch(_OFFSET).mean() > 0.9:
+            is_iso = tried.str.match(r"\d{4}-").all() and not tried.str.contains("(?:GMT|UTC)[+-]").any()
+            cells = _universal(cells) if is_iso else _spelt_instants(cells, history.dates)
         else:
             return None, False
     if cells.dt.tz is not None:
         cells = (cells.dt.tz_convert(timezone) if timezone else cells).dt.tz_localize(None)
     return cells.to_numpy(), universal
+
+
+def _universal(texts: pd.Series) -> pd.Series:
+    return pd.to_datetime(texts, utc=True, format="mixed", errors="coerce")
+
+
+def _spelt_instants(cells: pd.Series, order: str | None) -> pd.Series:
+    """The dates are read as any others are, since pandas would settle the order of day and month cell by cell."""
+    parts = cells.astype(str).str.strip().str.extract(_DATE_AND_CLOCK).fillna("")
+    (day, dates), (clock, clocks) = (pd.factorize(parts[at]) for at in parts)
+    days, ambiguous = read_dates(dates.tolist(), order)
+    need_date_order(ambiguous, "a time zone")
+    # pandas takes GMT+1 for an hour behind, as POSIX does and no till does.
+    times = _universal("1970-01-01 " + pd.Series(clocks).str.replace("(?:GMT|UTC)(?=[+-])", "", regex=True))
+    since_midnight = (times - pd.Timestamp(0, tz="UTC")).to_numpy("timedelta64[s]")
+    return pd.Series(days[day] + since_midnight[clock]).dt.tz_localize("UTC")
 
 
 def _from_parts(table: Table, columns: Sequence[int], history: History) -> Stamps:
@@ -172,7 +211,7 @@ def _from_parts(table: Table, columns: Sequence[int], history: History) -> Stamp
     parts = list(zip(*(some_rows.texts(column) for column in columns), strict=True))
     meanings = [read_name(table.headers[column]).meaning for column in columns]
     dates = [_date_of(each, meanings) for each in parts]
-    if 2 * dates.count(None) < len(dates) and not (meanings[1:] == ["week"] and _has_odd_week(parts, dates)):
+    if 2 * dates.count(None) < len(dates):
         labels = [date or " ".join(each).strip() for date, each in zip(dates, parts, strict=True)]
         return Stamps.of(codes, labels, replace(history, group=None))
     labels = [" ".join(each).strip() for each in parts]
@@ -181,20 +220,14 @@ def _from_parts(table: Table, columns: Sequence[int], history: History) -> Stamp
     return Stamps(codes, np.array(labels, object), np.full(len(labels), NOT_A_DATE))
 
 
-def _has_odd_week(parts: Sequence[Sequence[str]], dates: Sequence[str | None]) -> bool:
-    """Such as week 0, which shows that the weeks are not ISO's."""
-    return any(date is None and all(map(str.isdigit, each)) for each, date in zip(parts, dates, strict=True))
-
-
 def _date_of(parts: Sequence[str], meanings: Sequence[Any]) -> str | None:
     with suppress(ValueError, OverflowError):
         year = int(parts[0]) + 2000 * (len(parts[0]) == 2)
         if not 1900 <= year < 2200:
             return None
         if meanings[1:] == ["week"]:
-            week = int(re.sub(r"^\D+", "", parts[1]))
-            datetime.date.fromisocalendar(year, week, 1)
-            return f"{year}-W{week:02}"
+            label = f"{year}-W{int(re.sub(r'^[^0-9]+', '', parts[1])):02}"
+            return label if week_of(label.lower()) else None
         if meanings[1:] == ["quarter"]:
             quarter = int(parts[1].upper().lstrip("Q"))
             return f"{year}-Q{quarter}" if 1 <= quarter <= 4 else None

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxnv.demand.history.layout import Layout
 from jaxnv.demand.history.layout.columns import FLAGS
 from jaxnv.demand.history.stamps import Stamps
-from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.history.vocabulary import read_name, undoes_a_sale
 from jaxnv.errors import AmbiguityError, Reading, counted
 from jaxnv.tables.table import TOTAL, Table
 
@@ -45,8 +45,11 @@ def without_strays(
             totals[-1] = np.allclose(2 * sales[:, -1], sales.sum(axis=1), atol=0)
     unkeyed = odd & ~remarks & ~totals
     if unkeyed.any() and not drop:
-        _refuse(layout, table, unkeyed, undated)
-    kinds = {"of totals": totals, "of notes": remarks, "with no period or no product": unkeyed}
+        _refuse(layout, table, stamps, unkeyed, undated)
+    kinds = {"of totals": totals, "of notes": remarks}
+    if stamps is not None and (misdated := unkeyed & undated & (stamps.labels != "")[stamps.codes]).any():
+        kinds[f"({_why_no_period(stamps, int(misdated.argmax()))})"], unkeyed = misdated, unkeyed & ~misdated
+    kinds["with no period or no product"] = unkeyed
     notes = [
         f"{counted(rows.sum(), 'row')} {what} left out, from {table.row_label(int(rows.argmax()))}"
         for what, rows in kinds.items()
@@ -77,16 +80,23 @@ def _unlike_the_rest(stamps: Stamps, needed: bool) -> np.ndarray:
     return (stamps.labels == "")[stamps.codes] & needed
 
 
+def _why_no_period(stamps: Stamps, row: int) -> str:
+    label = stamps.labels[stamps.codes[row]]
+    if len(re.findall(r"\d+", label)) > 1 and not np.isnat(stamps.days).all():
+        return f"{label!r} is no date in the calendar"
+    return f"{label!r} is not a period like the others"
+
+
 def _repeats_header(table: Table, row: int) -> bool:
     return [str(cell).strip() for cell in table.frame.iloc[row]] == table.headers
 
 
-def _refuse(layout: Layout, table: Table, unkeyed: np.ndarray, undated: np.ndarray) -> None:
+def _refuse(layout: Layout, table: Table, stamps: Stamps | None, unkeyed: np.ndarray, undated: np.ndarray) -> None:
     row = int(unkeyed.argmax())
     role = "period" if undated[row] else "product"
     table.rows(slice(row, row + 1)).check_calculated(layout[role][0])
-    label = " ".join(table.rows([row]).texts(column).iloc[0] for column in layout[role]).strip() * bool(undated[row])
-    cause = f"{label!r} is not a period like the others" if label else f"the {role} is missing"
+    written = stamps is not None and undated[row] and stamps.labels[stamps.codes[row]]
+    cause = _why_no_period(stamps, row) if stamps and written else f"the {role} is missing"
     place = table.place(row, table.headers[layout[role][0]])
     if unkeyed.sum() > max(_TOO_MANY * len(table), 2):
         raise AmbiguityError(f"{cause}, as in {counted(unkeyed.sum(), 'row')}; correct them", table.source, place)
@@ -101,9 +111,9 @@ def cancelled_and_refunded(table: Table, columns: Sequence[int]) -> tuple[np.nda
     for column in columns:
         codes, texts = table.distinct(column)
         words = [text.casefold() for text in texts]
-        says_so = [bool(re.search(r"cancel|\bvoid|storn|annul", word)) for word in words]
+        says_so = [undoes_a_sale(word) == "cancelled" for word in words]
         if read_name(table.headers[column]).meaning == "cancelled":  # a date or a flag
             says_so = [word not in ("", "0", "na") and FLAGS.get(word) != 0 for word in words]
         cancelled |= np.array(says_so, bool)[codes]
-        refunded |= np.isin(words, ("refund", "return"))[codes]
+        refunded |= np.array([undoes_a_sale(word) == "return" for word in words], bool)[codes]
     return cancelled, refunded

@@ -83,7 +83,7 @@ def tally(grid: Grid) -> Tally:
 def _tally_lines(grid: Grid) -> Tally:
     sales, history, ours = grid.sales, grid.sales.history, grid.product >= 0
     notes = _others_ignored(grid)
-    for column in sales.layout["quantity"]:
+    for column in () if sales.layout.in_money or sales.layout["divided_by"] else sales.layout["quantity"]:
         sales.table.warn_of_signs(column, MONEY, "which were read as units; set [demand] columns if they are not")
     quantity = sales.rows(ours).quantities()
     if not ours.all():
@@ -120,9 +120,9 @@ def _tally_cells(grid: Grid) -> Tally:
     receipts, notes = sales.layout.shape == "receipts", [] if wide else _others_ignored(grid)
     columns = grid.product.tolist() if wide else sales.values
     rows = np.arange(len(table)) if wide else np.flatnonzero(grid.product >= 0)
-    values, ours = np.full((len(columns), len(table)), np.nan), table if wide else table.rows(rows)
+    values, ours = np.full((len(columns), len(table)), np.nan), sales if wide else sales.rows(rows)
     for at, column in enumerate(columns):
-        values[at, rows] = ours.numbers(column, blanks=True, signed=True, unrecorded=True)
+        values[at, rows] = ours.units(column)
     if wide and len(table) > 5 and values[:, -1].any() and np.allclose(2 * values[:, -1], values.sum(axis=1), atol=0):
         notes.append("the last period is the sum of the others; if it is a total, remove it")
     if (negative := values < 0).any():
@@ -241,7 +241,7 @@ def _periods_of(sales: Sales) -> tuple[np.ndarray, Periods]:
         stamps = sales.stamps.in_order()
         period, labels, days, ambiguous = stamps.codes, stamps.labels, stamps.days, stamps.ambiguous
         dated = not np.isnat(days).any()
-        summed = layout.shape == "receipts" or (layout["outlet"] and history.weight is None)
+        summed = layout.shape == "receipts" or stamps.parted or (layout["outlet"] and history.weight is None)
         if layout.is_wide and (not summed or history.group == "none") and len(labels) < len(table):
             order = np.argsort(period, kind="stable") if dated and not ambiguous else np.arange(len(table))
             period, labels, days = np.argsort(order), labels[period[order]], days[period[order]]

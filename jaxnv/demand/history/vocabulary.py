@@ -28,6 +28,12 @@ _MEANINGS = {
     r"(?:index )?level \d|obs|column ?1|record(?: id)?|line(?: id| no| number)?|orderlinenumber)$",
     "cancelled": whole_words("void voided", "cancel storn annul"),
     "status": whole_words("event_type", "status"),
+    "movement": whole_words(
+        "in_out io direction bwart (?:tipo|type|cod|code)_(?:de_)?(?:mov|mvt|mvmt) (?:mov|mvt|move)_(?:type|code) "
+        "entry_type entrada_sa[il]+da",
+        "movement_(?:type|kind|code) stock_movement movim mouvement bewegung buchungsart mutati mutasi "
+        "hareket движени операци 出入库 出入庫 入出庫 입출고",
+    ),
     "derived": whole_words(
         r"lag\d* rolling avg average mean median min max std log ln pct percent ratio share rank plan planned yhat "
         "pred target budget expected prev previous cum ytd diff score rating growth",
@@ -35,9 +41,10 @@ _MEANINGS = {
     ),
     "stock": whole_words(
         "oos stock(?!_(?:code|id|item|no|number)) stocks remaining lost produced baked received shrink shrinkage left "
-        "returns? returned refunds? refunded available availability supply supplied fulfillable",
+        "returns? returned refunds? refunded available availability supply supplied fulfillable stok saldo "
+        "entradas? entrees? entrate masuk inbound inflow inwards? (?:qty|quantity|units|goods)_in$ ^in(?:_qty)?$",
         "sold_out out_of_stock stock_out in_stock inventor on_hand wast left_over unsold reorder bestand spoil retour "
-        "ausverkauft discard adjust",
+        "ausverkauft discard adjust eingang zugang приход 入库(?!单) 入庫 입고",
     ),
     "charge": whole_words(
         "tax taxes vat gst mwst iva tva tips? fees? freight margin income cogs duties markup postage",
@@ -57,15 +64,18 @@ _MEANINGS = {
     ),
     "revenue": whole_words(
         f"{_CURRENCIES} money gross net_sales sales_(?:value|amount) sale_(?:value|amount) line_total subtotal spend "
-        "paid(?!_at) takings valor importe montant monto betrag omzet",
-        "revenue turnover umsatz erlos ingreso receita выручка сумма 金額 金额 销售额",
+        "paid(?!_at) takings valor importe importo montant monto betrag omzet omset ciro tutar obrot utarg ^ca(?:_ht|_ttc)?$",
+        "revenue turnover umsatz erlos einnahme ingreso facturacion receita faturamento fatturato incass ricav recettes "
+        "chiffre_d_affaires omsattning oms[aæ]e?tning omsetning przychod trzb pendapatan выручка сумма оборот 金額 金额 "
+        "销售额 营业额 売上高 売上$ 매출액 매출$",
     ),
     "quantity": whole_words(
         "qty qte qtd qtde qnt qnty quant units unit_sales pcs pieces cnt sold stuck stk aantal antal ilosc adet miktar "
-        "jumlah unidades pezzi stuks",
+        "jumlah unidades pezzi stuks terjual",
         "quantit qty menge anzahl cantidad demand nachfrage absatz verkauft vendid vendu колич 数量 销量 個数 수량",
     ),
     "count": r"(?:sales|sale|ventas|ventes|vendas|vendite|verkaufe?|verkoop|продажи)$|^sales(?: in| per| \d)|^y$|"
+    r"^(?:out|issues|issued|outbound|outflow|salidas?|saidas?|sorties?|uscite|ausgang|abgang|keluar|расход|出库|出庫)$|"
     r"^(?:items|orders|move|movement|purchases|consumption|usage|volume|value|amount|n|num|number|counts?)$|"
     r"^(?:items?|products?|orders?|sales?|total|daily|weekly|monthly) (?:count|volume|amount|items|orders)$|"
     r"^(?:num|number|no|n)(?: of)? (?:orders|items|products|purchases)$",
@@ -81,9 +91,10 @@ _MEANINGS = {
     "quarter": whole_words("quarter qtr quartal"),
     "time": whole_words("time hour hours hr minute zeit uhrzeit heure hora ora tijd время ts epoch unix daypart"),
     "person": whole_words(
-        "user member rep agent server waiter buyer name_first email phone gender sex age billing card cust",
+        "user member rep agent server waiter buyer name_first email phone gender sex age billing card cust kund klant "
+        "socio tarjeta",
         "customer client cashier clerk employee staff sales_person sales_man supplier vendor kunde contact manager "
-        "address",
+        "address loyalty pelanggan musteri asiakas klient клиент покупател 会员 会員 顾客 顧客 客户 고객 회원",
     ),
     "attribute": whole_words(
         "notes? comments? remarks? currency method mode tags? uom unit zip postal postcode lat lon lng till register "
@@ -92,7 +103,7 @@ _MEANINGS = {
         "payment latitude longitude time_zone",
     ),
     "outlet": whole_words(
-        "shops? sites? loja tienda magasin negozio winkel kiosk restaurant center centre depot plant whse toko",
+        "shops? sites? loja tienda magasin negozio winkel kiosk restaurant center centre depot plant whse toko cabang",
         r"store(?!d) outlet branch location filial standort warehouse sucursal магазин 店 门店",
     ),
     "region": whole_words(
@@ -104,12 +115,12 @@ _MEANINGS = {
     ),
     "receipt": whole_words(
         "order orders bill basket ticket check bon beleg txn trans tx sale_id sales_id id_venta pedido commande",
-        r"transaction invoice receipt ordernumber orderid rechnung factur ticket billno",
+        r"transaction invoice receipt ordernumber orderid rechnung \bfactur ticket billno",
     ),
     "variant": whole_words("variation variant_title variant_name variant"),
     "product": whole_words(
         "sku upc ean gtin plu asin isbn barcode unique_id series material part dish meal menu drug title goods "
-        "art model flavou?r articulo",
+        "art model flavou?r articulo barang",
         "produ[ck]t produit produto prodotto produk item arti[ck][el] stock_code descri bezeichnung "
         "товар 商品 品名 상품",
     ),
@@ -121,6 +132,35 @@ _FILLER = re.compile(
     "id|no|nr|nbr|num|number|code|key|name|of|the|per|in|at|on|by|out|to|daily|weekly|monthly|net|total|desc|detail|"
     "start|end|first|last|current|next|kg|c|f|level|hand|sales"
 )
+
+# What a ledger's word for a line says happened. The first match decides, so "purchase return" is no customer's.
+_MOVEMENTS = {
+    "other": whole_words(
+        "adj count opening initial inicial loss lost expired scrap shrinkage write_off theft bruch merma perte casse "
+        "perda baja (?:purchase|supplier|vendor)_returns? return_to",
+        r"transfer tra[sn]+lad traspaso trasferi umlager umbuch adjust ajust rettific korrektur inventur inventa[ir] "
+        r"stock_take wast damage spoil schwund verderb devolu.*(?:compra|proveedor|fornecedor) списан перемещ "
+        "инвентар 调拨 盘点 报损 廃棄",
+    ),
+    "return": whole_words(
+        "returns? refunds? retoure? retur reso zwrot iade", "devoluc ruckgabe возврат 退货 返品 반품"
+    ),
+    "sale": whole_words(
+        "sales? sold sell ventas? ventes? vendas? vendita verkoop jual",
+        "verkauf penjualan sprzeda prodej forsaljning sat[iı]s продаж реализац 销售 販売 売上 판매",
+    ),
+    "receipt": whole_words(
+        "^(?:stock_|goods_)?in$ inbound inwards? incoming receipts? received? receiving purchased? purchases buy grn "
+        "entradas? entrata entrees? ingresos? compras? achats? acquisto carico inkoop ontvangst masuk beli giris",
+        "restock replenish eingang zugang einkauf recep[ct] pembelian przyjec zakup приход поступлен закуп "
+        "入库 进货 采购 入庫 入荷 仕入 입고",
+    ),
+    "issue": whole_words(
+        "^(?:stock_|goods_)?out$ outbound outwards? outgoing issued? issues dispatch(?:ed)? dispensed consumption usage "
+        "salidas? saidas? egresos? consumo sorties? uscita scarico uitgifte keluar c[iı]k[iı]s",
+        "ausgang abgang entnahme verbrauch wydani rozchod расход отгруз 出库 出庫 出荷 출고",
+    ),
+}
 
 
 class Name(NamedTuple):
@@ -140,6 +180,23 @@ def read_name(header: str) -> Name:
     whole = meaning is not None and _PATTERNS[meaning].fullmatch(words)
     flag = re.match(r"(?:is|has|promotion|promo) ", words)
     return Name(words, meaning, meaning is not None and bool(known or whole or flag))
+
+
+def movement_of(text: str) -> str | None:
+    """A "sale", a customer's "return", a "receipt" of stock, an "issue" that may be a sale, or some "other"."""
+    words = read_name(text).words
+    return next((kind for kind, pattern in _MOVEMENTS.items() if re.search(pattern, words)), None)
+
+
+def undoes_a_sale(status: str) -> str | None:
+    """Whether a line was "cancelled", or is a "return". An order that was later "refunded" was still demand."""
+    if re.search(r"cancel|\bvoid|storn|annul", status.casefold()):
+        return "cancelled"
+    return (
+        "return"
+        if movement_of(status) == "return" and re.fullmatch(r"(?:sales? |customer )?\w+", status.casefold())
+        else None
+    )
 
 
 def _meaning(words: str) -> str | None:

@@ -3,24 +3,28 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxnv.demand.dates import MONTHS, WEEKDAY_WORDS, plain_letters, read_dates
 from jaxnv.demand.history.layout.columns import TIME_PARTS, Column
 from jaxnv.demand.history.layout.draft import Draft, Layout
-from jaxnv.demand.history.layout.outlet import completing_key, find_named_outlet
+from jaxnv.demand.history.layout.movement import find_movement
+from jaxnv.demand.history.layout.outlet import find_named_outlet, unnamed_outlet
 from jaxnv.demand.history.layout.period import likeliest_period
 from jaxnv.demand.history.layout.product import named_product, product_candidates, take_product
 from jaxnv.demand.history.layout.quantity import find_money, named_quantities, refuse_mixed_measures
-from jaxnv.demand.history.stamps import Stamps
+from jaxnv.demand.history.layout.unit import find_unit
+from jaxnv.demand.history.stamps import Stamps, period_numbers
 from jaxnv.demand.history.vocabulary import read_name
-from jaxnv.errors import AmbiguityError, Reading
+from jaxnv.errors import AmbiguityError, Reading, listing
 
 _PERIOD_LETTERS = ("w", "m", "q", "t", "d", "cw", "fy")
 _DATE = "date"
-_DATE_WITHIN = r"\d{4}[-./]\d\d?(?:[-./]\d\d?)?|\d\d?[-./]\d\d?[-./]\d{2,4}"
+_DATE_WITHIN = r"\d{4}-[WwQq]\d\d?|\d{4}[-./]\d\d?(?:[-./]\d\d?)?|\d\d?[-./]\d\d?[-./]\d{2,4}"
 
 
 class Run(NamedTuple):
@@ -80,11 +84,21 @@ def _are_periods(draft: Draft, runs: Sequence[Run]) -> bool:
         return len(run.columns) >= len(rest) - 2
     if draft.labels is not None:
         return product_candidates(draft)[1]
-    if any(column.kind == "text" for column in rest) and len(run.columns) > len(rest):
+    if len(run.columns) > len(rest) and any(_could_name_rows(column, run) for column in rest):
         shapes = {"across": "they are periods", "wide": "they are products"}
         readings = [Reading(meaning, {"demand.shape": shape}) for shape, meaning in shapes.items()]
         draft.ask(f"the columns {run.span} could be periods or products", readings)
     return False
+
+
+def _could_name_rows(column: Column, run: Run) -> bool:
+    """Where both the rows and the columns are numbered, either could be the products."""
+    numbered = (
+        column.is_key
+        and column.position < run.columns[0].position
+        and column.meaning in (None, "index", "name", "category")
+    )
+    return column.kind == "text" or (numbered and len(run.columns) > 3)
 
 
 def _could_name_products(column: Column, period: Sequence[Column]) -> bool:
@@ -95,6 +109,7 @@ def _could_name_products(column: Column, period: Sequence[Column]) -> bool:
 
 def describe(draft: Draft, run: Run) -> Layout:
     draft.values, draft.roles["period"] = run.columns, run.columns[:1]
+    _refuse_a_period_twice(draft, run)
     find_named_outlet(draft)
     if not draft["product"]:
         if not any(column.is_key and column.meaning not in TIME_PARTS for column in draft.free):
@@ -105,11 +120,41 @@ def describe(draft: Draft, run: Run) -> Layout:
     if draft.keys.repeats(*draft["product"], *draft["outlet"]):
         refuse_mixed_measures(draft)
         _refuse_periods_down_as_well(draft, run)
+    find_unit(draft)
+    find_movement(draft)
     if not draft["outlet"] and "outlet" not in draft.given:
-        draft.roles["outlet"] = completing_key(draft, draft.free)
+        draft.roles["outlet"] = unnamed_outlet(draft)
     if draft.labels is None:
         find_money(draft)
-    return draft.finished("across", Stamps.of(np.arange(len(run.columns)), run.labels, draft.history))
+    stamps = Stamps.of(np.arange(len(run.columns)), run.labels, draft.history)
+    layout = draft.finished("across", replace(stamps, as_listed=_start_again(stamps.labels)))
+    return replace(layout, notes=_on_impossible_dates(draft, run))
+
+
+def _start_again(labels: np.ndarray) -> bool:
+    """Whether their numbers count up, and go back to 1 with a new year."""
+    numbers = period_numbers(labels)
+    if numbers is None or numbers.shape[1] > 1:
+        return False
+    steps = np.diff(numbers[:, 0])
+    return bool(((steps == 1) | (numbers[1:, 0] == 1)).all() and numbers.max() >= 12 and len(steps) > 1)
+
+
+def _refuse_a_period_twice(draft: Draft, run: Run) -> None:
+    """Two years' Januaries are no one period, and nor are one day's units and takings."""
+    if (again := pd.Index([column.header for column in run.columns]).duplicated()).any():
+        draft.table.fail(
+            f"{run.columns[again.argmax()]!r} heads more than one column; give each a header of its own, or add a row "
+            "above the headers with the year or the measure of each"
+        )
+
+
+def _on_impossible_dates(draft: Draft, run: Run) -> tuple[str, ...]:
+    """A sheet may have 31 columns for every month, which matters only if one that is no day has sales."""
+    spelling = re.sub(r"\d+", "0", run.columns[0].header)
+    alike = [each for each in draft.free if re.sub(r"\d+", "0", each.header) == spelling and each.numbers.any()]
+    note = f"left out, as no date in the calendar: the column {listing((each.header for each in alike), 4)}"
+    return (note,) * bool(alike and re.search(_DATE_WITHIN, run.columns[0].header))
 
 
 def _refuse_periods_down_as_well(draft: Draft, run: Run) -> None:
@@ -146,12 +191,17 @@ def _unlike_units(rest: str) -> int:
 def _pattern(header: str, is_date: bool) -> tuple[bool, str, str] | None:
     """Whether it names a period, the kind of label that it has, and its other words."""
     text = plain_letters(header[:80])
+    dated = "quarter" if re.search(r"(?<![a-z])q[1-4]", text) else _DATE  # A quarter among months is their subtotal.
     if is_date:
         # Five digits may be a spreadsheet's day number, but are more often a product's id.
-        return (False, "number", "") if len(text) == 5 and text.isdigit() else (True, _DATE, "")
+        return (False, "number", "") if len(text) == 5 and text.isdigit() else (True, dated, "")
     words = re.findall(r"[^\W\d_]+", text)
     if (match := re.search(_DATE_WITHIN, text)) and not np.isnat(read_dates([match[0]], None).days[0]):
-        return True, _DATE, " ".join(word for word in words if word != "x")
+        return (
+            True,
+            dated,
+            " ".join(word for word in re.findall(r"[^\W\d_]+", text.replace(match[0], " ")) if word != "x"),
+        )
     named = [word for word in words if word in MONTHS or re.fullmatch(WEEKDAY_WORDS, word)]
     if named:
         rest = " ".join(word for word in words if word not in named)

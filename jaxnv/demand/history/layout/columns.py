@@ -137,6 +137,10 @@ class Column:
         return self.kind == "number" and bool(self.texts.iloc[:200].str.contains(CURRENCY).any())
 
     @property
+    def is_money(self) -> bool:
+        return self.kind == "number" and (self.meaning == "revenue" or self.has_currency)
+
+    @property
     def has_cents(self) -> bool:
         """Whether its values have the two decimals of money."""
         in_cents = np.abs(self.numbers * 100 - np.round(self.numbers * 100)) < 1e-4

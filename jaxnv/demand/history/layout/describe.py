@@ -10,6 +10,7 @@ from jaxnv.demand.history.layout.draft import STANDARD, Draft, Layout
 from jaxnv.demand.history.layout.outlet import find_named_outlet
 from jaxnv.demand.history.layout.period import find_period
 from jaxnv.demand.history.layout.product import product_candidates, take_product
+from jaxnv.demand.history.layout.unit import with_units_apart
 from jaxnv.tables.table import Table
 
 # Shopify calls an order its "Name", and gives most of an order's fields on its first line only.
@@ -25,10 +26,8 @@ _SHOPIFY = {
 
 def describe(table: Table, history: History, labels: Sequence[str] | None, reserved: Collection[str] = ()) -> Layout:
     """`labels` are the products' names, if they are known. `reserved` columns have some other use."""
-    draft, shape = (
-        Draft(table, history, labels, [*reserved, *history.stock_headers.values(), *filter(None, [history.weight])]),
-        history.shape,
-    )
+    reserved = [*reserved, *history.stock_headers.values(), *filter(None, [history.weight])]
+    draft, shape = Draft(with_units_apart(table), history, labels, reserved), history.shape
     named_long = bool(draft["product"] or draft["quantity"])
     if shape in ("wide", "receipts") or (shape is None and not named_long and _has_a_column_for_each(draft)):
         draft.values = wide.columns_of_labels(draft)

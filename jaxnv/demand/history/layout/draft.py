@@ -12,7 +12,7 @@ import pandas as pd
 from jaxnv.demand.history.keys import ROLES, History, Shape
 from jaxnv.demand.history.layout.columns import Column, columns_of
 from jaxnv.demand.history.stamps import Stamps
-from jaxnv.errors import AmbiguityError, Reading, listing
+from jaxnv.errors import AmbiguityError, Reading, listing, warn
 from jaxnv.tables.table import Table, folded
 
 STANDARD = {"period": "date", "product": "product", "quantity": "demand"}
@@ -29,6 +29,8 @@ class Layout:
     values: tuple[int, ...]  # the columns of the products in a wide table, or of the periods across
     stamps: Stamps | None  # of each row, or of each of the periods across
     guessed: tuple[str, ...] = ()  # the main roles that were neither given nor under their standard names
+    in_money: bool = False  # the quantities are takings, and not units
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, role: str) -> tuple[int, ...]:
         return self.roles.get(role, ())
@@ -128,6 +130,11 @@ class Draft:
         clocks = any(column.kind == "time" or column.words == "hour" for column in self.free)
         return bool(clocks or self["receipt"] or (self.stamps and self.stamps.timed))
 
+    @property
+    def in_money(self) -> bool:
+        counts = self["quantity"] or self.values[:3]
+        return bool(counts) and not self["divided_by"] and all(column.is_money for column in counts)
+
     def fill_from_first_lines(self, role: str) -> None:
         """An order's later lines may leave blank what its first line says."""
         blank = [column for column in self[role] if self["receipt"] and self.table.cells(column.position).hasnans]
@@ -145,16 +152,30 @@ class Draft:
             self.table.fail(f"{question}; name its columns, as in --set demand.columns.ROLE=NAME. They are {columns}")
         raise AmbiguityError(f"{question}; name its columns", self.table.source, self.table.title, readings)
 
+    def doubt(self, question: str, readings: Sequence[Reading]) -> None:
+        raise_or_warn(
+            AmbiguityError(question, self.table.source, self.table.title, readings), self.history, self.labels
+        )
+
     def finished(self, shape: Shape, stamps: Stamps | None) -> Layout:
         positions = {role: tuple(column.position for column in self[role]) for role in ROLES if self[role]}
         guessed = tuple(role for role in STANDARD if role in positions and role not in self.given)
-        return Layout(self.table, shape, positions, tuple(column.position for column in self.values), stamps, guessed)
+        values = tuple(column.position for column in self.values)
+        return Layout(self.table, shape, positions, values, stamps, guessed, self.in_money)
+
+
+def raise_or_warn(doubt: AmbiguityError, history: History, labels: Sequence[str] | None) -> None:
+    """A problem that spells out its history's shape is read as it says, so that it keeps working as the file grows."""
+    if labels is None or history.shape is None:
+        raise doubt
+    warn(str(doubt))
 
 
 def as_role(role: str, columns: Sequence[Column]) -> list[Reading]:
     return [
         Reading(
-            f"the {role} is {column!r}, as in {listing(column.texts.iloc[:2].str[:30])}",
+            f"the {role} is {column!r}, as in {listing(column.texts.iloc[:2].str[:30])}"
+            + ", which is money" * (role == "quantity" and column.is_money),
             {f"demand.columns.{role}": column.header or [""]},
         )
         for column in columns[:_MOST_READINGS]

@@ -2,10 +2,15 @@
 
 from jaxnv.demand.history.layout.columns import TIME_PARTS, Column
 from jaxnv.demand.history.layout.draft import Draft, Layout, as_role
-from jaxnv.demand.history.layout.outlet import completing_key, splitting_every_period
+from jaxnv.demand.history.layout.movement import find_movement
+from jaxnv.demand.history.layout.outlet import completing_key, splitting_every_period, unnamed_outlet
 from jaxnv.demand.history.layout.quantity import choose_quantity, find_money, refuse_mixed_measures
+from jaxnv.demand.history.layout.unit import find_unit
 from jaxnv.demand.history.layout.wide import as_wide
+from jaxnv.demand.history.vocabulary import undoes_a_sale
 from jaxnv.errors import Reading
+
+_MOST_STATES = 12
 
 
 def describe(draft: Draft) -> Layout:
@@ -23,14 +28,16 @@ def describe(draft: Draft) -> Layout:
         if repeats:
             refuse_mixed_measures(draft)
         draft.roles["quantity"] = _quantity(draft, repeats)
+    find_unit(draft)
+    find_movement(draft)
+    if guessing and "status" not in draft.roles:
+        draft.roles["status"] = [
+            each for each in draft.free if _is_status(each, draft.is_till) and each.position not in draft.filtered
+        ]
     if not draft["outlet"] and "outlet" not in draft.given:
-        draft.roles["outlet"] = completing_key(draft, draft.free) or splitting_every_period(draft)
+        draft.roles["outlet"] = unnamed_outlet(draft) or splitting_every_period(draft)
     if draft.labels is None:  # only a product table that is still to be written has a use for prices
         find_money(draft)
-    if guessing and "status" not in draft.roles and draft.is_till:
-        draft.roles["status"] = [
-            each for each in draft.free if _is_status(each) and each.position not in draft.filtered
-        ]
     draft.fill_from_first_lines("outlet")
     draft.fill_from_first_lines("status")
     return draft.finished("long" if draft["quantity"] else "lines", draft.stamps)
@@ -63,9 +70,12 @@ def _quantity(draft: Draft, repeats: bool) -> list[Column]:
     return choose_quantity(draft, [column for column in draft.free if column not in key], till, otherwise)
 
 
-def _is_status(column: Column) -> bool:
-    """Whether it may say that a line was cancelled or refunded."""
+def _is_status(column: Column, till: bool) -> bool:
+    """Whether it says that a line was cancelled or refunded; or, on a till, whether it may come to."""
     if column.meaning == "cancelled":
-        return column.is_binary or column.kind in ("date", "empty")
-    undone = column.says("type") and column.texts.str.casefold().isin(["refund", "return", "void"]).any()
-    return column.kind == "text" and (column.meaning == "status" or bool(undone))
+        return till and (column.is_binary or column.kind in ("date", "empty"))
+    if column.kind != "text" or not (column.meaning in ("status", "movement", None) or column.says("type")):
+        return False
+    undoings = set(map(undoes_a_sale, column.texts)) - {None} if len(column.texts) <= _MOST_STATES else set()
+    # In Spanish, an invoice that is "cancelada" may have been paid, so a column of no known name must show returns.
+    return "return" in undoings if column.meaning is None else bool(undoings) or (till and column.meaning == "status")

@@ -7,6 +7,7 @@ from jaxnv.demand.history.layout.draft import Draft
 
 _MAY_BE_OUTLETS = (None, "index", "region", "category", "name", "attribute", "person")
 _MOST_UNNAMED = 50
+_FEW = 5  # So few could be stalls that each open on one day of the week.
 
 
 def find_named_outlet(draft: Draft) -> None:
@@ -29,6 +30,17 @@ def completing_key(draft: Draft, columns: Sequence[Column]) -> list[Column]:
         return []  # a row or two that repeat are more likely slips
     found = (column for column in usable if not column.counts_rows and draft.keys.completes(column, others))
     return [column for column in found if column.blank_share < 0.1][:1]
+
+
+def unnamed_outlet(draft: Draft) -> list[Column]:
+    return [column for column in completing_key(draft, draft.free) if not are_customers(draft, column)]
+
+
+def are_customers(draft: Draft, key: Column) -> bool:
+    """An outlet sells in most periods. A customer comes now and then."""
+    keys = draft.keys
+    visits = keys.count(key, period=True) / (keys.count(key) * keys.count(period=True))
+    return key.meaning == "person" or (visits < 0.5 and keys.count(key) > _FEW)
 
 
 def splitting_every_period(draft: Draft) -> list[Column]:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from jaxnv.demand.history.layout.columns import MONEY, Column
 from jaxnv.demand.history.layout.draft import Draft, as_role
-from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.history.vocabulary import movement_of, read_name
 from jaxnv.errors import AmbiguityError, Reading
 
 _MOST_MEASURES = 12
@@ -60,10 +61,42 @@ def choose_quantity(draft: Draft, columns: Sequence[Column], till: bool, others:
     if len(counts) == 1 and not till:
         return counts
     amounts = [column for column in numeric if column.meaning in ("price", "revenue") or column.has_currency] + unknown
-    if till and not counts and not any(_has_multiples(column, product) for column in amounts):
+    takings = [column for column in numeric if column.is_money or (column.meaning == "total" and column in unknown)]
+    summed = [column for column in takings if _are_sums(draft, column)]
+    if till and not counts and not summed and not any(_has_multiples(column, product) for column in amounts):
         return []
-    readings = [*as_role("quantity", counts or unknown), *lines, *others] or [_EACH_LINE]
+    if takings and not counts:
+        _ask_of_takings(draft, takings, numeric, lines * (not summed) + list(others))
+    readings = [*as_role("quantity", counts or unknown), *as_role("quantity", takings[:1]), *lines, *others]
+    readings = readings or [_EACH_LINE]
     draft.ask(f"it is not clear which column holds the units sold of each {product!r}", readings)
+
+
+def _are_sums(draft: Draft, money: Column) -> bool:
+    """Whether a product's amounts seldom recur, as the prices of single units would."""
+    keys, product = draft.keys, draft["product"]
+    return len(keys) >= 5 * keys.count(*product) and keys.count(money, *product) > max(
+        len(keys) / 2, 4 * keys.count(*product)
+    )
+
+
+def _ask_of_takings(
+    draft: Draft, takings: Sequence[Column], numeric: Sequence[Column], others: list[Reading]
+) -> NoReturn:
+    """With no column of units, a unit price gives them. Failing that, the plan can be made in money."""
+    prices = [column for column in numeric if column.meaning == "price"]
+    takings = [column for column in takings if column not in prices] or takings
+    divided = [
+        Reading(
+            f"the units are {money!r} divided by {price!r}",
+            {"demand.columns.quantity": money.header, "demand.columns.divided_by": price.header},
+        )
+        for money in takings[:2]
+        for price in prices[:1]
+        if money is not price
+    ]
+    question = f"has no column of the units sold of each {draft['product'][0]!r}, and {takings[0]!r} is money"
+    draft.ask(question, [*divided, *as_role("quantity", takings), *others])
 
 
 def _may_be_money(draft: Draft, column: Column, till: bool) -> bool:
@@ -94,6 +127,8 @@ def refuse_mixed_measures(draft: Draft) -> None:
     """A report may give each product a row of units, a row of money and a row of stock."""
     for column in draft.free:
         if column.kind == "text" and len(column.texts) <= _MOST_MEASURES and column.position not in draft.filtered:
+            if all(map(movement_of, column.texts)):
+                continue  # They are a ledger's, and all in units.
             meanings = {name.meaning for name in map(read_name, column.texts) if name.generic}
             if len(meanings & {"quantity", "count", "stock", "derived", *MONEY}) > 1:
                 readings = [Reading(f"{text!r}", {f"demand.where.{column.header}": text}) for text in column.texts]
@@ -103,6 +138,10 @@ def refuse_mixed_measures(draft: Draft) -> None:
 
 def find_money(draft: Draft) -> None:
     """The unit price, or else the revenue that gives it; and the unit cost."""
+    if draft["divided_by"]:
+        draft.roles.setdefault("price", draft["divided_by"])
+    elif draft.in_money:
+        return
     numeric = [each for each in draft.free if each.kind == "number" and not each.says("original|list|regular|base")]
     prices = [column for column in numeric if column.meaning == "price"]
     prices.sort(key=lambda column: not re.search("unit|each|sell", column.words))

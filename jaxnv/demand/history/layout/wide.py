@@ -9,11 +9,13 @@ import numpy as np
 from jaxnv.demand.history.keys import Shape
 from jaxnv.demand.history.layout.columns import MONEY, Column
 from jaxnv.demand.history.layout.draft import Draft, Layout, as_role
-from jaxnv.demand.history.layout.outlet import completing_key, find_named_outlet
+from jaxnv.demand.history.layout.movement import find_movement
+from jaxnv.demand.history.layout.outlet import are_customers, completing_key, find_named_outlet
 from jaxnv.demand.history.layout.quantity import named_quantities
 from jaxnv.errors import Reading, listing
 
 _ABOUT_SALES = (*MONEY, "stock", "derived", "feature")
+_VALUE = (" value", " amount", " wert")  # as in "rye value" beside "rye"
 _ROWS_FOR_TOTALS = 60
 _MOST_FOR_TOTALS = 600  # columns; the search for totals grows with their square
 
@@ -67,6 +69,7 @@ def describe(draft: Draft) -> Layout:
     find_named_outlet(draft)
     shape = draft.history.shape
     if draft.stamps is not None and len(draft.stamps.labels) < len(draft.table):
+        find_movement(draft)
         found = _with_repeated_periods(draft)
         shape = shape or found
     if draft.labels is None:
@@ -87,7 +90,10 @@ def _with_repeated_periods(draft: Draft) -> Shape:
     if not draft["outlet"] and "outlet" not in draft.given and history.shape is None:
         unused = [column for column in draft.free if column.kind == "text" or draft.labels is not None]
         draft.roles["outlet"] = completing_key(draft, unused)
-    if not draft.keys.repeats(*draft["outlet"]):
+        if any(are_customers(draft, column) for column in draft["outlet"]) and history.weight is None:
+            draft.roles["outlet"] = []
+            return "receipts"
+    if not draft.keys.repeats(*draft["outlet"], *draft["movement"]):
         return "wide"
     dated = np.mean(~np.isnat(draft.stamps.days)[draft.stamps.codes]) > 0.5
     if dated and (len(period) != 2 or period[0].kind == "date"):
@@ -157,9 +163,11 @@ def _stem(words: str) -> str:
 
 def _is_about_sales(column: Column, stems: set[str]) -> bool:
     """As "rye waste" and "heavy rain" are, though "beef stock" and "rain jacket" may be products."""
-    if column.meaning not in _ABOUT_SALES:
+    if column.meaning not in _ABOUT_SALES and not column.words.endswith(_VALUE):
         return False
     words = column.words.split()
     spans = itertools.combinations(range(len(words) + 1), 2)
-    of_a_product = any("".join(words[start:end]) in stems for start, end in spans)
+    of_a_product = any("".join(words[start:end]) in stems for start, end in spans if end - start < len(words))
+    if column.meaning not in _ABOUT_SALES:
+        return of_a_product
     return column.meaning in MONEY or of_a_product or column.is_binary or not column.is_whole

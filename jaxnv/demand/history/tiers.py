@@ -1,0 +1,149 @@
+"""Headers of several rows, such as years over weeks or days over measures, as one name for each column."""
+
+import datetime
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxnv.demand.dates import MONTHS, WEEKDAY_WORDS, plain_letters, read_dates
+from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.weeks import WEEK_WORDS
+
+Part = Literal["year", "quarter", "month", "week", "number", "date", "weekday", "word"]
+
+NUMBER = r"[-+($€£]*\d[\d.,' ]*[)%€]?"
+_PARTS: dict[Part, str] = {
+    "year": r"(?:fy|year|jahr|annee|ano)? ?((?:19|20)\d\d) ?[年년]?",
+    "quarter": r"(?:q|qtr|quarter|quartal) ?([1-4])",
+    "month": r"(\d\d?) ?[月월]|(?:m|month|monat|mois|mes) ?(\d\d?)",
+    "week": rf"(?:{WEEK_WORDS})[ ._-]*(\d\d?)|第? ?(\d\d?) ?[周週주]|(\d\d?)\.? ?(?:kw|woche)",
+    "number": r"(\d\d?)(?:\.|st|nd|rd|th|日|일)?",
+}
+
+
+class Cell(NamedTuple):
+    text: str
+    part: Part
+    number: int = 0
+
+
+def cell_of(text: str) -> Cell:
+    plain = unicodedata.normalize("NFC", plain_letters(text[:80]))
+    for part, pattern in _PARTS.items():
+        if match := re.fullmatch(pattern, plain):
+            return Cell(text, part, int(next(filter(None, match.groups()))))
+    if plain.rstrip(".") in MONTHS:
+        return Cell(text, "month", MONTHS[plain.rstrip(".")])
+    if re.fullmatch(WEEKDAY_WORDS, plain.rstrip(".")):
+        return Cell(text, "weekday")
+    is_number = re.fullmatch(r"(?!\d{8}$)\d+(?:[.,]\d+)?", plain)
+    return Cell(
+        text, "word" if is_number or (np.isnat(read_dates([text], None).days[0]) and not _is_month(plain)) else "date"
+    )
+
+
+def _is_month(plain: str) -> bool:
+    """As a spreadsheet shows one: Jan-24."""
+    match = re.fullmatch(r"([a-z]{3,9})[-' /]\d\d", plain)
+    return bool(match and match[1] in MONTHS)
+
+
+def joined(tiers: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
+    """`tiers` are the header's rows from the top, and `figures` the columns that hold numbers."""
+    rows = [_spread(row, tiers[at + 1 :], figures) for at, row in enumerate(tiers)]
+    cells = [[cell_of(text) if text else None for text in row] for row in rows]
+    cells = [_with_numbers_named(row, cells[:at]) for at, row in enumerate(cells)]
+    columns = [[cell for cell in column if cell] for column in zip(*cells, strict=True)]
+    dated = [cell.text for column in columns for cell in column if cell.part == "date"]
+    days, ambiguous = read_dates(dated, None)
+    dates = {} if ambiguous else {text: day.item() for text, day in zip(dated, days, strict=True)}
+    monthly_weeks = all(cell.number <= 6 for column in columns for cell in column if cell.part == "week")
+    periods = [_period(column, dates, monthly_weeks) if at in figures else "" for at, column in enumerate(columns)]
+    words = [
+        [cell.text for cell in column if cell.part == "word" or not period]
+        for column, period in zip(columns, periods, strict=True)
+    ]
+    if len(named := [period for period in periods if period]) == len(set(named)) > 1:
+        # The periods tell their columns apart, so a word matters only if it marks a total or a plan.
+        words = [
+            [word for word in own if not period or read_name(word).meaning]
+            for own, period in zip(words, periods, strict=True)
+        ]
+    words = _without_the_quantity(words, periods)
+    return [
+        " ".join(dict.fromkeys(filter(None, [period, *_own(own)]))) for period, own in zip(periods, words, strict=True)
+    ]
+
+
+def _own(words: list[str]) -> list[str]:
+    """Above the products' header there may be the names of the other rows: "year", "week"."""
+    rest = [word for word in words if read_name(word).meaning not in ("year", "month", "week", "day", "weekday")]
+    return (rest or words[-1:]) if len(words) > 1 else words
+
+
+def _without_the_quantity(words: list[list[str]], periods: Sequence[str]) -> list[list[str]]:
+    """A product's own name is enough for its column of units, where it also has one of takings."""
+    counted = [
+        len(own) == 2 and not period and (name := read_name(own[1])).meaning == "quantity" and name.generic
+        for own, period in zip(words, periods, strict=True)
+    ]
+    names = [own[0] for own in itertools.compress(words, counted)]
+    if len(names) < 2 or len(set(names)) < len(names) or any(read_name(name).generic for name in names):
+        return words
+    return [own[:1] if short else own for own, short in zip(words, counted, strict=True)]
+
+
+def _spread(row: Sequence[str], below: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
+    """A merged cell has its text in the first of its columns. It spans those that have a cell below."""
+    spread, spanning = list(row), ""
+    for at, text in enumerate(row):
+        if at in figures and any(lower[at] for lower in below):
+            spread[at] = spanning = text or spanning
+        else:
+            spanning = ""
+    return spread
+
+
+def _with_numbers_named(row: list[Cell | None], above: Sequence[Sequence[Cell | None]]) -> list[Cell | None]:
+    """Under a year, bare numbers are weeks or months, if the row's own name or their range says which."""
+    numbers = [cell.number for cell in row if cell and cell.part == "number"]
+    parts = {cell.part for upper in above for cell in upper if cell}
+    if not numbers or "year" not in parts or parts & {"month", "date", "week"}:
+        return row
+    called = {read_name(cell.text).meaning for cell in row if cell and cell.part == "word"}
+    whole_years = max(numbers) == 12 and (12, 1) in itertools.pairwise(numbers)
+    part: Part = "month" if "month" in called or whole_years else "number"
+    part = "week" if "week" in called or 13 < max(numbers) <= 54 else part
+    return [cell._replace(part=part) if cell and cell.part == "number" else cell for cell in row]
+
+
+def _period(column: Sequence[Cell], dates: dict[str, datetime.date | None], monthly_weeks: bool) -> str:
+    """The label of the period that a column's cells name together, if they name one.
+
+    With `monthly_weeks`, the weeks are counted anew in each month.
+    """
+    parts = {cell.part: cell for cell in reversed(column) if cell.part != "word"}
+    year, month, day = (parts[part].number if part in parts else 0 for part in ("year", "month", "number"))
+    if "date" in parts:
+        own = [cell for cell in column if cell.part == "date"]
+        # A month may stand over its days, and a week's first day over its last.
+        text = max((cell.text for cell in own), key=lambda text: len(re.findall(r"\d+|[^\W\d]+", text)))
+        if not (date := dates.get(text)):
+            return text
+        if not (day and len(re.findall(r"\d+|[^\W\d]{2,}", text)) == 2):
+            return date.isoformat()
+        year, month = date.year, date.month
+    if year and "week" in parts and "weekday" not in parts and not (month and monthly_weeks):
+        return f"{year}-W{parts['week'].number:02}"
+    if year and month and "week" not in parts:
+        return f"{year}-{month:02}" + f"-{day:02}" * bool(day)
+    if year and "quarter" in parts and len(parts) == 2:
+        return f"{year}-Q{parts['quarter'].number}"
+    if year and day and len(parts) == 2:
+        return f"{year} period {day}"
+    named = [cell.text for cell in column if cell.part not in ("word", "weekday")]
+    return " ".join(named + [cell.text for cell in column if cell.part == "weekday"] * ("week" in parts or not named))
