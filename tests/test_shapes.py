@@ -317,7 +317,7 @@ def test_a_cell_that_lists_a_basket_is_no_product(baskets, tmp_path):
     frame = pd.DataFrame({"date": ["2024-05-13", "2024-05-14"], "items description": baskets, "qty": 3})
     frame.to_csv(tmp_path / "sales.csv", index=False)
     with pytest.raises(jaxnv.InputError, match="lists several products in one cell"):
-        describe_sales(tmp_path / "sales.csv", {}, None, None)
+        describe_sales(tmp_path / "sales.csv", None, {}, None, None)
 
 
 def test_a_table_with_no_header_is_refused(init):
@@ -392,7 +392,7 @@ def test_one_history_gives_the_same_scenarios_in_every_shape(tmp_path_factory, s
     for frame in in_every_shape(sales):
         assert demand_of(jaxnv.Problem(products(names), frame)) == expected
         frame.to_csv(path, index=False)
-        found = describe_sales(path, {}, None, None)
+        found = describe_sales(path, None, {}, None, None)
         assert dict(zip(found.names, found.periods.demand.tolist(), strict=True)) == expected
 
 
@@ -434,7 +434,7 @@ def test_any_table_gives_demand_or_one_message(tmp_path_factory, frame, keys):
     with warnings.catch_warnings(action="error"):
         warnings.simplefilter("ignore", jaxnv.InputWarning)
         with contextlib.suppress(jaxnv.InputError):
-            found = describe_sales(path, {f"demand.{key}": value for key, value in keys.items()}, None, None)
+            found = describe_sales(path, None, {f"demand.{key}": value for key, value in keys.items()}, None, None)
             assert json.dumps([account(found), found.keys], allow_nan=False)
         with contextlib.suppress(jaxnv.InputError):
             assert (jaxnv.Problem(products(["rye"]), jaxnv.History(frame, **keys)).scenarios.demand >= 0).all()

@@ -8,9 +8,11 @@ from jaxnv.errors import InputError, suggestion
 from jaxnv.options import Positive, check_keys, options
 
 Shape = Literal["long", "lines", "wide", "receipts", "across"]
-ROLES = ("period", "product", "quantity", "outlet", "receipt", "status", "price", "revenue", "cost")
-ROLES += ("movement", "unit", "divided_by")
 UnitSizes = dict[str, Positive | dict[str, Positive]]
+ROLES = (
+    *("period", "product", "quantity", "outlet", "receipt", "status", "movement", "unit", "divided_by"),
+    *("price", "revenue", "cost"),
+)
 STOCK_ROLES = ("stock", "left_over", "sold_out", "in_stock")
 _JOINED = ("period", "product", "status")  # these may take several columns
 

@@ -15,7 +15,7 @@ from jaxnv.demand.weeks import WEEK_WORDS
 
 Part = Literal["year", "quarter", "month", "week", "number", "date", "weekday", "word"]
 
-NUMBER = r"[-+($€£]*\d[\d.,' ]*[)%€]?"
+_TIERS = ("year", "quarter", "month", "week", "day", "weekday")
 _PARTS: dict[Part, str] = {
     "year": r"(?:fy|year|jahr|annee|ano)? ?((?:19|20)\d\d) ?[年년]?",
     "quarter": r"(?:q|qtr|quarter|quartal) ?([1-4])",
@@ -41,9 +41,8 @@ def cell_of(text: str) -> Cell:
     if re.fullmatch(WEEKDAY_WORDS, plain.rstrip(".")):
         return Cell(text, "weekday")
     is_number = re.fullmatch(r"(?!\d{8}$)\d+(?:[.,]\d+)?", plain)
-    return Cell(
-        text, "word" if is_number or (np.isnat(read_dates([text], None).days[0]) and not _is_month(plain)) else "date"
-    )
+    is_date = not is_number and (_is_month(plain) or not np.isnat(read_dates([text], None).days[0]))
+    return Cell(text, "date" if is_date else "word")
 
 
 def _is_month(plain: str) -> bool:
@@ -63,6 +62,8 @@ def joined(tiers: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
     dates = {} if ambiguous else {text: day.item() for text, day in zip(dated, days, strict=True)}
     monthly_weeks = all(cell.number <= 6 for column in columns for cell in column if cell.part == "week")
     periods = [_period(column, dates, monthly_weeks) if at in figures else "" for at, column in enumerate(columns)]
+    if _are_fiscal(periods):
+        periods = [period and _undated(column) for column, period in zip(columns, periods, strict=True)]
     words = [
         [cell.text for cell in column if cell.part == "word" or not period]
         for column, period in zip(columns, periods, strict=True)
@@ -79,9 +80,28 @@ def joined(tiers: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
     ]
 
 
+def names_a_tier(text: str) -> bool:
+    return read_name(text).meaning in (*_TIERS, "date") and read_name(text).generic
+
+
+def _are_fiscal(periods: Sequence[str]) -> bool:
+    """Whether January follows December under one year, which then does not say in which calendar year either is."""
+    dated = [period for period in periods if re.fullmatch(r"\d{4}-W?\d\d", period)]
+    turns = (pair for pair in itertools.pairwise(dated) if pair[0][:4] == pair[1][:4] and pair[1].endswith("01"))
+    return len(set(dated)) == len(dated) and any(earlier[-2:] in ("12", "52", "53") for earlier, _ in turns)
+
+
+def _undated(column: Sequence[Cell]) -> str:
+    """A label that is not read as a date, so that the periods keep the file's order."""
+    own = [
+        f"period {cell.text}" if cell.text.isdigit() else cell.text for cell in column if cell.part in ("month", "week")
+    ]
+    return " ".join([*own, *(f"year {cell.number}" for cell in column if cell.part == "year")])
+
+
 def _own(words: list[str]) -> list[str]:
     """Above the products' header there may be the names of the other rows: "year", "week"."""
-    rest = [word for word in words if read_name(word).meaning not in ("year", "month", "week", "day", "weekday")]
+    rest = [word for word in words if read_name(word).meaning not in _TIERS]
     return (rest or words[-1:]) if len(words) > 1 else words
 
 
@@ -110,9 +130,22 @@ def _spread(row: Sequence[str], below: Sequence[Sequence[str]], figures: Sequenc
 
 def _with_numbers_named(row: list[Cell | None], above: Sequence[Sequence[Cell | None]]) -> list[Cell | None]:
     """Under a year, bare numbers are weeks or months, if the row's own name or their range says which."""
-    numbers = [cell.number for cell in row if cell and cell.part == "number"]
     parts = {cell.part for upper in above for cell in upper if cell}
-    if not numbers or "year" not in parts or parts & {"month", "date", "week"}:
+    if "year" not in parts or parts & {"month", "date", "week"}:
+        return row
+    numbered = {
+        at: match
+        for at, cell in enumerate(row)
+        if cell and cell.part == "word" and (match := re.fullmatch(r"(\D+)(\d\d?)", cell.text))
+    }
+    if len({match[1] for match in numbered.values()}) == 1 and 13 < max(int(m[2]) for m in numbered.values()) <= 54:
+        # One word before numbers that run so high is some language's for a week.
+        row = [
+            Cell(numbered[at][0], "number", int(numbered[at][2])) if at in numbered else cell
+            for at, cell in enumerate(row)
+        ]
+    numbers = [cell.number for cell in row if cell and cell.part == "number"]
+    if not numbers:
         return row
     called = {read_name(cell.text).meaning for cell in row if cell and cell.part == "word"}
     whole_years = max(numbers) == 12 and (12, 1) in itertools.pairwise(numbers)

@@ -124,7 +124,7 @@ def _given(size: float | Mapping[str, float] | None, product: str) -> float | No
 
 def _doubt(table: Table, header: str, name: str, used: list[str], unclear: list[str], keys: list[str]) -> InputError:
     """No list of readings could hold every size, so the message shows how to give one."""
-    packs = [unit for unit in unclear if _PACK.search(_words(unit))] or unclear[1:]
+    packs = [unit for unit in unclear if _PACK.search(_words(unit))] or unclear[len(unclear) == len(used) :]
     sizes = Reading("", {f"demand.units.{unit}": 12 if unit in packs else 1 for unit in unclear})
     apart = Reading("", {"demand.columns.product": [*keys, header], "demand.columns.unit": ""})
     cause = (

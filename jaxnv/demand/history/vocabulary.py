@@ -64,14 +64,15 @@ _MEANINGS = {
     ),
     "revenue": whole_words(
         f"{_CURRENCIES} money gross net_sales sales_(?:value|amount) sale_(?:value|amount) line_total subtotal spend "
-        "paid(?!_at) takings valor importe importo montant monto betrag omzet omset ciro tutar obrot utarg ^ca(?:_ht|_ttc)?$",
-        "revenue turnover umsatz erlos einnahme ingreso facturacion receita faturamento fatturato incass ricav recettes "
-        "chiffre_d_affaires omsattning oms[aæ]e?tning omsetning przychod trzb pendapatan выручка сумма оборот 金額 金额 "
-        "销售额 营业额 売上高 売上$ 매출액 매출$",
+        "paid(?!_at) takings valor importe importo montant monto betrag omzet omset ciro tutar obrot utarg "
+        "^ca(?:_ht|_ttc)?$",
+        "revenue turnover umsatz erlos einnahme ingreso facturacion receita faturamento fatturato incass ricav "
+        "recettes chiffre_d_affaires omsattning omsætning omsetning przychod trzb pendapatan выручка сумма оборот "
+        "金額 金额 销售额 营业额 売上高 売上$ 매출액 매출$",
     ),
     "quantity": whole_words(
         "qty qte qtd qtde qnt qnty quant units unit_sales pcs pieces cnt sold stuck stk aantal antal ilosc adet miktar "
-        "jumlah unidades pezzi stuks terjual",
+        "jumlah unidades pezzi stuks terjual maara mangd mnozstvi mennyiseg",
         "quantit qty menge anzahl cantidad demand nachfrage absatz verkauft vendid vendu колич 数量 销量 個数 수량",
     ),
     "count": r"(?:sales|sale|ventas|ventes|vendas|vendite|verkaufe?|verkoop|продажи)$|^sales(?: in| per| \d)|^y$|"
@@ -120,7 +121,7 @@ _MEANINGS = {
     "variant": whole_words("variation variant_title variant_name variant"),
     "product": whole_words(
         "sku upc ean gtin plu asin isbn barcode unique_id series material part dish meal menu drug title goods "
-        "art model flavou?r articulo barang",
+        "art model flavou?r articulo barang tuote towar urun zbozi termek vara vare",
         "produ[ck]t produit produto prodotto produk item arti[ck][el] stock_code descri bezeichnung "
         "товар 商品 品名 상품",
     ),
@@ -156,8 +157,8 @@ _MOVEMENTS = {
         "入库 进货 采购 入庫 入荷 仕入 입고",
     ),
     "issue": whole_words(
-        "^(?:stock_|goods_)?out$ outbound outwards? outgoing issued? issues dispatch(?:ed)? dispensed consumption usage "
-        "salidas? saidas? egresos? consumo sorties? uscita scarico uitgifte keluar c[iı]k[iı]s",
+        "^(?:stock_|goods_)?out$ outbound outwards? outgoing issued? issues dispatch(?:ed)? dispensed consumption "
+        "usage salidas? saidas? egresos? consumo sorties? uscita scarico uitgifte keluar c[iı]k[iı]s",
         "ausgang abgang entnahme verbrauch wydani rozchod расход отгруз 出库 出庫 出荷 출고",
     ),
 }

@@ -138,7 +138,9 @@ class Column:
 
     @property
     def is_money(self) -> bool:
-        return self.kind == "number" and (self.meaning == "revenue" or self.has_currency)
+        if self.kind != "number":
+            return False
+        return self.meaning == "revenue" or self.has_currency or (self.meaning == "total" and self.has_cents)
 
     @property
     def has_cents(self) -> bool:

@@ -150,7 +150,7 @@ class Draft:
         if not readings:
             columns = listing(self.table.headers, 20)
             self.table.fail(f"{question}; name its columns, as in --set demand.columns.ROLE=NAME. They are {columns}")
-        raise AmbiguityError(f"{question}; name its columns", self.table.source, self.table.title, readings)
+        raise AmbiguityError(question, self.table.source, self.table.title, readings)
 
     def doubt(self, question: str, readings: Sequence[Reading]) -> None:
         raise_or_warn(

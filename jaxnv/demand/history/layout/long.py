@@ -24,6 +24,8 @@ def describe(draft: Draft) -> Layout:
         _ask_if_too_coarse(draft)
     if draft.history.shape == "lines":
         draft.roles["quantity"] = []
+    elif "quantity" not in draft.roles and any((column.numbers < 0).any() for column in draft["movement"]):
+        draft.roles["quantity"] = draft["movement"]  # Its sign tells the sales.
     elif "quantity" not in draft.roles:
         if repeats:
             refuse_mixed_measures(draft)

@@ -1,5 +1,7 @@
 """Which column of a stock ledger tells its sales from its receipts, transfers and write-offs."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -55,13 +57,22 @@ def find_movement(draft: Draft) -> None:
             draft.roles["movement"] = [column]
             return
         by_words = bool(found & {"receipt", "other"}) and (bool(found & {"sale", "issue"}) or column.says("type"))
-        by_initials = " ".join(sorted(text.casefold() for text in kinds)) in _INITIALS
         by_name = column.meaning == "movement" and not found <= {"sale", "return"}
-        if by_words or by_initials or by_name or restocks:
+        if by_words or _are_initials(kinds) or by_name or restocks:
             _ask(draft, column, kinds, restocks)
             return
     if draft["quantity"]:
         _by_sign(draft, units)
+
+
+def holds_movements(column: Column) -> bool:
+    """By its values alone."""
+    texts = column.texts
+    return 1 < len(texts) <= _MOST_KINDS and (all(map(movement_of, texts)) or _are_initials(texts))
+
+
+def _are_initials(texts: Iterable[str]) -> bool:
+    return " ".join(sorted(text.casefold() for text in texts)) in _INITIALS
 
 
 def _may_hold_kinds(draft: Draft, column: Column) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from jaxnv.demand.history.layout.columns import Column
 from jaxnv.demand.history.layout.draft import Draft
+from jaxnv.demand.history.layout.unit import holds_units
 
 _MAY_BE_OUTLETS = (None, "index", "region", "category", "name", "attribute", "person")
 _MOST_UNNAMED = 50
@@ -33,7 +34,8 @@ def completing_key(draft: Draft, columns: Sequence[Column]) -> list[Column]:
 
 
 def unnamed_outlet(draft: Draft) -> list[Column]:
-    return [column for column in completing_key(draft, draft.free) if not are_customers(draft, column)]
+    keys = completing_key(draft, [column for column in draft.free if not holds_units(column)])
+    return [column for column in keys if not are_customers(draft, column)]
 
 
 def are_customers(draft: Draft, key: Column) -> bool:
@@ -49,7 +51,7 @@ def splitting_every_period(draft: Draft) -> list[Column]:
     return [
         column
         for column in (draft.free if keys.repeats(*draft["product"]) else [])
-        if column.meaning is None and column.is_key and not column.is_binary
+        if column.meaning is None and column.is_key and not column.is_binary and not holds_units(column)
         if 1 < keys.count(column) <= _MOST_UNNAMED and not keys.determines(product, column)
         if keys.count(column, period=True) >= 0.8 * keys.count(column) * keys.count(period=True)
     ][:1]

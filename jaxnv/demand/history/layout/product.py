@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxnv.demand.history.layout.columns import Column
 from jaxnv.demand.history.layout.draft import Draft, as_role
+from jaxnv.demand.history.layout.movement import holds_movements
 from jaxnv.demand.history.layout.quantity import named_quantities
+from jaxnv.demand.history.layout.unit import holds_units
 from jaxnv.tables.table import Table, positions_among
 
 _NO_VARIANT = ("", "regular", "default title", "default")
@@ -97,6 +99,7 @@ def _behaving_like_products(draft: Draft) -> list[Column]:
     ]
     for preferred in (
         lambda column: not any(keys.count(each) > 1 and keys.determines(each, column) for each in outlet),
+        lambda column: not holds_units(column) and not holds_movements(column),
         lambda column: column.kind == "text" or column.meaning is not None,
         lambda column: column.meaning == "name",
     ):

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxnv.demand.history.layout.columns import MONEY, Column
 from jaxnv.demand.history.layout.draft import Draft, as_role
-from jaxnv.demand.history.vocabulary import movement_of, read_name
+from jaxnv.demand.history.layout.movement import holds_movements
+from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import AmbiguityError, Reading
 
 _MOST_MEASURES = 12
@@ -127,7 +128,7 @@ def refuse_mixed_measures(draft: Draft) -> None:
     """A report may give each product a row of units, a row of money and a row of stock."""
     for column in draft.free:
         if column.kind == "text" and len(column.texts) <= _MOST_MEASURES and column.position not in draft.filtered:
-            if all(map(movement_of, column.texts)):
+            if holds_movements(column):
                 continue  # They are a ledger's, and all in units.
             meanings = {name.meaning for name in map(read_name, column.texts) if name.generic}
             if len(meanings & {"quantity", "count", "stock", "derived", *MONEY}) > 1:

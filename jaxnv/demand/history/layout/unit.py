@@ -16,12 +16,14 @@ from jaxnv.tables.table import Table
 
 _MOST_UNITS = 60
 _CALLED_A_UNIT = re.compile(
-    r"^(?:(?:sales?|selling|order|qty|quantity) )?(?:units?|measure|um|u m|me|pack|packaging|package)(?: (?:name|code|type))?$|"
+    r"^(?:(?:sales?|selling|order|qty|quantity) )?(?:units?|measure|um|u m|me|pack|packaging|package)"
+    r"(?: (?:name|code|type))?$|"
     r"\buom\b|unit of|einheit|gebinde|\bunite\b|\bunidade?\b|\bunita\b|medida|mesure|misura|eenheid|enhet|yksikko|"
     r"jednost|\bjm\b|birim|satuan|presentacion|embalag|conditionnement|\bед\b|единиц|单位|単位|단위"
 )
 _CALLED_A_SIZE = re.compile(
-    r"(?:pack|case|box|carton) ?(?:size|qty|quantity|of)|\b(?:units?|pcs|pieces|qty) per\b|conversion|\bfa[ck]tor\b|\bvpe\b"
+    r"(?:pack|case|box|carton) ?(?:size|qty|quantity|of)|\b(?:units?|pcs|pieces|qty) per (?:pack|case|box|carton)|"
+    r"conversion|\bfa[ck]tor\b|\bvpe\b"
 )
 _WITH_ITS_UNIT = r"^(-?\d[\d.,]*) *([^\W\d].*)?$"
 
@@ -56,7 +58,7 @@ def find_unit(draft: Draft) -> None:
     if "unit" in draft.roles:
         return
     columns = [column for column in draft.free if column.position not in draft.filtered]
-    named = [column for column in columns if _holds_units(column) and _varies(draft, column)]
+    named = [column for column in columns if holds_units(column) and _varies(draft, column)]
     sizes = [each for each in columns if each.is_whole and _CALLED_A_SIZE.search(each.words) and _varies(draft, each)]
     for column in (sizes or named)[:1]:
         if named and not _already_in_singles(draft, column):
@@ -69,7 +71,7 @@ def find_unit(draft: Draft) -> None:
             draft.doubt(f"{column!r} shows that a product is sold in packs of different sizes", readings)
 
 
-def _holds_units(column: Column) -> bool:
+def holds_units(column: Column) -> bool:
     if column.meaning in ("product", "outlet", "person") or column.kind != "text" or len(column.texts) > _MOST_UNITS:
         return False
     if _CALLED_A_UNIT.search(column.words) or column.header.endswith(" (unit)"):
