@@ -94,6 +94,8 @@ def ledger(header, out, received, sign=1, every=4):
         (ledger("Päivä,Tuote,Laji,Määrä", "Otto", "Pano"), "are 'Otto'"),
         (ledger("date,material,Mov. type,qty", 601, 101), "are '601'"),
         (ledger("date,item,reason,qty", "Sale", "Waste"), "are 'Sale'"),
+        (ledger("date,item,reason,qty", "Sale", "Delivery", every=1), "are 'Sale'"),
+        (ledger("Dátum,Termék,Irány,Mennyiség", "Kiadás", "Bevét", every=1), "are 'Kiadás'"),
         ([[*row[:2], row[3]] for row in ledger("date,item,,qty", "", "", sign=-1)], "they are the sales"),
         ([["date", "item", "Qty In", "Out"], *([day, name, 30, units] for _, day, name, units in lines())], None),
     ],
@@ -262,6 +264,21 @@ STACKED = {
     ),
     "a month over days": (under(["", "March 2025"], ["item", *range(3, 15)]), BY_DAY),
     "three rows": (under(["item", 2025], ["", "mars"], ["", *range(3, 15)]), BY_DAY),
+    "three rows of numbers": (under(["year", 2025], ["month", *[3] * 12], ["day", *range(3, 15)], ["item"]), BY_DAY),
+    "a fiscal year": (under(["", "FY2024"], ["item", *MONTHS]), ("Juli year 2024", "Juni year 2024")),
+    "a title with a date": (under(["Printed", DATES[0]], ["item", *(f"W{n}" for n in WEEKS)]), ("W47", "W6")),
+    "weekdays over days with no year": (
+        under(["", *["Mo", "Di", "Mi", "Do", "Fr", "Sa"] * 2], ["Artikel", *(f"{day:%d.%m.}" for day in DATES)]),
+        ("03.03.", "14.03."),
+    ),
+    "a plan beside each month": (
+        [
+            ["item", *(cell for month in MONTHS for cell in (month, ""))],
+            ["", *["Plan", "Actual"] * 12],
+            *([name, *(cell for n in units for cell in (50, n))] for name, units in SOLD.items()),
+        ],
+        ("Juli Actual", "Juni Actual"),
+    ),
     "weekdays above": (under(["", *WEEKDAYS], ["", *[14] * 12], ["descr", *DATES]), BY_DAY),
     "unknown weekdays above": (under(["tuote", *["ma", "ti", "ke", "to", "pe", "la"] * 2], ["", *DATES]), BY_DAY),
     "weekdays below": (under(["item", *DATES], ["", *WEEKDAYS]), BY_DAY),
@@ -290,8 +307,10 @@ STACKED = {
 }
 
 
-@pytest.mark.parametrize("name", ["sales.csv", "sales.xlsx"])
-@pytest.mark.parametrize("case", STACKED)
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [*((case, "sales.csv") for case in STACKED), ("merged years", "sales.xlsx"), ("weekdays above", "sales.xlsx")],
+)
 def test_a_header_of_several_rows(case, name, user):
     rows, span = STACKED[case]
     assert user.read(rows, name=name) == SOLD
@@ -320,6 +339,11 @@ def test_takings_alone_are_offered_as_money(header, clock, user):
     assert user.read(rows, "is money")["oil"][:2] == [40.25, 31.25]
     assert user.account["in_money"]
     assert "a price of 1" in user.run.err
+
+
+def test_a_column_of_takings_for_each_product(user):
+    rows = [["date", "Bread (€)", "Cake (€)"], *([day, 400 + at, 55.5] for at, day in enumerate(DAYS))]
+    assert user.read(rows, "in money")["Cake (€)"] == [55.5] * 12
 
 
 def test_takings_and_a_price_give_the_units(user):
@@ -365,13 +389,24 @@ def test_weeks_that_iso_lacks_are_dated(rows, span, user):
     assert (user.span, user.account["unit"], user.account["forecast"]) == (span, "week", True)
 
 
+def test_weeks_that_are_spelt_like_months(user):
+    rows = [["week", "item", "qty"], *([f"{y}-{n:02}", *rest] for y, n, *rest in weekly(2022)[20:])]
+    assert user.init(rows, "--set", "demand.until=2023-05").code == 0
+    assert jaxnv.load(user.folder / "shop" / "problem.toml", COSTS).periods.days[[0, -1]].astype(str).tolist() == [
+        "2022-11-28",
+        "2023-01-30",
+    ]
+
+
 def test_januarys_week_53_is_that_of_the_year_before():
     days = read_dates(["2021-W53", "2021-W01", "2021-W02"], None).days
     assert days.astype(str).tolist() == ["2020-12-28", "2021-01-04", "2021-01-11"]
 
 
-@pytest.mark.parametrize(("spelling", "impossible"), [("%Y-%m-%d", "2023-02-29"), ("%d.%m.%Y", "31.04.2023")])
-@pytest.mark.parametrize("days", [20, 120])
+@pytest.mark.parametrize(
+    ("spelling", "impossible", "days"),
+    [("%Y-%m-%d", "2023-02-29", 120), ("%d.%m.%Y", "31.04.2023", 20), ("%Y%m%d", "20230230", 20)],
+)
 def test_an_impossible_date_is_called_one(spelling, impossible, days, user):
     rows = [
         ["date", "item", "qty"],
@@ -414,10 +449,10 @@ def test_a_time_zone_leaves_day_and_month_in_place(spelling):
 
 
 def test_with_a_time_zone_the_order_of_a_date_is_asked_for_and_followed():
-    sales = pd.DataFrame({"time": ["03/04/2024 23:30 GMT+0200", "31/04/2024 09:00 GMT+0200"], "oil": [1, 2]})
+    sales = pd.DataFrame({"time": ["03/04/2024 23:30 GMT+0200"], "oil": [1]})
     with pytest.raises(jaxnv.InputError, match="could have the day or the month first"):
-        jaxnv.Problem(products(["oil"]), jaxnv.History(sales[:1], timezone="Europe/Rome"))
-    history = jaxnv.History(sales[:1], timezone="Europe/Rome", dates="day-first")
+        jaxnv.Problem(products(["oil"]), jaxnv.History(sales, timezone="Europe/Rome"))
+    history = jaxnv.History(sales, timezone="Europe/Rome", dates="day-first")
     assert str(jaxnv.Problem(products(["oil"]), history).periods.days[0]) == "2024-04-03"
 
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxnv.demand.weeks import mondays, week_of
+from jaxnv.demand.weeks import mondays, week_of, weeks_among
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 NOT_A_DATE = np.datetime64("NaT", "D")
@@ -132,7 +132,7 @@ def read_dates(labels: Sequence[str], order: str | None) -> Dates:
         return Dates(months)
     day_first, month_first = np.array([_readings(label) for label in labels], "datetime64[D]").reshape(-1, 2).T
     # One week's date may depend on how many the others show its year to have.
-    weeks = {at: week for at, label in enumerate(labels) if (week := week_of(plain_letters(label[:_LONGEST])))}
+    weeks = weeks_among([plain_letters(label[:_LONGEST]) for label in labels])
     day_first[list(weeks)] = month_first[list(weeks)] = mondays(list(weeks.values()))
     misses = np.isnat(day_first).sum(), np.isnat(month_first).sum()
     differing = np.flatnonzero((day_first != month_first) & ~np.isnat(day_first))

@@ -13,6 +13,7 @@ _SPELLINGS = (
     rf"(?:{WEEK_WORDS})\.? ?(?P<week>\d{{1,2}})[-/ _,.]+(?P<year>\d{{4}})",
     r"(?P<year>\d{4})年 ?第?(?P<week>\d{1,2})[周週]",
 )
+_BARE = re.compile(r"((?:19[5-9]|20\d)\d)[-/ ](\d\d?)", re.ASCII)
 _PATTERNS = [re.compile(spelling, re.ASCII) for spelling in _SPELLINGS]
 
 
@@ -21,6 +22,14 @@ def week_of(text: str) -> Week | None:
     match = next(filter(None, (pattern.fullmatch(text) for pattern in _PATTERNS)), None)
     week = match and (int(match["year"]), int(match["week"]))
     return week if week and 1900 < week[0] < 2199 and week[1] <= _LAST else None
+
+
+def weeks_among(texts: Sequence[str]) -> dict[int, Week]:
+    """By their places. Labels such as 2024-05 are weeks too, if several of them are past any month."""
+    bare = {at: (int(match[1]), int(match[2])) for at, text in enumerate(texts) if (match := _BARE.fullmatch(text))}
+    numbers = {number for _, number in bare.values()}
+    found = bare if sum(number > 13 for number in numbers) > 1 and max(numbers) <= _LAST else {}
+    return dict(sorted((found | {at: week for at, text in enumerate(texts) if (week := week_of(text))}).items()))
 
 
 def iso_weeks(year: int) -> int:

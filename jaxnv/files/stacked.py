@@ -62,9 +62,11 @@ class _Report:
         """None for a row of sales, or an empty one."""
         cells = [cell for cell in self.labels(row) if not _BLANK.fullmatch(cell.text)]
         numbers = [cell for cell in cells if _is_number(cell.text) and cell.part != "date"]
+        if numbers and {cell.part for cell in numbers} == {"number"} and self._is_called_a_tier(row):
+            return "counts"
         if numbers or not cells:
             return _tier_of(numbers)
-        if 2 * sum(cell.part in ("date", "week", "month", "quarter") for cell in cells) >= len(cells):
+        if 2 * sum(cell.part in ("date", "day", "week", "month", "quarter") for cell in cells) >= len(cells):
             return "periods"
         return "years" if any(cell.part == "year" for cell in cells) else "words"
 
@@ -89,6 +91,10 @@ class _Report:
         own = [names[at] for at in self.figures if at]
         return len(own) - len(set(own) - {""})
 
+    def _is_called_a_tier(self, row: int) -> bool:
+        """As "month" is, beside the months' numbers."""
+        return any(names_a_tier(self.rows[row][at]) for at in self.keys or [0])
+
     def _is_keyless(self, row: int) -> bool:
         return not any(self.rows[row][at] for at in self.keys or [0])
 
@@ -103,7 +109,7 @@ class _Report:
         if (upper, lower) == ("periods", "years") and keyless:
             return True
         divides = self._unnamed(self.names(first, last + 1)) < self._unnamed(self.names(first, last))
-        return divides and (upper != "words" or keyless)
+        return divides and (upper != "words" or keyless or len(self.labels(last + 1)) >= 7)
 
     def goes_on_above(self, first: int, last: int) -> bool:
         """A title may have a year or a date in it too, but that makes no column's name clearer."""
@@ -144,6 +150,9 @@ def _tier_of(numbers: Sequence[Cell]) -> Tier | None:
     """Years go up or down by one. Days, weeks and months count up and start again, and a closed day may be missing."""
     parts, pairs = {cell.part for cell in numbers}, list(itertools.pairwise(cell.number for cell in numbers))
     steps = [later - earlier for earlier, later in pairs]
+    serials = [int(cell.text) for cell in numbers if re.fullmatch("4[0-9]{4}", cell.text)]  # a spreadsheet's days
+    if len(serials) == len(numbers) > 3 and {b - a for a, b in itertools.pairwise(serials)} in ({1}, {7}):
+        return "counts"
     if parts == {"year"} and (set(steps) <= {0, 1} or set(steps) <= {0, -1}):
         return "years"
     counting = all(0 < later - earlier <= 3 or later <= min(3, earlier - 1) for earlier, later in pairs)

@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxnv.demand.dates import plain_letters
 from jaxnv.demand.history.layout import Layout
-from jaxnv.demand.weeks import are_iso, mondays, week_of
+from jaxnv.demand.weeks import are_iso, mondays
 
-_MOST_WEEKS = 5000
 _NEIGHBOURS = 6
 _TWO_PARTS = 1.45  # Two whole weeks sell about 2 of their neighbours' weeks, and two parts of one about 1.
 
@@ -17,9 +15,9 @@ _TWO_PARTS = 1.45  # Two whole weeks sell about 2 of their neighbours' weeks, an
 def with_weeks_settled(layout: Layout) -> tuple[Layout, list[str]]:
     """Where the weeks are not ISO's, their sales show which of the two it is. A note says what was done."""
     stamps = layout.stamps
-    if stamps is None or len(stamps.labels) > _MOST_WEEKS:
+    if stamps is None:
         return layout, []
-    found = {at: week for at, label in enumerate(stamps.labels) if (week := week_of(plain_letters(label)))}
+    found = stamps.weeks()
     weeks, places = list(found.values()), list(found)
     if are_iso(weeks):
         return layout, []

@@ -15,12 +15,12 @@ from jaxnv.demand.history.layout.draft import raise_or_warn
 from jaxnv.demand.history.layout.product import product_texts
 from jaxnv.demand.history.movements import movements
 from jaxnv.demand.history.parted_weeks import with_weeks_settled
-from jaxnv.demand.history.stamps import Stamps, bound
+from jaxnv.demand.history.stamps import Stamps
 from jaxnv.demand.history.strays import cancelled_and_refunded, without_strays
 from jaxnv.demand.history.tiers import joined
 from jaxnv.demand.history.units import unit_sizes
 from jaxnv.demand.periods import need_date_order
-from jaxnv.errors import InputError, blaming, counted, listing
+from jaxnv.errors import AmbiguityError, InputError, blaming, counted, listing
 from jaxnv.tables.table import Table, as_text, is_unlabelled
 
 
@@ -114,7 +114,7 @@ def open_sales(history: History, names: Sequence[str] | None, reserved: Collecti
         note = f"{counted(cancelled.sum(), 'cancelled line')} left out, by {layout.header('status')!r}"
         sales = sales.rows(~cancelled).noting(f'{note}; to count them, set [demand] columns.status = ""')
     _need_rows(sales)
-    sales = _in_single_units(_without_copies(sales, labels))
+    sales = _in_single_units(_without_copies(sales, labels), labels)
     for position in (*layout["product"], *(layout["period"] if by_row else ())):
         sales.table.check_calculated(position)
     if sales.stamps is not None and sales.stamps.universal:
@@ -141,12 +141,18 @@ def _without_copies(sales: Sales, labels: Sequence[str] | None) -> Sales:
     return sales
 
 
-def _in_single_units(sales: Sales) -> Sales:
+def _in_single_units(sales: Sales, labels: Sequence[str] | None) -> Sales:
     table, layout = sales.table, sales.layout
     if not layout["unit"] or sales.product is None or sales.products is None:
         return sales
     keys = [table.headers[at] for at in layout["product"]]
-    sizes, notes = unit_sizes(table, layout["unit"][0], sales.product, sales.products, sales.history.units, keys)
+    try:
+        sizes, notes = unit_sizes(table, layout["unit"][0], sales.product, sales.products, sales.history.units, keys)
+    except AmbiguityError as doubt:
+        if sales.history.headers("unit"):
+            raise
+        raise_or_warn(doubt, sales.history, labels)
+        return sales
     return sales.scaled(sizes).noting(*notes)
 
 
@@ -187,11 +193,11 @@ def _with_plain_axes(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _span(layout: Layout, history: History) -> tuple[np.datetime64, np.datetime64] | None:
-    if layout.stamps is None or np.isnat(layout.stamps.days).all():
+    if (stamps := layout.stamps) is None or np.isnat(stamps.days).all():
         return None
-    days = layout.stamps.days[~np.isnat(layout.stamps.days)]
-    first = days.min() if history.since is None or layout.stamps.ambiguous else max(days.min(), bound(history, "since"))
-    last = days.max() if history.until is None or layout.stamps.ambiguous else min(days.max(), bound(history, "until"))
+    days = stamps.days[~np.isnat(stamps.days)]
+    first = days.min() if history.since is None or stamps.ambiguous else max(days.min(), stamps.bound(history, "since"))
+    last = days.max() if history.until is None or stamps.ambiguous else min(days.max(), stamps.bound(history, "until"))
     return first, last
 
 

@@ -16,13 +16,14 @@ from jaxnv.demand.dates import DAY, MONTHS, NOT_A_DATE, plain_letters, read_date
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.demand.periods import need_date_order
-from jaxnv.demand.weeks import week_of
+from jaxnv.demand.weeks import Week, week_of, weeks_among
 from jaxnv.errors import InputError
 from jaxnv.tables.table import Table, as_text
 
 _OFFSET = r".*\d:\d\d.*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
 _DATE_AND_CLOCK = r"^(.*?)[ T,_]+(?:at |um )?(\d\d?:\d\d.*)$"
 _ROWS_TRIED = 50
+_MOST_WEEKS = 5000
 _ROWS_AT_ONCE = 2**18
 
 
@@ -52,7 +53,7 @@ class Stamps:
         first = np.unique(one, return_index=True)[1]
         if len(first) == len(one):
             return self
-        parted = any(week_of(plain_letters(label)) for label in self.labels[:2])
+        parted = bool(self.weeks())
         codes = one.astype(np.int32)[self.codes]
         return replace(self, codes=codes, labels=self.labels[first], days=self.days[first], parted=parted)
 
@@ -70,12 +71,21 @@ class Stamps:
         place[used] = np.arange(len(used))
         return replace(self, codes=place[self.codes], labels=self.labels[used], days=self.days[used])
 
+    def weeks(self) -> dict[int, Week]:
+        return weeks_among([plain_letters(label) for label in self.labels[:_MOST_WEEKS]])
+
+    def bound(self, history: History, key: str) -> np.datetime64:
+        """The day that `since` or `until` means. A week's own label is that week, however the weeks are numbered."""
+        text = as_text(getattr(history, key))
+        named = (at for at, week in self.weeks().items() if text in (self.labels[at], "{} {}".format(*week)))
+        return bound(history, key) if (at := next(named, None)) is None else self.days[at]
+
     def between(self, history: History) -> np.ndarray:
         """Which labels are from `since` to `until`."""
         kept = np.ones(len(self.labels), bool)
         for key, given, within in (("since", history.since, np.greater_equal), ("until", history.until, np.less_equal)):
             if given is not None and not np.isnat(self.days).any():
-                kept &= within(self.days, bound(history, key))
+                kept &= within(self.days, self.bound(history, key))
             elif given is not None:
                 if as_text(given) not in self.labels:
                     cause = f"the periods are not dates, and none is {as_text(given)!r}; "

@@ -74,7 +74,9 @@ def _unlike_the_rest(stamps: Stamps, needed: bool) -> np.ndarray:
     """Blank, or no date or number where most of the rows have one."""
     rows = np.bincount(stamps.codes, minlength=len(stamps.labels))
     counts = pd.Series(stamps.labels, dtype="str").str.fullmatch(r"\d+(?:\.\d+)?").to_numpy(bool)
-    for usual in (~np.isnat(stamps.days) | counts * (rows @ counts > rows.sum() / 2), stamps.labels != ""):
+    dated = ~np.isnat(stamps.days)
+    numbered = rows @ counts > rows.sum() / 2 and rows @ dated < 0.9 * rows.sum()
+    for usual in (dated | counts * numbered, stamps.labels != ""):
         if rows @ usual > rows.sum() / 2:
             return ~usual[stamps.codes]
     return (stamps.labels == "")[stamps.codes] & needed
@@ -82,7 +84,7 @@ def _unlike_the_rest(stamps: Stamps, needed: bool) -> np.ndarray:
 
 def _why_no_period(stamps: Stamps, row: int) -> str:
     label = stamps.labels[stamps.codes[row]]
-    if len(re.findall(r"\d+", label)) > 1 and not np.isnat(stamps.days).all():
+    if re.search(r"\d\D+\d|^\d{8}$", label) and not np.isnat(stamps.days).all():
         return f"{label!r} is no date in the calendar"
     return f"{label!r} is not a period like the others"
 

@@ -13,8 +13,9 @@ from jaxnv.demand.dates import MONTHS, WEEKDAY_WORDS, plain_letters, read_dates
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.demand.weeks import WEEK_WORDS
 
-Part = Literal["year", "quarter", "month", "week", "number", "date", "weekday", "word"]
+Part = Literal["year", "quarter", "month", "week", "number", "date", "day", "weekday", "word"]  # A day lacks its year.
 
+_MEASURES = ("quantity", "count", "revenue", "price", "cost", "stock", "derived", "total")
 _TIERS = ("year", "quarter", "month", "week", "day", "weekday")
 _PARTS: dict[Part, str] = {
     "year": r"(?:fy|year|jahr|annee|ano)? ?((?:19|20)\d\d) ?[年년]?",
@@ -40,14 +41,22 @@ def cell_of(text: str) -> Cell:
         return Cell(text, "month", MONTHS[plain.rstrip(".")])
     if re.fullmatch(WEEKDAY_WORDS, plain.rstrip(".")):
         return Cell(text, "weekday")
+    if _is_a_day(plain):
+        return Cell(text, "day")
     is_number = re.fullmatch(r"(?!\d{8}$)\d+(?:[.,]\d+)?", plain)
     is_date = not is_number and (_is_month(plain) or not np.isnat(read_dates([text], None).days[0]))
     return Cell(text, "date" if is_date else "word")
 
 
+def _is_a_day(plain: str) -> bool:
+    """As 31.1., 1/31, 31-Jan and Jan 31 are. Jan-24 is left for a month."""
+    match = re.fullmatch(r"\d\d?\.?[- ]([^\W\d]+)\.?|([^\W\d]+)\.? \d\d?", plain)
+    return bool(re.fullmatch(r"\d\d?/\d\d?|\d\d?\.\d\d?\.", plain) or (match and (match[1] or match[2]) in MONTHS))
+
+
 def _is_month(plain: str) -> bool:
     """As a spreadsheet shows one: Jan-24."""
-    match = re.fullmatch(r"([a-z]{3,9})[-' /]\d\d", plain)
+    match = re.fullmatch(r"([a-z]{3,9})[-'/]\d\d", plain)
     return bool(match and match[1] in MONTHS)
 
 
@@ -55,7 +64,11 @@ def joined(tiers: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
     """`tiers` are the header's rows from the top, and `figures` the columns that hold numbers."""
     rows = [_spread(row, tiers[at + 1 :], figures) for at, row in enumerate(tiers)]
     cells = [[cell_of(text) if text else None for text in row] for row in rows]
-    cells = [_with_numbers_named(row, cells[:at]) for at, row in enumerate(cells)]
+    lowest = [text for at in figures if (text := tiers[-1][at])]
+    if len(set(lowest)) == len(lowest) > 1:
+        cells[:-1] = [_only_telling(row, cells[-1], figures) for row in cells[:-1]]
+    for at, row in enumerate(cells):
+        cells[at] = _with_numbers_named(row, cells[:at])
     columns = [[cell for cell in column if cell] for column in zip(*cells, strict=True)]
     dated = [cell.text for column in columns for cell in column if cell.part == "date"]
     days, ambiguous = read_dates(dated, None)
@@ -71,7 +84,7 @@ def joined(tiers: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
     if len(named := [period for period in periods if period]) == len(set(named)) > 1:
         # The periods tell their columns apart, so a word matters only if it marks a total or a plan.
         words = [
-            [word for word in own if not period or read_name(word).meaning]
+            [word for word in own if not period or read_name(word).meaning in _MEASURES]
             for own, period in zip(words, periods, strict=True)
         ]
     words = _without_the_quantity(words, periods)
@@ -117,6 +130,21 @@ def _without_the_quantity(words: list[list[str]], periods: Sequence[str]) -> lis
     return [own[:1] if short else own for own, short in zip(words, counted, strict=True)]
 
 
+def _only_telling(row: list[Cell | None], lowest: Sequence[Cell | None], figures: Sequence[int]) -> list[Cell | None]:
+    """Over names that all differ, a weekday, a group's name or a title's year adds nothing. "Plan" or "Total" does."""
+    years = {cell.number for cell in row if cell and cell.part == "year"}
+
+    def is_idle(cell: Cell, below: Cell) -> bool:
+        if cell.part == "year":
+            return len(years) == 1 and below.part == "word" and not re.search(r"\D{2}\d", below.text)
+        return cell.part == "weekday" or (cell.part == "word" and read_name(cell.text).meaning not in _MEASURES)
+
+    return [
+        None if cell and below and at in figures and is_idle(cell, below) else cell
+        for at, (cell, below) in enumerate(zip(row, lowest, strict=True))
+    ]
+
+
 def _spread(row: Sequence[str], below: Sequence[Sequence[str]], figures: Sequence[int]) -> list[str]:
     """A merged cell has its text in the first of its columns. It spans those that have a cell below."""
     spread, spanning = list(row), ""
@@ -150,7 +178,7 @@ def _with_numbers_named(row: list[Cell | None], above: Sequence[Sequence[Cell | 
     called = {read_name(cell.text).meaning for cell in row if cell and cell.part == "word"}
     whole_years = max(numbers) == 12 and (12, 1) in itertools.pairwise(numbers)
     part: Part = "month" if "month" in called or whole_years else "number"
-    part = "week" if "week" in called or 13 < max(numbers) <= 54 else part
+    part = "week" if "week" in called or ("day" not in called and 13 < max(numbers) <= 54) else part
     return [cell._replace(part=part) if cell and cell.part == "number" else cell for cell in row]
 
 
@@ -170,6 +198,9 @@ def _period(column: Sequence[Cell], dates: dict[str, datetime.date | None], mont
         if not (day and len(re.findall(r"\d+|[^\W\d]{2,}", text)) == 2):
             return date.isoformat()
         year, month = date.year, date.month
+    if "day" in parts:
+        text = parts["day"].text
+        return f"{text.rstrip('.')}{'.' if '.' in text else '/' if '/' in text else ' '}{year}" if year else text
     if year and "week" in parts and "weekday" not in parts and not (month and monthly_weeks):
         return f"{year}-W{parts['week'].number:02}"
     if year and month and "week" not in parts:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxnv.demand.history.keys import UnitSizes
 from jaxnv.demand.history.vocabulary import read_name, whole_words
-from jaxnv.errors import InputError, Reading, listing
+from jaxnv.errors import AmbiguityError, Reading, listing
 from jaxnv.tables.table import Table, folded
 
 _SINGLE = re.compile(
@@ -58,6 +58,10 @@ def is_a_unit(text: str) -> bool:
     return bool(_SINGLE.fullmatch(words) or _PACK.search(words) or _DOZEN.fullmatch(words) or _measure(words))
 
 
+def is_a_pack(text: str) -> bool:
+    return bool(_PACK.search(_words(text)))
+
+
 def size_of(unit: str) -> Size | None:
     """What a unit's own name says that it holds.
 
@@ -75,6 +79,8 @@ def size_of(unit: str) -> Size | None:
             if _DOZEN.fullmatch(words)
             else _measure(words)
         )
+    if _SINGLE.fullmatch(words) and not unit[0].isdigit():  # "Unit 2" is a place.
+        return None
     if any(_measure(word) or _DOZEN.fullmatch(word) for word in words.split()):
         numbers = re.findall(r"(?<![\d.,])(\d+) ?[x×*] ?\d", unit[:200].casefold())
     return (
@@ -101,7 +107,7 @@ def unit_sizes(
         mixed = len({folded(units.iloc[unit]) for unit in used}) > 1
         kinds = {size.of for size in rest.values() if size}
         unclear = [place for place, size in rest.items() if not size or (len(kinds) > 1 and size.of != "count")]
-        if unclear and mixed and (len(named) > 1 or _PACK.search(_words(units.iloc[named[0][1]]))):
+        if unclear and mixed and (len(named) > 1 or is_a_pack(units.iloc[named[0][1]])):
             doubtful = [units.iloc[pairs[place] % len(units)] for place in unclear]
             raise _doubt(table, header, name, list(units.iloc[used]), doubtful, keys)
         # Weights are counted in the largest that the product has, so that pounds and ounces come to pounds.
@@ -122,9 +128,11 @@ def _given(size: float | Mapping[str, float] | None, product: str) -> float | No
     return size
 
 
-def _doubt(table: Table, header: str, name: str, used: list[str], unclear: list[str], keys: list[str]) -> InputError:
+def _doubt(
+    table: Table, header: str, name: str, used: list[str], unclear: list[str], keys: list[str]
+) -> AmbiguityError:
     """No list of readings could hold every size, so the message shows how to give one."""
-    packs = [unit for unit in unclear if _PACK.search(_words(unit))] or unclear[len(unclear) == len(used) :]
+    packs = [unit for unit in unclear if is_a_pack(unit)] or unclear[len(unclear) == len(used) :]
     sizes = Reading("", {f"demand.units.{unit}": 12 if unit in packs else 1 for unit in unclear})
     apart = Reading("", {"demand.columns.product": [*keys, header], "demand.columns.unit": ""})
     cause = (
@@ -132,4 +140,4 @@ def _doubt(table: Table, header: str, name: str, used: list[str], unclear: list[
         f"holds, as in {sizes.flags} (with the true number); or {apart.flags} (each unit is a product of its own); "
         """or --set 'demand.columns.unit=""' (the quantities can be added up as they are)"""
     )
-    return InputError(cause, table.source, table.place(None, header))
+    return AmbiguityError(cause, table.source, table.place(None, header))

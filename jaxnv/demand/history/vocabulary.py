@@ -85,9 +85,12 @@ _MEANINGS = {
         "date dates dt ds dia jour tag data fecha tarih tanggal period periode periodo created when",
         r"date\b datum date_time time_stamp дата 日期 日付 日時 날짜",
     ),
-    "year": whole_words("year yr yyyy jahr annee ano anio tahun rok anno jaar год 年"),
+    "year": whole_words("year yr yyyy jahr annee ano anio tahun rok anno jaar vuosi yil год 年 年度"),
     "month": whole_words("month mo mm mth monat mois mes mese bulan maand месяц 月"),
-    "week": whole_words("week wk kw woche semaine semana minggu settimana неделя", "weeknum weekofyear kalenderwoche"),
+    "week": whole_words(
+        "week wk kw woche semaine semana minggu settimana viikko vecka uke tydzien hafta неделя 周 週",
+        "weeknum weekofyear yearweek kalenderwoche",
+    ),
     "day": whole_words("day dd d giorno dag день 日"),
     "quarter": whole_words("quarter qtr quartal"),
     "time": whole_words("time hour hours hr minute zeit uhrzeit heure hora ora tijd время ts epoch unix daypart"),
@@ -151,14 +154,15 @@ _MOVEMENTS = {
         "verkauf penjualan sprzeda prodej forsaljning sat[iı]s продаж реализац 销售 販売 売上 판매",
     ),
     "receipt": whole_words(
-        "^(?:stock_|goods_)?in$ inbound inwards? incoming receipts? received? receiving purchased? purchases buy grn "
+        "^(?:stock_|goods_)?in$ ^(?:ein|inn|ind)$ inbound inwards? incoming receipts? received? receiving purchased? purchases buy grn "
         "entradas? entrata entrees? ingresos? compras? achats? acquisto carico inkoop ontvangst masuk beli giris",
         "restock replenish eingang zugang einkauf recep[ct] pembelian przyjec zakup приход поступлен закуп "
         "入库 进货 采购 入庫 入荷 仕入 입고",
     ),
     "issue": whole_words(
-        "^(?:stock_|goods_)?out$ outbound outwards? outgoing issued? issues dispatch(?:ed)? dispensed consumption "
-        "usage salidas? saidas? egresos? consumo sorties? uscita scarico uitgifte keluar c[iı]k[iı]s",
+        "^(?:stock_|goods_)?out$ ^(?:aus|uit|ut|ud)$ outbound outwards? outgoing issued? issues dispatch(?:ed)? "
+        "dispensed consumption usage "
+        "salidas? saidas? egresos? consumo sorties? uscita scarico uitgifte keluar c[iı]k[iı]s",
         "ausgang abgang entnahme verbrauch wydani rozchod расход отгруз 出库 出庫 出荷 출고",
     ),
 }
@@ -173,6 +177,7 @@ class Name(NamedTuple):
 @functools.lru_cache(4096)
 def read_name(header: str) -> Name:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header[:200])
+    spaced = re.sub(r"(?<!\d)(?<!\d )[$€£¥₹](?! ?\d)", " money ", spaced)  # as in "Sales (€)", but not "$5 deal"
     words = " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", plain_letters(spaced))))
     meaning = "variant" if words == "price point name" else _meaning(words)
     known = all(

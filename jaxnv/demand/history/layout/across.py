@@ -23,7 +23,7 @@ from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import AmbiguityError, Reading, listing
 
 _PERIOD_LETTERS = ("w", "m", "q", "t", "d", "cw", "fy")
-_DATE = "date"
+_DATE, _NAME = "date", "name"
 _DATE_WITHIN = r"\d{4}-[WwQq]\d\d?|\d{4}[-./]\d\d?(?:[-./]\d\d?)?|\d\d?[-./]\d\d?[-./]\d{2,4}"
 
 
@@ -84,7 +84,7 @@ def _are_periods(draft: Draft, runs: Sequence[Run]) -> bool:
         return len(run.columns) >= len(rest) - 2
     if draft.labels is not None:
         return product_candidates(draft)[1]
-    if len(run.columns) > len(rest) and any(_could_name_rows(column, run) for column in rest):
+    if len(run.columns) > min(len(rest), 3) and any(_could_name_rows(column, run) for column in rest):
         shapes = {"across": "they are periods", "wide": "they are products"}
         readings = [Reading(meaning, {"demand.shape": shape}) for shape, meaning in shapes.items()]
         draft.ask(f"the columns {run.span} could be periods or products", readings)
@@ -93,12 +93,8 @@ def _are_periods(draft: Draft, runs: Sequence[Run]) -> bool:
 
 def _could_name_rows(column: Column, run: Run) -> bool:
     """Where both the rows and the columns are numbered, either could be the products."""
-    numbered = (
-        column.is_key
-        and column.position < run.columns[0].position
-        and column.meaning in (None, "index", "name", "category")
-    )
-    return column.kind == "text" or (numbered and len(run.columns) > 3)
+    numbered = column.is_key and column.meaning in (None, "index", "name", "category") and len(run.columns) > 2
+    return column.kind == "text" or (numbered and (column.meaning is not None or column.position == 0))
 
 
 def _could_name_products(column: Column, period: Sequence[Column]) -> bool:
@@ -179,6 +175,8 @@ def _runs_among(columns: Sequence[Column]) -> list[Run]:
         Run(members, timely, rest)
         for (timely, unit, rest), members in by_pattern.items()
         if (len(members) > 1 or unit == _DATE)
+        # "May cake" and "June cake" are products.
+        and (len(members) > 2 or not (unit.startswith(_NAME) and rest) or read_name(rest).generic)
         and np.mean([column.kind in ("number", "empty") for column in members[:20]]) > 0.5
     ]
     return sorted(runs, key=lambda run: (not run.timely, _unlike_units(run.rest), -len(run.columns)))
@@ -204,12 +202,14 @@ def _pattern(header: str, is_date: bool) -> tuple[bool, str, str] | None:
         )
     named = [word for word in words if word in MONTHS or re.fullmatch(WEEKDAY_WORDS, word)]
     if named:
-        rest = " ".join(word for word in words if word not in named)
-        return (True, "name", rest) if not rest or read_name(rest).generic else None
+        letters = [word for word in words if word in _PERIOD_LETTERS]  # as in "Jan W1"
+        return True, " ".join([_NAME, *letters]), " ".join(word for word in words if word not in (*named, *letters))
     if not re.search(r"\d", text):
         return None
     if re.fullmatch(r"(?:19|20)\d\d(?:[0-5]\d)?|\d\d?[/-]\d\d?|\d\d?\.\d\d?\.", text):
         return False, "number", ""
+    if re.fullmatch(r"(?:19|20)\d\d [^\W\d]+\.?", text) and read_name(words[0]).meaning is None:
+        return False, "year", ""  # The word may be some language's month.
     units = [word for word in words if word in _PERIOD_LETTERS or read_name(word).meaning in TIME_PARTS]
     rest = " ".join(word for word in words if word not in units)
     return bool(units), " ".join(units) or "number", rest

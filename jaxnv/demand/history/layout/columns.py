@@ -109,7 +109,8 @@ class Column:
         tried = [text for text in self.texts.iloc[:_DATES_TRIED] if text[:1].isdigit()]
         spelling = r"\d{8}|\d{10}|\d{12}|\d{14}" + r"|\d{5}(?:[.,]\d+)?" * timely
         spelt = bool(tried) and all(re.fullmatch(spelling, text) for text in tried)
-        return spelt and not np.isnat(read_dates(tried, None).days).any()
+        # One impossible date must not turn the rest into numbers.
+        return spelt and bool(np.isnat(read_dates(tried, None).days).mean() <= 0.1 * timely)
 
     @cached_property
     def is_whole(self) -> bool:

@@ -132,7 +132,7 @@ class Draft:
 
     @property
     def in_money(self) -> bool:
-        counts = self["quantity"] or self.values[:3]
+        counts = self["quantity"] or self.values
         return bool(counts) and not self["divided_by"] and all(column.is_money for column in counts)
 
     def fill_from_first_lines(self, role: str) -> None:
@@ -171,11 +171,15 @@ def raise_or_warn(doubt: AmbiguityError, history: History, labels: Sequence[str]
     warn(str(doubt))
 
 
+def _if_money(column: Column) -> str:
+    return ", which is money" if column.is_money else ", which may be money" if column.has_cents else ""
+
+
 def as_role(role: str, columns: Sequence[Column]) -> list[Reading]:
     return [
         Reading(
             f"the {role} is {column!r}, as in {listing(column.texts.iloc[:2].str[:30])}"
-            + ", which is money" * (role == "quantity" and column.is_money),
+            + (_if_money(column) if role == "quantity" else ""),
             {f"demand.columns.{role}": column.header or [""]},
         )
         for column in columns[:_MOST_READINGS]

@@ -1,6 +1,6 @@
 """Which column of a stock ledger tells its sales from its receipts, transfers and write-offs."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -12,25 +12,10 @@ from jaxnv.errors import Reading, listing
 
 _MOST_KINDS = 12
 _MAY_HOLD_KINDS = (None, "movement", "category", "receipt", "status", "stock", "attribute", "name", "quantity", "count")
+_CALLED_A_KIND = r"type|kind|art|tipo|typ|tipus|soort|laji|jenis|sens|richt[iu]ng|irany|вид|тип|\w*(?:类型|区分|구분)"
 _ARE_SOMETHING_ELSE = r"pay\w*|tender|method|size|colou?r|currency|uom|unit|stock status|in stock"
 # Initials of "in" and "out", or of "purchase" and "sale", in several languages.
-_INITIALS = (
-    "e s",
-    "i o",
-    "a e",
-    "+ -",
-    "p s",
-    "c v",
-    "i r",
-    "r s",
-    "b s",
-    "c d",
-    "h s",
-    "a z",
-    "wa we",
-    "gi gr",
-    "pz wz",
-)
+_INITIALS = "e s|i o|e a|+ -|p s|c v|r i|r s|b s|d c|z a|we wa|gr gi|pz wz"
 _LEAST_NEGATIVES = 5
 
 
@@ -48,38 +33,65 @@ def find_movement(draft: Draft) -> None:
     units = np.sum(amounts, axis=0) if amounts else np.ones(len(table))
     for column in columns:
         codes, texts = draft.table.distinct(column.position)
-        texts = texts.iloc[np.argsort(-np.bincount(codes), kind="stable")]
-        kinds = {text: movement_of(text) for text in texts if text}
-        found, restocks = set(kinds.values()), _restocking(draft, column, np.abs(units))
-        plain = "receipt" in found and None not in found and len(found & {"sale", "issue"}) == 1
-        # A café's "in" and "out" may say where its customers eat.
-        if plain and (restocks or column.meaning == "movement" or not {"in", "out"} & set(map(str.casefold, kinds))):
+        commonest = texts.iloc[np.argsort(-np.bincount(codes), kind="stable")]
+        kinds = {text: movement_of(text) for text in commonest if text}
+        restocks = _restocking(draft, column, np.abs(units))
+        if _are_plain(column, kinds, bool(restocks)):
             draft.roles["movement"] = [column]
             return
-        by_words = bool(found & {"receipt", "other"}) and (bool(found & {"sale", "issue"}) or column.says("type"))
-        by_name = column.meaning == "movement" and not found <= {"sale", "return"}
-        if by_words or _are_initials(kinds) or by_name or restocks:
+        if restocks or _may_be_movements(column, kinds) or _balances(draft, column, np.abs(units)):
             _ask(draft, column, kinds, restocks)
             return
     if draft["quantity"]:
         _by_sign(draft, units)
 
 
+def _are_plain(column: Column, kinds: dict[str, str | None], restocks: bool) -> bool:
+    found = set(kinds.values())
+    if None in found or len(found & {"sale", "issue"}) != 1 or not ("receipt" in found or found == {"sale", "return"}):
+        return False
+    # A café's "in" and "out" may say where its customers eat.
+    return restocks or column.meaning == "movement" or not {"in", "out"} & set(map(str.casefold, kinds))
+
+
+def _may_be_movements(column: Column, kinds: dict[str, str | None]) -> bool:
+    found = set(kinds.values()) - {"return"}
+    # If one kind of row is called just "Sale", the others may well be something else.
+    called_sales = [text for text, kind in kinds.items() if kind in ("sale", "issue") and " " not in text]
+    by_words = bool(called_sales or found & {"receipt", "other"}) and len(found) > 1 and column.meaning != "status"
+    by_name = column.meaning == "movement" and found != {"sale"}
+    return by_words or by_name or {"receipt", "issue"} <= found or bool(_initial_for_out(kinds))
+
+
+def _balances(draft: Draft, column: Column, units: np.ndarray) -> bool:
+    """Over time, as much of each product comes in as goes out."""
+    if len(column.texts) != 2 or not column.says(_CALLED_A_KIND):
+        return False
+    keys = draft.keys
+    totals = pd.Series(units).groupby([keys.groups(*draft["product"]), keys.groups(column)]).sum().unstack(fill_value=0)
+    return bool((totals.min(axis="columns") > 0.8 * totals.max(axis="columns")).mean() > 0.5)
+
+
 def holds_movements(column: Column) -> bool:
     """By its values alone."""
     texts = column.texts
-    return 1 < len(texts) <= _MOST_KINDS and (all(map(movement_of, texts)) or _are_initials(texts))
+    return 1 < len(texts) <= _MOST_KINDS and (all(map(movement_of, texts)) or bool(_initial_for_out(list(texts))))
 
 
-def _are_initials(texts: Iterable[str]) -> bool:
-    return " ".join(sorted(text.casefold() for text in texts)) in _INITIALS
+def _initial_for_out(texts: Collection[str]) -> str | None:
+    """If they are such a pair."""
+    typed = {text.casefold(): text for text in texts}
+    return next((typed[pair[1]] for pair in map(str.split, _INITIALS.split("|")) if set(pair) == set(typed)), None)
 
 
 def _may_hold_kinds(draft: Draft, column: Column) -> bool:
     """A few values, of which a product has more than one."""
-    if column.meaning not in _MAY_HOLD_KINDS or column.position in draft.filtered or column.says(_ARE_SOMETHING_ELSE):
+    flags_receipts = column.meaning == "feature" and movement_of(column.header) == "receipt"
+    named = column.meaning in _MAY_HOLD_KINDS or column.words == "art" or flags_receipts
+    if not named or column.position in draft.filtered or column.says(_ARE_SOMETHING_ELSE):
         return False
-    coded = column.meaning == "movement" or (column.meaning in (None, "category") and not draft.values)
+    by_code = column.meaning in (None, "category") and not draft.values
+    coded = column.meaning == "movement" or flags_receipts or (by_code and bool(draft["product"]))
     if not (column.kind == "text" or (coded and (column.is_whole or column.kind == "flag"))):
         return False
     keys, product = draft.keys, draft["product"]
@@ -109,6 +121,7 @@ def _restocking(draft: Draft, column: Column, units: np.ndarray) -> list[str]:
 
 def _ask(draft: Draft, column: Column, kinds: dict[str, str | None], restocks: list[str]) -> None:
     named = [text for text, kind in kinds.items() if kind == "sale"]
+    named = named or [text for text, kind in kinds.items() if kind == "issue" or text == _initial_for_out(kinds)]
     possible = [text for text, kind in kinds.items() if kind in (None, "sale", "issue")] or list(kinds)
     likely = [text for text in possible if text not in restocks]
     choices = dict.fromkeys(map(tuple, filter(None, [named, likely[:1], likely, *([text] for text in possible)])))

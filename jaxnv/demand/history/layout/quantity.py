@@ -9,8 +9,7 @@ import pandas as pd
 
 from jaxnv.demand.history.layout.columns import MONEY, Column
 from jaxnv.demand.history.layout.draft import Draft, as_role
-from jaxnv.demand.history.layout.movement import holds_movements
-from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.demand.history.vocabulary import movement_of, read_name
 from jaxnv.errors import AmbiguityError, Reading
 
 _MOST_MEASURES = 12
@@ -74,11 +73,11 @@ def choose_quantity(draft: Draft, columns: Sequence[Column], till: bool, others:
 
 
 def _are_sums(draft: Draft, money: Column) -> bool:
-    """Whether a product's amounts seldom recur, as the prices of single units would."""
+    """Whether each product has just one row in every period; or amounts that seldom recur, as its price would."""
     keys, product = draft.keys, draft["product"]
-    return len(keys) >= 5 * keys.count(*product) and keys.count(money, *product) > max(
-        len(keys) / 2, 4 * keys.count(*product)
-    )
+    products, periods = keys.count(*product), keys.count(period=True)
+    one_each = not keys.repeats(*product) and len(keys) >= 0.95 * products * periods
+    return len(keys) >= 5 * products and (one_each or keys.count(money, *product) > max(len(keys) / 2, 4 * products))
 
 
 def _ask_of_takings(
@@ -128,9 +127,9 @@ def refuse_mixed_measures(draft: Draft) -> None:
     """A report may give each product a row of units, a row of money and a row of stock."""
     for column in draft.free:
         if column.kind == "text" and len(column.texts) <= _MOST_MEASURES and column.position not in draft.filtered:
-            if holds_movements(column):
-                continue  # They are a ledger's, and all in units.
-            meanings = {name.meaning for name in map(read_name, column.texts) if name.generic}
+            # A ledger's deliveries and returns are settled later, with its other movements.
+            measures = [text for text in column.texts if movement_of(text) in (None, "sale")]
+            meanings = {name.meaning for name in map(read_name, measures) if name.generic}
             if len(meanings & {"quantity", "count", "stock", "derived", *MONEY}) > 1:
                 readings = [Reading(f"{text!r}", {f"demand.where.{column.header}": text}) for text in column.texts]
                 question = f"{column!r} shows that the rows hold different measures; choose the units sold"

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxnv.demand.history.layout.columns import Column, columns_of
 from jaxnv.demand.history.layout.draft import Draft
 from jaxnv.demand.history.layout.quantity import named_quantities
-from jaxnv.demand.history.units import is_a_unit, size_of
+from jaxnv.demand.history.units import is_a_pack, is_a_unit, size_of
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.errors import Reading
 from jaxnv.tables.table import Table
@@ -19,7 +19,7 @@ _CALLED_A_UNIT = re.compile(
     r"^(?:(?:sales?|selling|order|qty|quantity) )?(?:units?|measure|um|u m|me|pack|packaging|package)"
     r"(?: (?:name|code|type))?$|"
     r"\buom\b|unit of|einheit|gebinde|\bunite\b|\bunidade?\b|\bunita\b|medida|mesure|misura|eenheid|enhet|yksikko|"
-    r"jednost|\bjm\b|birim|satuan|presentacion|embalag|conditionnement|\bед\b|единиц|单位|単位|단위"
+    r"jedno[st]|egyseg|\bjm\b|birim|satuan|presentacion|embalag|conditionnement|\bед\b|единиц|单位|単位|단위"
 )
 _CALLED_A_SIZE = re.compile(
     r"(?:pack|case|box|carton) ?(?:size|qty|quantity|of)|\b(?:units?|pcs|pieces|qty) per (?:pack|case|box|carton)|"
@@ -76,16 +76,10 @@ def holds_units(column: Column) -> bool:
         return False
     if _CALLED_A_UNIT.search(column.words) or column.header.endswith(" (unit)"):
         return True
-    # A letter or two could be a size or a region, and a number could be a till's.
+    # A letter or two could be a size or a region, and one word in many could be anything.
     known = [text for text in column.texts if is_a_unit(text)]
-    return 2 * len(known) >= len(column.texts) and (
-        (any(len(text) > 2 for text in known) and len(known) > 1) or _with_a_pack(column, known)
-    )
-
-
-def _with_a_pack(column: Column, known: list[str]) -> bool:
-    sizes = [size.amount for text in column.texts if (size := size_of(text))]
-    return bool(known) and len(sizes) > 1 and min(sizes) == 1
+    counted = any(is_a_pack(text) and size_of(text) for text in known)
+    return 2 * len(known) >= len(column.texts) and (counted or (len(known) > 1 and max(map(len, known)) > 2))
 
 
 def _varies(draft: Draft, column: Column) -> bool:

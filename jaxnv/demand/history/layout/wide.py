@@ -74,6 +74,13 @@ def describe(draft: Draft) -> Layout:
         shape = shape or found
     if draft.labels is None:
         draft.values = product_columns(draft.free)
+        if not draft.values and (takings := [column for column in draft.free if column.is_money]):
+            if draft.history.shape is None:
+                reading = Reading(
+                    "each is a product's takings, and the plan is in money", {"demand.shape": shape or "wide"}
+                )
+                draft.ask(f"has no column of units, but only of money ({_some(takings)})", [reading])
+            draft.values = takings
         if not draft.values:
             draft.ask(
                 "no products were found", as_role("product", [each for each in draft.free if each.kind == "text"])
