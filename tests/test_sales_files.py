@@ -147,7 +147,12 @@ def test_a_problem_that_gives_its_shape_is_warned_and_not_refused():
 
 @pytest.mark.parametrize(
     ("header", "first", "second"),
-    [("size", "S", "L"), ("type", "Eat in", "Take out"), ("payment", "Cash sale", "Transfer"), ("who", "Quay", "Hill")],
+    [
+        ("size", "S", "L"),
+        ("type", "Eat in", "Take out"),
+        ("transaction type", "Cash", "Transfer"),
+        ("who", "Quay", "Hill"),
+    ],
 )
 def test_other_kinds_of_sale_are_summed(header, first, second, user):
     rows = [

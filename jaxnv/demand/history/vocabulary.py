@@ -154,7 +154,8 @@ _MOVEMENTS = {
         "verkauf penjualan sprzeda prodej forsaljning sat[iı]s продаж реализац 销售 販売 売上 판매",
     ),
     "receipt": whole_words(
-        "^(?:stock_|goods_)?in$ ^(?:ein|inn|ind)$ inbound inwards? incoming receipts? received? receiving purchased? purchases buy grn "
+        "^(?:stock_|goods_)?in$ ^(?:ein|inn|ind)$ inbound inwards? incoming receipts? received? receiving "
+        "purchased? purchases buy grn "
         "entradas? entrata entrees? ingresos? compras? achats? acquisto carico inkoop ontvangst masuk beli giris",
         "restock replenish eingang zugang einkauf recep[ct] pembelian przyjec zakup приход поступлен закуп "
         "入库 进货 采购 入庫 入荷 仕入 입고",

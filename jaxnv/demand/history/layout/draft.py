@@ -150,6 +150,8 @@ class Draft:
         if not readings:
             columns = listing(self.table.headers, 20)
             self.table.fail(f"{question}; name its columns, as in --set demand.columns.ROLE=NAME. They are {columns}")
+        if any(key.startswith("demand.columns.") for key in readings[0].keys):
+            question += "; name its columns"
         raise AmbiguityError(question, self.table.source, self.table.title, readings)
 
     def doubt(self, question: str, readings: Sequence[Reading]) -> None:

@@ -50,17 +50,20 @@ def _are_plain(column: Column, kinds: dict[str, str | None], restocks: bool) -> 
     found = set(kinds.values())
     if None in found or len(found & {"sale", "issue"}) != 1 or not ("receipt" in found or found == {"sale", "return"}):
         return False
-    # A café's "in" and "out" may say where its customers eat.
-    return restocks or column.meaning == "movement" or not {"in", "out"} & set(map(str.casefold, kinds))
+    # An order's status may be "received", and a café's "in" and "out" may say where its customers eat.
+    unsure = column.meaning == "status" or {"in", "out"} & set(map(str.casefold, kinds))
+    return restocks or column.meaning == "movement" or not unsure
 
 
 def _may_be_movements(column: Column, kinds: dict[str, str | None]) -> bool:
     found = set(kinds.values()) - {"return"}
+    if column.meaning == "movement" or _initial_for_out(kinds):
+        return found != {"sale"}
+    if found & {"sale", "issue"} and found & {"receipt", "other"}:
+        return True
     # If one kind of row is called just "Sale", the others may well be something else.
-    called_sales = [text for text, kind in kinds.items() if kind in ("sale", "issue") and " " not in text]
-    by_words = bool(called_sales or found & {"receipt", "other"}) and len(found) > 1 and column.meaning != "status"
-    by_name = column.meaning == "movement" and found != {"sale"}
-    return by_words or by_name or {"receipt", "issue"} <= found or bool(_initial_for_out(kinds))
+    called_sales = any(kind in ("sale", "issue") and " " not in text for text, kind in kinds.items())
+    return (called_sales or "receipt" in found) and len(found) > 1 and column.meaning != "status"
 
 
 def _balances(draft: Draft, column: Column, units: np.ndarray) -> bool:
