@@ -182,8 +182,7 @@ def test_products_that_sell_out_together_or_always_say_so():
 
 
 def test_a_fit_that_does_not_settle_is_not_silent(monkeypatch):
-    monkeypatch.setattr(posterior, "_ENOUGH", 1e9)
-    monkeypatch.setattr(posterior, "_LONGEST", 8)
+    monkeypatch.setattr(posterior, "_TOO_FEW", 1e9)
     with pytest.warns(jaxnv.InputWarning, match="did not converge"):
         jaxnv.solve(problem(products={"walk_away": 0.41}))
 

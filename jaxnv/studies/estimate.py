@@ -16,6 +16,7 @@ from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.parts import split_history
 
 _INTERVALS = ("mean_demand", "walk_away")
+_EFFECTIVE_SIZES = tuple(f"{key}_effective_size" for key in _INTERVALS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +27,8 @@ class DemandEstimate:
         products: a row for each product, and for each store if they were taken apart. `mean_demand` and `walk_away`
             have 95% intervals, in the columns that end in `_low` and `_high`. `turned_away` counts the customers who
             found their first choice sold out, and `lost_margin` is what they would have brought, less what their
-            substitutes did.
+            substitutes did. The columns that end in `_effective_size` say how many independent draws the sampler's are
+            worth, and are NaN for a figure that was not drawn.
         flows: for each store, the substitutes that were sold, with a row for the product wanted.
         matrix: under the matrix rule, its low end, the estimate and the high end, one above another.
         notes: where the data could not tell, or the fit did not converge.
@@ -47,6 +49,7 @@ class DemandEstimate:
             product |= {
                 f"{key}_interval": [product.pop(f"{key}_low"), product.pop(f"{key}_high")] for key in _INTERVALS
             }
+            product |= {key: None if np.isnan(product[key]) else int(product[key]) for key in _EFFECTIVE_SIZES}
         matrix = {}
         if self.matrix is not None:
             matrix = {
@@ -81,6 +84,7 @@ def estimate(problem: Problem, by: str | None = None, *, progress: Progress | No
         for key, (low, middle, high) in zip(_INTERVALS, (found.demand, found.walk_away), strict=True):
             columns |= {key: middle, f"{key}_low": low, f"{key}_high": high}
         columns |= {"turned_away": found.turned_away, "lost_margin": margin * found.turned_away - flows[store] @ margin}
+        columns |= dict(zip(_EFFECTIVE_SIZES, found.effective_sizes.round(), strict=True))
         frames.append(pd.DataFrame(columns if store == WHOLE else {"group": store} | columns))
     return DemandEstimate(pd.concat(frames, ignore_index=True), flows, found.matrix, tuple(estimator.notes))
 

@@ -52,12 +52,33 @@ class Observed(NamedTuple):
         return values if len(self.learn) == 1 else values[self.store]
 
 
+class Shares(NamedTuple):
+    """Where customers go under the market-share rule and the rule "similar"."""
+
+    listed: Cells  # each product's share, where it was in the range
+    per_rival: Cells  # 1 over the sum of its rivals' shares, or 0 if it has no rival
+    affordable: Matrix | None  # the part of those whom a peer's share draws that its price does not put off
+
+    @classmethod
+    def of(
+        cls, share: PerSeries, peers: Matrix | None, affordable: Matrix | None, products: int, observed: Observed
+    ) -> "Shares":
+        """`peers` has 1 between two products of one group. Without it, all of a store's products are peers."""
+        listed = share * observed.listed
+        rivals = _from_others(peers, listed, products, observed)
+        return cls(listed, jnp.where(rivals > 1e-5 * listed, 1 / jnp.maximum(rivals, 1e-20), 0), affordable)
+
+
 class Customers(NamedTuple):
     staying: Float[Array, " products"]  # the part of those turned away who try another product
-    share: PerSeries  # for the market-share rule
-    destinations: Float[Array, "products products"] | None  # or else where they go, with rows that sum to 1
-    peers: Matrix | None = None  # 1 between two products of one group, if there are groups or prices count
-    affordable: Matrix | None = None  # and the part of those whom a peer's share draws that its price does not put off
+    destinations: Shares | Float[Array, "products products"]  # a matrix has rows that sum to 1
+
+    def less(self, other: "Customers") -> "Customers":
+        """Those whose arrivals are the difference between these customers' and the other's, at the same shares."""
+        if isinstance(self.destinations, Shares) or isinstance(other.destinations, Shares):
+            return self._replace(staying=self.staying - other.staying)
+        difference = self.staying[:, None] * self.destinations - other.staying[:, None] * other.destinations
+        return Customers(jnp.ones_like(self.staying), difference)
 
 
 class Law(NamedTuple):
@@ -67,6 +88,7 @@ class Law(NamedTuple):
     curvature: PerSeries  # 1 for a logarithm, and toward 0 for none
     precision: PerSeries  # of each series' own error
     common: Float[Array, "series factors"]  # the store's precision matrix is diag(precision) − common commonᵀ
+    factor_root: Float[Array, "stores factors factors"]  # R, where the factors' covariance given the errors is Rᵀ R
     calm: Float[Array, "stores periods"]  # each period's multiple of that precision, which makes the tails heavy
 
 
@@ -87,24 +109,24 @@ def untransformed(scores: Cells, curvature: PerSeries) -> Cells:
 def arriving(unknowns: Cells, customers: Customers, observed: Observed) -> Cells:
     """The customers that each product is sent by those that sold out."""
     turned_away = jnp.where(observed.sold_out, jnp.maximum(unknowns - observed.sales, 0), 0) * observed.unit
-    leaving = turned_away * customers.staying[observed.product, None]
+    leaving, products = turned_away * customers.staying[observed.product, None], len(customers.staying)
+    if not isinstance(going := customers.destinations, Shares):
+        return _through(going, leaving, products, observed) / observed.unit
+    return going.listed * _from_others(going.affordable, leaving * going.per_rival, products, observed) / observed.unit
 
-    def through(matrix: Matrix, amounts: Cells) -> Cells:
-        """From the rows' products to the columns', within each store."""
-        shape = (len(observed.learn), len(customers.staying), amounts.shape[1])
-        by_product = jnp.zeros(shape, amounts.dtype).at[observed.store, observed.product].set(amounts)
-        with jax.default_matmul_precision("highest"):
-            return (matrix.T @ by_product)[observed.store, observed.product]
 
-    def from_others(matrix: Matrix | None, amounts: Cells) -> Cells:
-        return observed.by_series(observed.by_store(amounts)) - amounts if matrix is None else through(matrix, amounts)
+def _through(matrix: Matrix, amounts: Cells, products: int, observed: Observed) -> Cells:
+    """From the rows' products to the columns', within each store."""
+    shape = (len(observed.learn), products, amounts.shape[1])
+    by_product = jnp.zeros(shape, amounts.dtype).at[observed.store, observed.product].set(amounts)
+    with jax.default_matmul_precision("highest"):
+        return (matrix.T @ by_product)[observed.store, observed.product]
 
-    if customers.destinations is not None:
-        return through(customers.destinations, leaving) / observed.unit
-    share = customers.share * observed.listed
-    rivals = from_others(customers.peers, share)
-    leaving = leaving * jnp.where(rivals > 1e-5 * share, 1 / jnp.maximum(rivals, 1e-20), 0)
-    return share * from_others(customers.affordable, leaving) / observed.unit
+
+def _from_others(matrix: Matrix | None, amounts: Cells, products: int, observed: Observed) -> Cells:
+    if matrix is None:
+        return observed.by_series(observed.by_store(amounts)) - amounts
+    return _through(matrix, amounts, products, observed)
 
 
 def demand_of(unknowns: Cells, sent: Cells, observed: Observed) -> Cells:
@@ -118,15 +140,29 @@ def spread_of(law: Law, observed: Observed) -> Cells:
     return slope * jax.lax.rsqrt(jnp.maximum(precision, 0.01 * law.precision) * observed.by_series(law.calm))
 
 
-def reading_precision(spread: Cells, observed: Observed) -> Cells:
-    """How closely the sales give the number who wanted the product: in a whole period, or in a part of one."""
-    part, sales, rounding = observed.part, observed.sales, observed.half_step**2 / 3
-    # Customers come at random within a period, and more at some hours than at others.
-    arrivals = (
-        observed.counted * (1 - part) * jnp.maximum(sales, part) / observed.unit + (0.15 * (1 - part) * sales) ** 2
-    )
-    in_part = part**2 / (rounding + arrivals + (0.15 * spread * part) ** 2)
-    return jnp.where(observed.measured, 1 / rounding, in_part)
+class Evidence(NamedTuple):
+    """What the sales say of the number who wanted each product. It is worked out once for all of a sweep's leaps."""
+
+    reading: Cells  # that number, from a whole period or from a part of one
+    precision: Cells  # of the reading; 0 if there is none
+    bound: Cells
+    sharpness: Cells  # 1 over the bound's width: positive for a least number, negative for a most, and 0 for none
+
+    @classmethod
+    def of(cls, spread: Cells, observed: Observed) -> "Evidence":
+        part, sales, rounding = observed.part, observed.sales, observed.half_step**2 / 3
+        # Customers come at random within a period, and more at some hours than at others.
+        arrivals = (
+            observed.counted * (1 - part) * jnp.maximum(sales, part) / observed.unit + (0.15 * (1 - part) * sales) ** 2
+        )
+        in_part = part**2 / (rounding + arrivals + (0.15 * spread * part) ** 2)
+        side = 1.0 * (observed.sold_out & (sales > 0)) - (observed.listed & ~observed.sold_out & (sales == 0))
+        return cls(
+            jnp.where(observed.measured, sales, sales / jnp.maximum(part, 1e-3)),
+            jnp.where(observed.measured, 1 / rounding, in_part),
+            sales - side * observed.half_step,
+            side / (_SOFTNESS * spread),
+        )
 
 
 def squared_errors(errors: Cells, law: Law, observed: Observed) -> Array:
@@ -135,19 +171,22 @@ def squared_errors(errors: Cells, law: Law, observed: Observed) -> Array:
     return observed.by_store(errors**2 * law.precision) - sum(each**2 for each in along)
 
 
-def log_density(unknowns: Cells, customers: Customers, law: Law, spread: Cells, observed: Observed) -> Array:
-    """Stores × periods, up to terms that depend on neither the unknowns nor the customers."""
+def log_normaliser(law: Law, observed: Observed) -> Float[Array, "stores 1"]:
+    """Half of the log of the determinant of each store's precision matrix, by the matrix determinant lemma."""
+    roots = jnp.diagonal(law.factor_root, axis1=1, axis2=2)
+    return observed.by_store(jnp.log(law.precision)) / 2 + jnp.log(roots).sum(axis=1, keepdims=True)
+
+
+def log_density(unknowns: Cells, customers: Customers, law: Law, evidence: Evidence, observed: Observed) -> Array:
+    """Stores × periods, without `log_normaliser` and the terms that depend only on `calm` and the evidence."""
     sent = arriving(unknowns, customers, observed)
     demand = demand_of(unknowns, sent, observed)
     scores, log_slope = transformed(demand, law.curvature)
-    wanted, sales = demand + sent, observed.sales
-    reading = jnp.where(observed.measured, sales, sales / jnp.maximum(observed.part, 1e-3))
-    at_least, at_most = observed.sold_out & (sales > 0), observed.listed & ~observed.sold_out & (sales == 0)
-    within = jnp.where(at_least, wanted - sales, -wanted) + observed.half_step
+    wanted = jnp.where(observed.measured, unknowns, unknowns + sent)
     cells = (
         log_slope
-        - reading_precision(spread, observed) * (jnp.where(observed.measured, unknowns, wanted) - reading) ** 2 / 2
-        + jnp.where(at_least | at_most, jax.nn.log_sigmoid(within / (_SOFTNESS * spread)), 0)
+        - evidence.precision * (wanted - evidence.reading) ** 2 / 2
+        + jax.nn.log_sigmoid((wanted - evidence.bound) * evidence.sharpness)
         - (jnp.maximum(demand / observed.ceiling - 1, 0) * 5) ** 2
     )
     return observed.by_store(cells) - law.calm * squared_errors(scores - law.mean, law, observed) / 2

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxnv import limits
+from jaxnv.demand.estimation.effective_size import effective_size
 from jaxnv.demand.estimation.stacked import Rates, Stacked
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.panel import store_totals
@@ -21,6 +23,7 @@ _ALWAYS = 0.95  # of its periods
 _LEAST_EVIDENCE = 5  # periods in which a product sold out while a rival did not
 _SURE_ENOUGH = 0.9  # of the prior's interval: a wider one means that the data said next to nothing
 _UNMOVED = 0.1  # unless it moved the rate by more than this
+_MOSTLY_PRIOR = 0.5  # of the prior's variance: where more is left, the prior weighs more than the data
 _LEVELS = (0.025, 0.5, 0.975)
 
 
@@ -34,6 +37,7 @@ class Findings:
     demand: np.ndarray  # its interval's low end, the estimate, and the high end; each a row
     walk_away: np.ndarray  # likewise
     matrix: np.ndarray | None  # likewise
+    effective_sizes: np.ndarray  # of the draws of demand and of walk_away, each a row; NaN for what was not drawn
     turned_away: np.ndarray  # first-choice customers
     substitute_sales: np.ndarray
 
@@ -141,7 +145,7 @@ class Estimator:
         stacked, notes = self._stacked, []
         walk_away, matrix = self._prior(learn)
         corrections: np.ndarray = np.zeros((1, len(stacked.sales)))
-        draws = stacked.sales[None]
+        draws, rate_sizes = stacked.sales[None], np.full(len(self.names), np.nan)
         if (stacked.sold_out & learn).any():
             observed, prior = arrays(stacked, self.rates, learn)
             evidence, report = self._has_evidence(learn) & self.rates.learnt, progress or (lambda *_: None)
@@ -152,6 +156,7 @@ class Estimator:
             as_wide = learnt[2] - learnt[0] > _SURE_ENOUGH * (walk_away[2] - walk_away[0])
             vague = evidence & as_wide & (np.abs(learnt[1] - walk_away[1]) < _UNMOVED)
             walk_away = np.where(evidence & ~vague, learnt, walk_away)
+            rate_sizes = np.where(evidence & ~vague, effective_size(np.asarray(found.trace.walk_away)), np.nan)
             if matrix is not None and found.trace.matrix is not None:
                 entries, mean = np.quantile(found.trace.matrix, _LEVELS, axis=0), found.trace.matrix.mean(axis=0)
                 entries[1] = mean * ((1 - walk_away[1]) / np.maximum(mean.sum(axis=1), 1e-300))[:, None]
@@ -159,27 +164,54 @@ class Estimator:
             if vague.any():
                 named = self._named(np.flatnonzero(vague))
                 notes.append(f"the sales say next to nothing of the rates of {named}, which stay at their prior")
+            if (weak := evidence & ~vague & self._mostly_prior(np.asarray(found.trace.walk_away))).any():
+                notes.append(
+                    f"the walk_away of {self._named(np.flatnonzero(weak))} is mostly its prior, as the sales narrow it "
+                    "little; give your own best guess as walk_away, or add periods in which a product was not on sale"
+                )
             if found.unsettled.any():
                 notes.append(
-                    f"the estimate did not converge for {self._named(stacked.product[found.unsettled])}, so its "
-                    "figures and their intervals are rough; more periods without a sell-out would settle it"
+                    f"the estimate did not converge for {self._named(stacked.product[found.unsettled])}: its effective "
+                    "sample size is low, so its figures and their intervals are rough; more periods without a "
+                    "sell-out would settle it"
                 )
-        return {store: self._for_store(store, draws, corrections, walk_away, matrix) for store in self.stores}, notes
+        fitted = (draws, corrections, walk_away, rate_sizes, matrix)
+        return {store: self._for_store(store, *fitted) for store in self.stores}, notes
+
+    def _mostly_prior(self, drawn: np.ndarray) -> np.ndarray:
+        """For normal laws, the part of the prior's variance that is left is the prior's weight in the estimate.
+
+        A rate near 0 or 1 has a narrow prior, which the data may widen as they pull the rate away from it.
+        """
+        prior = self._prior_quantiles(np.linspace(0.005, 0.995, 100))
+        near = np.abs(drawn.mean(axis=0) - prior.mean(axis=0)) < prior.std(axis=0)
+        return near & (drawn.var(axis=0) > _MOSTLY_PRIOR * prior.var(axis=0))
+
+    def _prior_quantiles(self, levels: ArrayLike) -> np.ndarray:
+        """Of each product's walk_away, with a row for each level."""
+        from jaxnv.demand.estimation.state import COMMON_SPREAD, OWN_SPREADS
+
+        rates = self.rates
+        reach = special.ndtri(levels)[:, None] * np.hypot(np.mean(OWN_SPREADS), COMMON_SPREAD) * rates.learnt
+        return np.where(reach == 0, rates.walk_away, special.expit(special.logit(rates.walk_away) + reach))
 
     def _prior(self, learn: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The rates with their intervals, before any data. Rates that were given as known have none."""
         from jaxnv.demand.estimation.prepare import destinations
-        from jaxnv.demand.estimation.sampler import COMMON_SPREAD, OWN_SPREADS
 
-        stacked, rates = self._stacked, self.rates
-        reach = special.ndtri(_LEVELS)[:, None] * np.hypot(np.mean(OWN_SPREADS), COMMON_SPREAD) * rates.learnt
-        walk_away = np.where(reach == 0, rates.walk_away, special.expit(special.logit(rates.walk_away) + reach))
+        stacked, rates, walk_away = self._stacked, self.rates, self._prior_quantiles(_LEVELS)
         sold = np.bincount(stacked.product, (stacked.sales * learn).sum(axis=1), len(self.names))
         going = destinations(rates, sold if rates.share is None else rates.share)
         return walk_away, None if going is None else (1 - walk_away[::-1, :, None]) * going
 
     def _for_store(
-        self, store: str, draws: np.ndarray, corrections: np.ndarray, walk_away: np.ndarray, matrix: np.ndarray | None
+        self,
+        store: str,
+        draws: np.ndarray,
+        corrections: np.ndarray,
+        walk_away: np.ndarray,
+        rate_sizes: np.ndarray,
+        matrix: np.ndarray | None,
     ) -> Findings:
         """Each outlet's corrections are added to the store's periods, which may be weeks or sums of outlets."""
         stacked, periods, products = self._stacked, self.stores[store], len(self.names)
@@ -223,6 +255,7 @@ class Estimator:
             interval,
             walk_away,
             matrix,
+            np.array([effective_size(totals), rate_sizes]),
             turned_away / counts,
             substituted / counts,
         )

@@ -10,11 +10,13 @@ import jax
 import numpy as np
 
 from jaxnv.demand.estimation.density import Observed
-from jaxnv.demand.estimation.sampler import SWEEPS, Prior, Trace, start, sweep
+from jaxnv.demand.estimation.effective_size import effective_size
+from jaxnv.demand.estimation.sampler import Trace, sweep
+from jaxnv.demand.estimation.state import Prior, start
 
 DRAWS = 8  # of every period's demand
-_TUNING, _USUAL, _LONGEST = 4, 8, 24  # calls of the sampler
-_ENOUGH = 30  # independent draws, or as good as
+_TUNING, _USUAL, _LONGEST = 3, 8, 24  # calls of the sampler
+_ENOUGH, _TOO_FEW = 50, 20  # effective sample sizes
 _REMEMBERED = 8
 
 _lock = threading.Lock()
@@ -24,7 +26,7 @@ _remembered: OrderedDict[bytes, "Posterior"] = OrderedDict()
 class Posterior(NamedTuple):
     trace: Trace
     draws: np.ndarray  # draws × series × periods
-    unsettled: np.ndarray  # the series whose demand, or whose product's rate, was still drifting
+    unsettled: np.ndarray  # the series whose demand, or whose product's rate, has too small an effective sample size
 
 
 def posterior(observed: Observed, prior: Prior, learns_rates: bool, report: Callable[[int, int], None]) -> Posterior:
@@ -57,16 +59,14 @@ def _sampled(observed: Observed, prior: Prior, learns_rates: bool, report: Calla
                 # A chain that needed longer was probably still on its way at first.
                 first = _TUNING + (kept - _USUAL) // 4
                 trace = jax.tree.map(lambda *parts: np.concatenate(parts).astype(float), *traces[first:])
-                sizes = np.minimum(
-                    _effective_size(trace.corrections, negligible), _effective_size(trace.walk_away, 0.005)[product]
-                )
+                sizes = np.minimum(_worth(trace.corrections, negligible), _worth(trace.walk_away, 0.005)[product])
                 if np.quantile(sizes, 0.1) >= _ENOUGH:
                     break
     chosen = np.linspace(first, len(draws) - 1, DRAWS).round().astype(int)
-    return Posterior(trace, np.array([draws[at] for at in chosen], float), ~(sizes >= _ENOUGH / 4))
+    return Posterior(trace, np.array([draws[at] for at in chosen], float), ~(sizes >= _TOO_FEW))
 
 
-def _effective_size(trace: np.ndarray, negligible: np.ndarray | float) -> np.ndarray:
-    """How many independent draws each column is worth, by the scatter of its batches' means."""
-    means = trace.reshape(-1, SWEEPS, trace.shape[1]).mean(axis=1)
-    return len(means) * (trace.var(axis=0) + negligible**2 + 1e-30) / (means.var(axis=0, ddof=1) + 1e-30)
+def _worth(trace: np.ndarray, negligible: np.ndarray | float) -> np.ndarray:
+    """Each column's effective sample size, raised where the column varies too little to matter."""
+    variance = trace.var(axis=0)
+    return np.where(variance < 1e-30, np.inf, effective_size(trace) * (1 + negligible**2 / np.maximum(variance, 1e-30)))

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxnv.demand.estimation.density import Observed
-from jaxnv.demand.estimation.sampler import FACTORS, Prior
 from jaxnv.demand.estimation.stacked import Rates, Stacked
+from jaxnv.demand.estimation.state import FACTORS, Prior
 from jaxnv.demand.forecast.panel import store_totals
 from jaxnv.demand.forecast.patterns import pattern_blocks
 from jaxnv.demand.forecast.regression import Block
@@ -18,6 +18,7 @@ Tree = TypeVar("Tree")
 
 _PADDING = 64  # periods; histories of about one length share a compilation
 _USUAL_NOISE = 0.2
+_STOCK = "stock"  # the name of its block in the regression
 _OPEN_MIND = 0.1  # the part of a given matrix's prior that follows the market shares, so that its zeros can be learnt
 
 
@@ -63,6 +64,7 @@ def arrays(stacked: Stacked, rates: Rates, learn: np.ndarray) -> tuple[Observed,
     spreads = [(block.own / 3, block.common / 3) if block.learnt else (block.own, block.common) for block in blocks]
     spreads += [(0.05, 0.15), *[(0.04, 0.01)] * (FACTORS - 1)]
     learnt = [block.learnt for block in blocks] + [True] * FACTORS
+    coupled = [True, *(block.name == _STOCK for block in blocks[1:]), *[True] * FACTORS]
     shares = np.bincount(stacked.product, unit[:, 0], len(rates.walk_away)) if rates.share is None else rates.share
     whole_store = rates.by_matrix or (rates.group is None and rates.price is None)
     prior = _in_32_bits(
@@ -78,6 +80,7 @@ def arrays(stacked: Stacked, rates: Rates, learn: np.ndarray) -> tuple[Observed,
         block=np.repeat(np.arange(len(widths)), widths),
         spreads=np.transpose(spreads),
         learnt=np.array(learnt, float),
+        coupled=np.flatnonzero(np.repeat(coupled, widths)),
     )
     return observed, prior
 
@@ -125,5 +128,5 @@ def _blocks(stacked: Stacked, seen: np.ndarray) -> list[Block]:
     own = np.clip(np.nan_to_num(logs - _mean(logs, stocked)), -1.5, 1.5) * known
     if np.abs(own * seen).max() > 1e-6:
         whole_store = store_totals(own, stacked.store) / store_totals(np.ones((len(own), 1)), stacked.store)
-        blocks.append(Block("stock", np.stack([own, whole_store], axis=2), 0.15, 0.05))
+        blocks.append(Block(_STOCK, np.stack([own, whole_store], axis=2), 0.15, 0.05))
     return blocks
