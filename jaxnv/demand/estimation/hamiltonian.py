@@ -23,7 +23,7 @@ from jaxnv.demand.estimation.state import (
     log_prior,
 )
 
-_LEAPS = 4
+_LEAPS = 7
 _COUPLED_LEAPS, _LEAPS_WITHOUT_RATES = 12, 3
 _ACCEPTANCE = 0.78
 # Of the change in the customers sent to a product, the part that its own demand gives up. It is less than all, as a

@@ -15,8 +15,8 @@ from jaxnv.demand.estimation.sampler import Trace, sweep
 from jaxnv.demand.estimation.state import Prior, start
 
 DRAWS = 8  # of every period's demand
-_TUNING, _USUAL, _LONGEST = 3, 8, 24  # calls of the sampler
-_ENOUGH, _TOO_FEW = 50, 20  # effective sample sizes
+_TUNING, _USUAL, _LONGEST = 3, 8, 20  # calls of the sampler
+_ENOUGH, _TOO_FEW = 50, 12  # effective sample sizes
 _REMEMBERED = 8
 
 _lock = threading.Lock()
