@@ -3,15 +3,23 @@
 import json
 import shlex
 import tomllib
+import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal, special, stats
 
 import jaxnv
 from experiments.sell_outs.peers import best_orders
 from experiments.sell_outs.shops import Shop, as_history, by_market_share, sales_of
-from jaxnv.demand.estimation import posterior
+from jaxnv.demand.estimation import density, hamiltonian, posterior, state
+from jaxnv.demand.estimation.effective_size import effective_size
+from jaxnv.demand.estimation.noise import Noise
+from jaxnv.demand.estimation.prepare import arrays
+from jaxnv.demand.history.read import periods_of
+from jaxnv.demand.history.sales import open_sales
 from tests.oracles import similar_by_loops
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxnv.InputWarning")
@@ -58,6 +66,9 @@ def test_demand_and_rates_are_found_and_the_plan_is_nearly_the_best():
         assert product["mean_demand_interval"][0] < true < product["mean_demand_interval"][1]
         assert product["walk_away"] == pytest.approx(0.2, abs=0.1)
         assert product["walk_away_interval"][0] < 0.2 < product["walk_away_interval"][1] < prior["walk_away_high"].min()
+        assert product["walk_away_effective_size"] > 30
+        assert product["mean_demand_effective_size"] > 30
+    assert not result["notes"]
     assert [each["sold_out_share"] for each in result["products"]] == pytest.approx(
         HISTORY.groupby("product")["sold_out"].mean().tolist()
     )
@@ -74,6 +85,77 @@ def test_every_draw_would_have_given_the_sales_that_were_seen():
     assert np.abs(sales_of(draws, STOCK, SHOP.fractions) - sales).mean() < 0.002 * sales.mean()
     assert (draws == DEMAND)[:, (sales < STOCK).all(axis=1)].all()
     assert found.customers.walk_away.tolist() == [0.2] * 3
+    assert [each["walk_away_effective_size"] for each in jaxnv.estimate(found).to_dict()["products"]] == [None] * 3
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.95])
+def test_the_effective_size_of_an_autoregression_is_its_closed_form(correlation):
+    shocks = np.random.default_rng(0).normal(size=(20_001, 16))
+    sizes = effective_size(np.column_stack([signal.lfilter([1], [1, -correlation], shocks, axis=0), np.ones(20_001)]))
+    assert sizes[:-1].mean() == pytest.approx(20_001 * (1 - correlation) / (1 + correlation), rel=0.06)
+    assert np.isnan(sizes[-1])
+
+
+def test_a_rate_that_is_mostly_its_prior_says_so():
+    stock = np.where(np.arange(len(DAYS))[:, None] < 30, STOCK, 1000)
+    with pytest.warns(jaxnv.InputWarning, match="the walk_away of .* is mostly its prior"):
+        jaxnv.estimate(problem(as_history(DAYS, NAMES, sales_of(DEMAND, stock, SHOP.fractions), stock)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["market-share", "matrix"])
+def test_the_move_of_the_rates_agrees_with_quadrature(rule):
+    """Two products that sell out, often together. With the law of demand held, the rates' posterior is an integral."""
+    shop, stock = Shop(np.array([50.0, 50]), np.full(2, 0.3), 0, 0.2, np.ones(2), np.ones(2)), np.full((64, 2), 52.0)
+    sales = sales_of(shop.demand(64, np.random.default_rng(0)), stock, shop.fractions)
+    history = jaxnv.History(as_history(DAYS[:64], shop.names, sales, stock), columns={"sold_out": "sold_out"})
+    products = {"name": shop.names, "price": 2, "cost": 1}
+    estimator = jaxnv.Problem(products, history, jaxnv.Substitution(rule=rule, estimate=True)).estimator
+    observed, prior = arrays(estimator._stacked, estimator.rates, np.ones(estimator._stacked.sales.shape[1], bool))
+    first = state.start(observed, prior)
+    held = np.arange(len(first.information)) >= len(first.rates)
+    first = first._replace(information=np.where(held, 1e30, 8), coefficients=0 * first.coefficients)
+    first = first._replace(noise=np.full((2, 1), 0.09), steps=2 * first.steps, coupled_step=np.array(0.5))
+
+    with jax.enable_x64(False):
+        first, seen, belief = jax.device_put((first, observed, prior))
+        law = state.law_of(first, seen)
+        spread = density.spread_of(law, seen)
+        shares = density.Shares.of(first.share, None, None, 2, seen)
+        given = hamiltonian.Given(seen, belief, shares, density.Evidence.of(spread, seen))
+
+        def once(now, key):
+            noise = Noise.drawn(key, now)
+            now = hamiltonian.move_unknowns(now, law, spread, given, noise, 0.0)
+            now = hamiltonian.move_coupled(now, law, given, noise, 0.0, True)
+            return now, jax.nn.sigmoid(now.rates[:2])
+
+        drawn = np.array(jax.lax.scan(once, first, jax.random.split(jax.random.key(0), 20_000))[1][200:], float)
+        grid = np.linspace(0, 4, 601)
+        scores, log_slope = density.transformed(np.array([grid, grid], np.float32), law.curvature)
+
+    # The integral is over the demand for what sold out. Each product's customers can only try the other.
+    unit, of_demand = observed.unit[:, 0], np.exp(np.array(log_slope - scores**2 / 0.18, float))
+    out, sales, widths = sales >= stock, sales / unit, 0.06 * np.array(spread[:, 0])
+    logits = np.linspace(-7, 7, 43)
+    staying, log_posterior = special.expit(-logits), np.zeros((43, 43))
+    sent = [staying[:, None] * np.maximum(grid * unit[at] - 52, 0) / unit[1 - at] for at in (0, 1)]
+    short = [grid - 52 / unit[at] + observed.half_step[at] for at in (0, 1)]
+    for at, other in ((0, 1), (1, 0)):
+        alone = of_demand[at] * special.expit(short[at] / widths[at])
+        for sold in sales[out[:, at] & ~out[:, other], other]:
+            likelihood = np.interp(sold - sent[at], grid, of_demand[other]) @ alone
+            log_posterior += np.expand_dims(np.log(likelihood), other)
+    reaching = [of_demand[at] * special.expit((short[at] + sent[1 - at][:, :, None]) / widths[at]) for at in (0, 1)]
+    log_posterior += out.all(axis=1).sum() * np.log(np.einsum("bji,aij->ab", *reaching, optimize=True))
+    pairs = np.stack(np.meshgrid(logits, logits, indexing="ij"), axis=2)
+    covariances = (own**2 * np.eye(2) + state.COMMON_SPREAD**2 for own in state.OWN_SPREADS)
+    weights = np.exp(log_posterior - log_posterior.max())
+    weights *= sum(stats.multivariate_normal(cov=each).pdf(pairs) for each in covariances)
+    rates, weights = special.expit(pairs).reshape(-1, 2), weights.ravel()
+    mean = np.average(rates, 0, weights)
+    assert drawn.mean(axis=0) == pytest.approx(mean, abs=0.006)
+    assert drawn.std(axis=0) == pytest.approx(np.average((rates - mean) ** 2, 0, weights) ** 0.5, rel=0.04)
 
 
 @pytest.mark.slow
@@ -158,6 +240,81 @@ def test_a_second_table_says_what_was_in_stock_for_periods_across():
     sales, sold_out = (HISTORY[column].to_numpy().reshape(DEMAND.shape) for column in ("demand", "sold_out"))
     found = problem(across(sales), keys={"columns": None, "in_stock": across(~sold_out)[::-1]})
     assert means(found).tolist() == means(problem()).tolist()
+
+
+WEEK = [f"2024-01-0{day}" for day in range(1, 8)]
+ROWS = [("milk", "007"), ("goat kefir", "007"), ("milk", "North"), ("goat kefir", "North")]
+ON_SALE = np.arange(7) != np.arange(4)[:, None] + 1
+
+
+def sold_out_in(history, **keys):
+    """What each outlet's history says, with no fit; and the warnings."""
+    with warnings.catch_warnings(record=True, action="always") as said:
+        history = jaxnv.History(history, **keys)
+        outlets = periods_of(open_sales(history, ["milk", "kefir"]), ["milk", "kefir"]).outlets
+    return np.concatenate([each.stock[0] for each in outlets]), " ".join(str(each.message) for each in said)
+
+
+def with_second_table(rows=ROWS, periods=WEEK, values=ON_SALE, own_periods=WEEK, **keys):
+    def across(rows, periods, values):
+        return pd.DataFrame(rows, columns=["product", "store"]).join(pd.DataFrame(values, columns=periods))
+
+    sales = across(ROWS, own_periods, 5 * ON_SALE)
+    return sold_out_in(sales, in_stock=across(rows, periods, values), names={"kefir": "goat kefir"}, **keys)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        {"rows": [("Milk", "007"), (" GOAT  kefir", "007"), ("MILK", "north "), ("goat_kefir", "NORTH")]},
+        {"rows": [("milk", 7), ("Kefir", 7), ("milk", "North"), ("kefir", "North")]},
+        {"periods": [f"0{day}/01/2024" for day in range(1, 8)]},
+        {"periods": [f"1/{day}/2024 00:00" for day in range(7, 0, -1)], "values": ON_SALE[:, ::-1]},
+        {"periods": [f"Week 0{at}" for at in range(1, 8)], "own_periods": [f"W{at}" for at in range(1, 8)]},
+    ],
+)
+def test_a_second_table_may_spell_its_products_stores_and_periods_otherwise(spelling):
+    sold_out, said = with_second_table(**spelling)
+    assert (sold_out.tolist(), said) == ((~ON_SALE).tolist(), "")
+
+
+def test_what_the_two_tables_do_not_share_is_named():
+    rows = [*ROWS[:3], ("goat kefir", "Nord")]
+    sold_out, said = with_second_table(rows)
+    assert np.nan_to_num(sold_out).sum(axis=1).tolist() == [1, 1, 1, 0]
+    assert said.count("has no row for 'goat kefir, North'") == 1
+    assert "were ignored: 'goat kefir, Nord'" in said
+    assert "has no row" not in with_second_table(rows, where={"store": "007"})[1]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"rows": [(f"{name}s", store) for name, store in ROWS]}, "no row is for 'milk, 007'.*it has 'milks, 007'"),
+        ({"rows": [*ROWS[:3], ("Milk", "north")]}, "row 4: is a second row for 'Milk, north'"),
+        ({"periods": [*WEEK[:6], "2024-01-08"]}, "has no column for the history's period '2024-01-07'"),
+        (
+            {"periods": [f"0{day}.01.2024" for day in range(1, 8)] + ["7.1.2024"], "values": np.ones((4, 8))},
+            "column '7.1.2024': is a second column for the period '2024-01-07'",
+        ),
+    ],
+)
+def test_a_second_table_that_cannot_be_matched_is_refused(change, cause):
+    with pytest.raises(jaxnv.InputError, match=cause):
+        with_second_table(**change)
+
+
+def test_a_pattern_matches_as_names_do_and_says_what_it_missed():
+    def with_waste(*headers):
+        sales = pd.DataFrame({"date": WEEK, "milk": 5, "goat kefir": 5, "tea": 1, "tea waste": 0})
+        waste = dict(zip(headers, 1 * ON_SALE, strict=False))
+        return sold_out_in(sales.assign(**waste), columns={"left_over": "{name} waste"}, names={"kefir": "goat kefir"})
+
+    sold_out, said = with_waste("MILK_Waste", "Kefir  waste")
+    assert (sold_out.tolist(), said) == ((~ON_SALE[:2]).tolist(), "")
+    _, said = with_waste("milk waste", "kefyr waste")
+    assert "has no column '{name} waste' for 'goat kefir'" in said
+    assert "were ignored: 'kefyr waste'" in said
 
 
 def test_with_no_sell_outs_it_is_the_plain_history_and_the_prior():
@@ -283,7 +440,9 @@ def test_from_a_wide_file_with_waste_to_the_estimate(cli, tmp_path):
     keys = (tmp_path / "problem.toml", "--set", "defaults.price=4", "--set", "defaults.cost=1")
     found = json.loads(cli("estimate", *keys, "--json").out)["products"]
     assert [product["mean_demand"] for product in found] == pytest.approx(DEMAND.mean(axis=0), rel=0.03)
-    assert "95% interval" in cli("estimate", *keys, "--out", tmp_path / "estimate.xlsx").out
+    shown = cli("estimate", *keys, "--out", tmp_path / "estimate.xlsx").out
+    assert "95% interval" in shown
+    assert f"{found[0]['mean_demand_effective_size']}, {found[0]['walk_away_effective_size']}" in shown
 
 
 def test_the_simulators_customers_are_the_solvers():

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxnv.demand.history.details import EACH_PRODUCT, columns_for, kind_of, values_of
+from jaxnv.demand.history.details import EACH_PRODUCT, kind_of, values_of
 from jaxnv.demand.history.keys import STOCK_ROLES
 from jaxnv.demand.history.sales import as_table
+from jaxnv.demand.history.stock_matching import pattern_columns, period_columns, row_keys
 from jaxnv.demand.history.tabulate import Grid
 from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.tables.table import Table
@@ -80,8 +81,11 @@ def _cells(grid: Grid, role: str, header: str) -> np.ndarray:
             column=header,
         )
     cells = np.full(grid.shape, np.nan)
-    for product, position in columns_for(table, header, grid.labels).items():
-        rows = np.ones(len(table), bool) if wide else grid.product >= 0
+    for product, position in pattern_columns(grid, header).items():
+        if wide:
+            rows = np.ones(len(table), bool)
+        else:
+            rows = grid.product == product if EACH_PRODUCT in header else grid.product >= 0
         values, owner = _checked(table.rows(rows), position, role), product if wide else grid.product[rows]
         combined = pd.Series(values).groupby(owner * np.intp(grid.shape[1]) + grid.period[rows]).agg(_COMBINED[role])
         cells.flat[combined.index] = combined.to_numpy()
@@ -107,14 +111,12 @@ def _from_second_table(grid: Grid) -> np.ndarray:
     sales, table = grid.sales, as_table(grid.sales.history.in_stock, None, "in_stock")
     if sales.layout.shape != "across":
         sales.table.fail("has a row for each period, so give it an in_stock column, named in [demand] columns")
-    keys = [sales.table.headers[at] for at in (*sales.layout["product"], *sales.layout["outlet"])]
-    keys += [header for header in sales.history.where or {} if header not in keys and table.find(header) is not None]
-    theirs, ours = (pd.MultiIndex.from_arrays([each.texts(key) for key in keys]) for each in (table, sales.table))
-    for row in np.flatnonzero(theirs.duplicated())[:1]:
-        table.fail(f"is a second row for {', '.join(theirs[row])}; keep one", int(row))
-    rows, values = theirs.get_indexer(ours), np.full((len(ours), len(sales.values)), np.nan)
-    table = table.rows(rows[rows >= 0])
-    for at, position in enumerate(sales.values if len(table) else ()):
-        values[rows >= 0, at] = _checked(table, table.position(sales.table.headers[position]), "in_stock")
+    (ours, theirs), columns = row_keys(grid, table), period_columns(grid, table)
+    needed = np.isin(theirs, ours[grid.product >= 0])
+    if not needed.any():
+        return np.full(grid.shape, np.nan)
+    table = table.rows(needed)
+    cells = pd.DataFrame(np.column_stack([_checked(table, position, "in_stock") for position in columns]))
+    values = cells.groupby(theirs[needed]).mean().reindex(ours).to_numpy()
     total, count = grid.add_up(values)
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
