@@ -56,7 +56,8 @@ def sweep(
         if prior.share is None:
             means = (recorded * counts).sum(axis=1, keepdims=True) / jnp.maximum(counts.sum(axis=1, keepdims=True), 1)
             state = state._replace(share=means * observed.unit)
-        matrix = None if prior.destinations is None else customers.staying[:, None] * customers.destinations
+        going = customers.destinations
+        matrix = None if isinstance(going, Shares) else customers.staying[:, None] * going
         corrections = ((recorded - observed.sales) * counts).sum(axis=1) * observed.unit[:, 0]
         return (state, recorded), Trace(corrections, 1 - customers.staying, matrix)
 

@@ -68,7 +68,8 @@ def start(observed: Observed, prior: Prior) -> State:
     coefficients = np.zeros((series, columns))
     coefficients[:, -FACTORS] = prior.noise[:, 0] / 2
     periods = np.sum(observed.learn, axis=1, keepdims=True)[observed.store] + 1
-    information = Coupled(
+    # These are rough guesses, in the order of `Coupled`, and the tuning soon replaces them.
+    information = (
         rates + 15,
         periods / prior.noise**2 / 3 * np.ones(len(prior.coupled)),
         np.ones(len(prior.coupled)),
