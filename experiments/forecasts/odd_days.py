@@ -49,6 +49,8 @@ CASES = {
     "a date that triples": Case(_date(9, 17), {0: 3}),
     "the same, seen twice": Case(_date(9, 17), {0: 3}, years=2),
     "a date at six times": Case(_date(10, 31), {0: 6}),
+    "three days at half as much again": Case(_date(5, 21), _days(0, 2, 1.5)),
+    "a date that is dead": Case(_date(8, 15), {0: 0.3}),
     "a fair of five days": Case(_date(7, 20), _days(0, 4, 2)),
     "a run-up to Christmas that builds": Case(_date(12, 24), {-at: 1 + 2.5 * 0.8**at for at in range(12)}),
     "before and after Diwali": Case(_holiday("IN", "Diwali"), _days(-5, -1, 2.5) | _days(1, 4, 0.5), 4, "IN"),

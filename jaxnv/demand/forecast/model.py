@@ -19,7 +19,6 @@ RECENT, OCCASION, BIAS = "recent sales", "earlier years", "its past errors"
 
 _MEMORY_YEARS = 2.0  # the half-life of a period's weight
 _DISTRUST_OF_OFFERS = 1.5  # A period counts in the level for its offers' multiple to minus this power.
-_SLIGHT = 0.02  # an effect, on the log scale
 _LARGE_JUMP = 0.25  # on the log scale
 _LONGEST_MEMORY = 1100  # periods, for the moves and the errors
 _HORIZONS = np.array([*range(1, 9), 10, 14, 21, 28, 42, 60, 90, 130, 180, 270, 400])  # others take the next one's fit
@@ -47,6 +46,7 @@ class Model:
         self._emphasis = 0.5 ** (np.maximum(cut - np.arange(len(panel.days)), 0) / panel.per_year / _MEMORY_YEARS)
         self._effects: dict[str, np.ndarray] = {}
         self._freedom, self._weekdays = np.zeros(len(seen)), np.zeros((len(panel.days), 0))
+        self._ordinary = np.ones(seen.shape, bool)  # where there is no peak, whose errors are those of its own fit
         if panel.given is None:
             self._fit_patterns(seen)
         self._pattern = np.exp(np.clip(sum(self._effects.values(), np.zeros(seen.shape)), -12, 12))
@@ -64,12 +64,11 @@ class Model:
             fitted(self._observed, rounds=3),
             Peaks(panel, occasions_of(panel.days, panel.holidays, panel.events)),
         )
-        found = peaks.effects(self._observed, offset * fit.factor(blocks), self._whole)
+        found = peaks.search(self._observed, offset * fit.factor(blocks), self._whole)
         # The first fit has bent toward the peaks, so it is finished without them, and they are then measured again.
-        ordinary = sum(map(np.abs, found.values()), 0 * offset) < _SLIGHT
-        fit = fitted(np.where(ordinary, self._observed, np.nan), rounds=2, start=fit)
-        if found:
-            self._effects = peaks.effects(self._observed, offset * fit.factor(blocks), self._whole)
+        fit = fitted(np.where(found.ordinary, self._observed, np.nan), rounds=2, start=fit)
+        if found.effects:
+            self._effects, self._ordinary = peaks.search(self._observed, offset * fit.factor(blocks), self._whole)
         for block, effect, spent in zip(blocks, fit.effects(blocks), fit.freedom, strict=True):
             if block.name != LEVEL:  # the level is smoothed from both sides, and only served to clear the others
                 self._effects[block.name] = self._effects.get(block.name, 0) + effect
@@ -124,7 +123,7 @@ class Model:
         count = self._levels.count[:, origins]
         emphasis = self._emphasis[targets] * (count / (count + 5) if self._panel.given is None else 1)
         offset = usual * self._pattern[:, targets]
-        move = regress(observed, offset, blocks, store, rounds=2, emphasis=emphasis)
+        move = regress(observed, offset, blocks, store, rounds=2, emphasis=emphasis * self._ordinary[:, targets])
         factor, freedom = move.factor(blocks), self._freedom + sum(move.freedom)
         doubts, level = self._signs_of_doubt(targets, origins, factor), self._levels.base[:, self._cut - 1]
         return move, Errors.of(observed, offset * factor, doubts, store, self._whole, emphasis, freedom, level)
@@ -141,7 +140,7 @@ class Model:
         blocks = [
             Block(RECENT, constant, 0.03, 0.02),
             Block(RECENT, levels.recent[:, origins], 0.25, 0.06, learnt=False),
-            Block(OCCASION, levels.yearly[:, targets], 0.2, 0.04, learnt=False),
+            Block(OCCASION, levels.yearly[:, targets] * self._ordinary[:, targets, None], 0.2, 0.04, learnt=False),
         ]
         if levels.by_weekday.size:
             last_such_day = targets - 7 * -(-(targets - origins) // 7)

@@ -18,7 +18,7 @@ from scipy import special
 
 from jaxnv.demand.dates import DAY
 from jaxnv.demand.forecast.panel import Panel
-from jaxnv.demand.occasions import DATE, Occasion
+from jaxnv.demand.occasions import DATE, Occasion, date_numbers
 
 _LENGTHS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 21, 30])  # of the windows, in days
 # The squared z-score that a window needs: for an event, at a holiday, and far from any. The more windows there are of a
@@ -33,10 +33,22 @@ _BETWEEN_YEARS = 0.25  # the relative spread of an effect that has been seen onl
 _HOLIDAYS_IN_A_YEAR = 12
 _BY_CHANCE = 0.1  # the windows as strong that chance alone may be expected to give
 _LEAST_KEPT = 0.6  # of an effect, after it is shrunk. With less, its years disagree too much.
+# A peak is sure if it is so many times the usual, or that part of it, when it was seen once, twice, and more often.
+_LEAST_EFFECT = (3.0, 1.8, 1.55)
+_LEAST_IF_STEADY = 1.25  # Less will do if its date moves, or if it is short and hardly differs between years.
+_STEADY = 3.0  # times the variance that noise alone would give its years
+_WEAKEST_YEAR = 0.6  # the part of the mean effect that each year of a sure peak shows
+_IF_IN_DOUBT = 0.4  # the part of its effect that any other peak is given
+_SLIGHT = 0.02  # an effect, on the log scale
 _MOST_WINDOWS = 40
 _LEAST_MULTIPLE = 0.02
 _LONGEST_PERIOD = 31  # days. A quarter says little of any holiday.
 _ROWS_AT_ONCE = 128
+
+
+class Found(NamedTuple):
+    effects: dict[str, np.ndarray]  # for each cause that shows, the log of its multiple, as series × periods
+    ordinary: np.ndarray  # the series × periods that no sure peak touches
 
 
 class _Window(NamedTuple):
@@ -89,11 +101,10 @@ class Peaks:
             dilution = (head**2 + between + tail**2).sum(axis=0) / np.maximum((end - start).sum(axis=0), 1e-9)
         return first + self._first_places[at], kind, np.where(occasion.is_event, _FOR_AN_EVENT, needed), dilution
 
-    def effects(self, observed: np.ndarray, mean: np.ndarray, whole: np.ndarray) -> dict[str, np.ndarray]:
-        """For each cause that shows, the log of its multiple of the `mean`, as series × periods."""
-        effects: dict[str, np.ndarray] = {}
+    def search(self, observed: np.ndarray, mean: np.ndarray, whole: np.ndarray) -> Found:
+        found = Found({}, np.ones(mean.shape, bool))
         if not self._occasions:
-            return effects
+            return found
         known = ~np.isnan(observed) & (mean > 0)
         units, due = np.where(known, observed, 0), np.where(known, mean, 0)
         # In these units each series is about as noisy as a count, which is how they are weighed in a store's total.
@@ -107,13 +118,11 @@ class Peaks:
         stores = [each for each in np.split(series, np.flatnonzero(np.diff(self._store)) + 1) if len(each) > 1]
         for groups in (stores, list(series[:, None])):
             for start in range(0, len(groups), _ROWS_AT_ONCE):
-                self._select(groups[start : start + _ROWS_AT_ONCE], units, due, effects)
-        return effects
+                self._select(groups[start : start + _ROWS_AT_ONCE], units, due, found)
+        return found
 
-    def _select(
-        self, groups: list[np.ndarray], units: np.ndarray, due: np.ndarray, effects: dict[str, np.ndarray]
-    ) -> None:
-        """Find the windows of each group of series. It updates `due` and the `effects`."""
+    def _select(self, groups: list[np.ndarray], units: np.ndarray, due: np.ndarray, found: Found) -> None:
+        """Find the windows of each group of series. It updates `due` and what is `found`."""
         sold, expected = (np.array([part[members].sum(axis=0) for members in groups]) for part in (units, due))
         known, deviances = expected > 0, _deviances(sold, expected)
         spread = np.maximum(_spread(deviances, known), 1)
@@ -129,8 +138,8 @@ class Peaks:
             clipped = np.clip(scores[rows], -_LARGEST_SCORE, _LARGEST_SCORE)
             clipped += np.tanh((scores[rows] - clipped) / 20)  # Of two that are past the limit, the higher comes first.
             excess = self._by_window(clipped) ** 2 / noise[rows] - needed[rows]
-            best, found = excess.argmax(axis=1), excess.max(axis=1) > 0
-            for row, at in zip(rows[found], best[found], strict=True):
+            best, any_left = excess.argmax(axis=1), excess.max(axis=1) > 0
+            for row, at in zip(rows[any_left], best[any_left], strict=True):
                 members, window = (
                     groups[row],
                     self._window(at, sold[row] / spread[row] ** 2, expected[row] / spread[row] ** 2),
@@ -143,16 +152,17 @@ class Peaks:
                 needed[row] = np.where(
                     window.near & np.isfinite(needed[row]), np.minimum(needed[row], _BESIDE_ANOTHER), needed[row]
                 )
-                rises = _shared_out(shared, covered, units[members], due[members])
+                rises = _shared_out(shared[0], covered, units[members], due[members])
                 multiple = np.maximum(1 + rises[:, None] * covered, _LEAST_MULTIPLE)
                 due[members] *= multiple
-                if window.occasion.cause not in effects:
-                    effects[window.occasion.cause] = np.zeros(due.shape)
-                effects[window.occasion.cause][members] += np.log(multiple)
+                found.ordinary[members] &= (np.abs(np.log(multiple)) < _SLIGHT) | (not shared[1])
+                if window.occasion.cause not in found.effects:
+                    found.effects[window.occasion.cause] = np.zeros(due.shape)
+                found.effects[window.occasion.cause][members] += np.log(multiple)
                 expected[row] = due[members].sum(axis=0)
                 now = (_deviances(sold[row], expected[row]) / spread[row] - centre[row]) * known[row]
                 scores[row] = np.where(covered > 0, now, scores[row])
-            if not len(rows := rows[found]):
+            if not len(rows := rows[any_left]):
                 break
 
     def _by_window(self, values: np.ndarray) -> np.ndarray:
@@ -193,7 +203,7 @@ class Peaks:
         shapes, is_level = _shapes(high - low, first - low, first - low + length)
         covered = shapes @ parts.sum(axis=0)
         z = covered @ excess / np.sqrt(np.maximum(covered**2 @ due, 1e-300))
-        # The first shape is the window itself. Another must fit clearly better, for the noise at the window's own level.
+        # The first shape is the window itself. Another must fit clearly better, for the noise at its own level.
         level = max(1 + excess @ (covered[0] > 0) / max(due @ (covered[0] > 0), 1e-300), 1)
         penalties = _FOR_ANOTHER_SHAPE * ((np.arange(len(z)) > 0) + 1.0 * ~is_level)
         gains = np.maximum(z * np.sign(z[0]), 0) ** 2 / level**1.5 - penalties
@@ -233,8 +243,8 @@ def _spread(errors: np.ndarray, known: np.ndarray) -> np.ndarray:
     return spread
 
 
-def _rise(window: _Window, sold: np.ndarray, expected: np.ndarray, scores: np.ndarray) -> float | None:
-    """The part by which demand is higher on a window's days, or None if its occurrences do not agree that it is."""
+def _rise(window: _Window, sold: np.ndarray, expected: np.ndarray, scores: np.ndarray) -> tuple[float, bool] | None:
+    """The part by which demand is higher on a window's days, and whether that is sure. None if it may be chance."""
     covered = window.covered * (expected > 0)
     covered = covered[covered.any(axis=1)]
     weights = covered**2 @ expected
@@ -249,8 +259,17 @@ def _rise(window: _Window, sold: np.ndarray, expected: np.ndarray, scores: np.nd
         reach = 2 * (ordered[-2] - ordered[1]) + 0.5 * np.abs(np.median(rises)) + 2 / np.sqrt(weights)
         rises = np.clip(rises, ordered[1] - reach, ordered[-2] + reach)
     # It is shrunk by its own uncertainty, as in James and Stein's estimator.
-    kept = 1 - max(between, 1) / count / max(z.mean() ** 2, 1e-9)
-    return float(kept * np.average(rises, weights=weights)) if kept > _LEAST_KEPT else None
+    rise, kept = float(np.average(rises, weights=weights)), 1 - max(between, 1) / count / max(z.mean() ** 2, 1e-9)
+    multiple = max(1 + rise * covered.max(), _LEAST_MULTIPLE)
+    if kept <= _LEAST_KEPT:
+        return None
+    # The regression's time of year takes up much of a slight effect on fixed dates, and none of one that moves.
+    moves = count > 2 and np.ptp(date_numbers(window.occasion.dates)) > 14
+    is_steady = count > 2 and between < _STEADY and covered.sum() <= 7 * count
+    least = _LEAST_IF_STEADY if moves or is_steady else _LEAST_EFFECT[min(count, 3) - 1]
+    agree = z[int(count > 3)] > _WEAKEST_YEAR * z.mean() - 0.5  # Of four years or more, one may have been odd.
+    is_sure = window.occasion.is_event or bool(agree and max(multiple, 1 / multiple) > least)
+    return kept * rise * (1 if is_sure else _IF_IN_DOUBT), is_sure
 
 
 def _is_convincing(window: _Window, covered: np.ndarray, z: np.ndarray, scores: np.ndarray, known: np.ndarray) -> bool:
