@@ -19,6 +19,7 @@ RECENT, OCCASION, BIAS = "recent sales", "earlier years", "its past errors"
 
 _MEMORY_YEARS = 2.0  # the half-life of a period's weight
 _DISTRUST_OF_OFFERS = 1.5  # A period counts in the level for its offers' multiple to minus this power.
+_MANY_PEAKS = 0.05  # of the periods
 _LARGE_JUMP = 0.25  # on the log scale
 _LONGEST_MEMORY = 1100  # periods, for the moves and the errors
 _HORIZONS = np.array([*range(1, 9), 10, 14, 21, 28, 42, 60, 90, 130, 180, 270, 400])  # others take the next one's fit
@@ -66,7 +67,10 @@ class Model:
         )
         found = peaks.search(self._observed, offset * fit.factor(blocks), self._whole)
         # The first fit has bent toward the peaks, so it is finished without them, and they are then measured again.
-        fit = fitted(np.where(found.ordinary, self._observed, np.nan), rounds=2, start=fit)
+        # If they are many, its priors have widened to let it bend, and it starts afresh.
+        afresh = (seen & ~found.ordinary).sum() > _MANY_PEAKS * seen.sum()
+        ordinary = np.where(found.ordinary, self._observed, np.nan)
+        fit = fitted(ordinary, rounds=4) if afresh else fitted(ordinary, rounds=2, start=fit)
         if found.effects:
             self._effects, self._ordinary = peaks.search(self._observed, offset * fit.factor(blocks), self._whole)
         for block, effect, spent in zip(blocks, fit.effects(blocks), fit.freedom, strict=True):

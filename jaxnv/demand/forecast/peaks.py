@@ -55,6 +55,7 @@ class _Window(NamedTuple):
     occasion: Occasion
     covered: np.ndarray  # occurrences × periods: the part of each period that is within it
     near: np.ndarray  # for each window, whether it starts near this one
+    days: int
     at_a_holiday: bool
     periods_in_a_year: float
 
@@ -158,7 +159,7 @@ class Peaks:
                 found.ordinary[members] &= (np.abs(np.log(multiple)) < _SLIGHT) | (not shared[1])
                 if window.occasion.cause not in found.effects:
                     found.effects[window.occasion.cause] = np.zeros(due.shape)
-                found.effects[window.occasion.cause][members] += np.log(multiple)
+                found.effects[window.occasion.cause][members] += np.log(multiple) * (1 if shared[1] else _IF_IN_DOUBT)
                 expected[row] = due[members].sum(axis=0)
                 now = (_deviances(sold[row], expected[row]) / spread[row] - centre[row]) * known[row]
                 scores[row] = np.where(covered > 0, now, scores[row])
@@ -214,7 +215,7 @@ class Peaks:
             self._first < min(places[1], self._first_places[number + 1])
         )
         at_a_holiday = self._needed[at] <= _AT_A_HOLIDAY + 3
-        return _Window(self._occasions[number], best[:, :-1], near, at_a_holiday, 365 / self._lengths.mean())
+        return _Window(self._occasions[number], best[:, :-1], near, length, at_a_holiday, 365 / self._lengths.mean())
 
 
 @functools.cache
@@ -268,8 +269,9 @@ def _rise(window: _Window, sold: np.ndarray, expected: np.ndarray, scores: np.nd
     is_steady = count > 2 and between < _STEADY and covered.sum() <= 7 * count
     least = _LEAST_IF_STEADY if moves or is_steady else _LEAST_EFFECT[min(count, 3) - 1]
     agree = z[int(count > 3)] > _WEAKEST_YEAR * z.mean() - 0.5  # Of four years or more, one may have been odd.
-    is_sure = window.occasion.is_event or bool(agree and max(multiple, 1 / multiple) > least)
-    return kept * rise * (1 if is_sure else _IF_IN_DOUBT), is_sure
+    # The regression's level bends toward a long peak that moves, so what is left of it here says little of its size.
+    is_hidden = moves and window.at_a_holiday and window.days > 14 and z[0] > _WITHOUT_THE_LARGEST
+    return kept * rise, bool(window.occasion.is_event or is_hidden or (agree and max(multiple, 1 / multiple) > least))
 
 
 def _is_convincing(window: _Window, covered: np.ndarray, z: np.ndarray, scores: np.ndarray, known: np.ndarray) -> bool:
