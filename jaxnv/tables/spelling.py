@@ -1,6 +1,7 @@
 """Numbers as people write them: 1,234.5, 1.234,5, 1 234, $9, 9 €, 40%, (3)."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,13 @@ _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{2,3}})*{0}\d{{3}}"  # in threes, or in lakhs and crores
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _DASH = "[-–—]"
+_BEYOND_DOUBT = re.compile(r"-?[0-9]{1,15}(?:\.[0-9]{1,2})?")
+
+
+def plain_numbers(cells: Sequence[object]) -> np.ndarray | None:
+    """If all are texts such as 12 and 2.50. Most columns are, and `Spelt` takes long over thousands of short ones."""
+    plain = all(isinstance(cell, str) and _BEYOND_DOUBT.fullmatch(cell) for cell in cells)
+    return np.array(cells, float) if plain else None
 
 
 class Spelt(NamedTuple):

@@ -17,7 +17,7 @@ import pandas as pd
 
 from jaxnv import limits
 from jaxnv.errors import AmbiguityError, InputError, Reading, listing, nearest, warn, warnings_held
-from jaxnv.tables.spelling import NOT_RECORDED, Spelt
+from jaxnv.tables.spelling import NOT_RECORDED, Spelt, plain_numbers
 
 TOTAL = r"(?:grand |sub[ -]?)?(?:totals?|totaal|totale|sum|summe|gesamt(?:summe|ergebnis)?|razem|итого|合[计計]):?"
 # Stands in a workbook's cell, followed by its address. It is plain text, as pandas keeps no subclass of str.
@@ -267,6 +267,8 @@ class Table:
     def _spelt_numbers(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         codes, distinct = pd.factorize(cells)
         values, blank = np.full(len(distinct) + 1, np.nan), np.arange(len(distinct) + 1) == len(distinct)
+        if (plain := plain_numbers(distinct.tolist())) is not None:
+            return np.append(plain, np.nan)[codes], blank[codes]
         written = np.flatnonzero(_is_written(distinct))
         stored = np.setdiff1d(np.arange(len(distinct)), written)
         values[stored] = distinct[stored].astype(float)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxnv.demand.dates import TIME_OF_DAY, WEEKDAY_WORDS, plain_letters, read_dates, unix_seconds
 from jaxnv.demand.history.vocabulary import read_name
-from jaxnv.tables.spelling import CURRENCY, NOT_RECORDED, Spelt
+from jaxnv.tables.spelling import CURRENCY, NOT_RECORDED, Spelt, plain_numbers
 from jaxnv.tables.table import Table
 
 Kind = Literal["empty", "date", "time", "weekday", "flag", "number", "text"]
@@ -65,6 +65,8 @@ class Column:
         cells = self._sample.cells(self.position)
         if cells.dtype.kind in "iuf":
             values = cells.to_numpy(dtype=float, na_value=np.nan)
+        elif (plain := plain_numbers(self._distinct[1].tolist())) is not None:
+            values = plain[self.codes]
         else:
             codes, texts = self._distinct
             spelt = Spelt.of(texts)
