@@ -125,6 +125,15 @@ def test_a_customers_return_is_taken_off(received, user):
     assert user.read([*rows, [DAYS[0], "oil", "Return", 3]]) == SOLD | {"oil": [1, *SOLD["oil"][1:]]}
 
 
+def test_a_ledger_of_one_product(user):
+    rows = [
+        [day, kind, units]
+        for day, name, kind, units in ledger("date,oil,type,qty", "Sale", "Purchase")
+        if name == "oil"
+    ]
+    assert user.read(rows) == {"qty": SOLD["oil"]}
+
+
 def test_a_new_kind_of_movement_is_not_guessed(user):
     rows = ledger("date,item,type,qty", "Sale", "Purchase")
     user.read(rows)
@@ -326,6 +335,10 @@ def test_a_frame_with_years_over_weeks():
     columns = pd.MultiIndex.from_arrays([YEARS, WEEKS], names=["year", "week"])
     periods = jaxnv.Problem(products(SOLD), pd.DataFrame(SOLD, index=columns).T).periods
     assert (periods.demand.tolist(), str(periods.days[0])) == (list(SOLD.values()), BY_WEEK[0])
+
+
+def test_the_numbers_of_one_weeks_days_are_no_product(user):
+    assert user.read([["", *WEEKDAYS[:5]], ["Item", *range(3, 8)], ["oil", 4, 3, 5, 4, 3]]) == {"oil": [4, 3, 5, 4, 3]}
 
 
 def test_two_januaries_are_not_summed(user):

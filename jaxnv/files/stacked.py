@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from jaxnv.demand.history.tiers import Cell, cell_of, joined, names_a_tier
+from jaxnv.demand.history.vocabulary import read_name
 from jaxnv.files.headers import LINES_FOR_A_TITLE, Header, one_row
 from jaxnv.tables.spelling import CURRENCY, NOT_RECORDED
 from jaxnv.tables.table import as_text
@@ -108,6 +109,8 @@ class _Report:
         # Sales can look like years or counts, so these need more evidence.
         if (upper, lower) == ("periods", "years") and keyless:
             return True
+        if self._is_keyless(last) and any(read_name(self.rows[last + 1][at]).generic for at in self.keys):
+            return True  # It is the row that says "Item", and no product is called that.
         divides = self._unnamed(self.names(first, last + 1)) < self._unnamed(self.names(first, last))
         return divides and (upper != "words" or keyless or len(self.labels(last + 1)) >= 7)
 

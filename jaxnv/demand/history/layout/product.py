@@ -11,6 +11,7 @@ from jaxnv.demand.history.layout.draft import Draft, as_role
 from jaxnv.demand.history.layout.movement import holds_movements
 from jaxnv.demand.history.layout.quantity import named_quantities
 from jaxnv.demand.history.layout.unit import holds_units
+from jaxnv.demand.history.vocabulary import movement_of
 from jaxnv.tables.table import Table, positions_among
 
 _NO_VARIANT = ("", "regular", "default title", "default")
@@ -94,6 +95,7 @@ def _behaving_like_products(draft: Draft) -> list[Column]:
         for column in free
         if column.meaning in _UNTELLING and column.blank_share < 0.5 and column.position not in draft.filtered
         if not (keys.numbers_the_rows(column) and (column.meaning == "index" or column.says("id|no") or len(keys) > 50))
+        if not _are_ledgers_words(column)
         if column.kind == "text"
         or (column.is_whole and numbers_may and (keys.completes(column, outlet) or _is_numbered_group(draft, column)))
     ]
@@ -106,6 +108,11 @@ def _behaving_like_products(draft: Draft) -> list[Column]:
         found = list(filter(preferred, found)) or found
     finest = sorted(found, key=lambda column: (-keys.count(column), column.kind != "text"))
     return finest[:1] + [column for column in finest[1:] if not keys.determines(finest[0], column)]
+
+
+def _are_ledgers_words(column: Column) -> bool:
+    """One product's ledger has no column of products. Mere initials could be products' names, but "Sale" is not."""
+    return holds_movements(column) and all(map(movement_of, column.texts))
 
 
 def _is_numbered_group(draft: Draft, column: Column) -> bool:
