@@ -91,7 +91,7 @@ def ledger(header, out, received, sign=1, every=4):
         (ledger("date,item,type,qty", "Sale", "Received"), None),
         (ledger("fecha,producto,tipo_mov,cantidad", "S", "E"), "are 'S'"),
         (ledger("date,item,kind,qty", "O", "I", every=1), "are 'O'"),
-        (ledger("Päivä,Tuote,Laji,Määrä", "Otto", "Pano"), "are 'Otto'"),
+        ([*ledger("Päivä,Tuote,Syy,Määrä", "Otto", "Pano"), ["Total", "", "", 324]], "are 'Otto'"),
         (ledger("date,material,Mov. type,qty", 601, 101), "are '601'"),
         (ledger("date,item,reason,qty", "Sale", "Waste"), "are 'Sale'"),
         (ledger("date,item,reason,qty", "Sale", "Delivery", every=1), "are 'Sale'"),

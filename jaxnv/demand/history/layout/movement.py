@@ -106,9 +106,9 @@ def _restocking(draft: Draft, column: Column, units: np.ndarray) -> list[str]:
     keys, others = draft.keys, draft["product"] + draft["outlet"]
     codes, texts = keys.table.distinct(column.position)
     rows = pd.DataFrame({"product": keys.groups(*draft["product"]), "cell": keys.groups(*others, period=True)})
-    found = []
+    found, moved = [], (units > 0) & (texts != "").to_numpy()[codes]  # A row of totals is of no kind.
     for code in np.flatnonzero(texts != ""):
-        own, rest = (codes == code) & (units > 0), (codes != code) & (units > 0)
+        own, rest = (codes == code) & moved, (codes != code) & moved
         if not 2 <= own.sum() <= 0.7 * rest.sum() or not 0.4 <= units[own].sum() / units[rest].sum() <= 3:
             continue
         large, small = (pd.Series(units[each]).groupby(rows["product"].to_numpy()[each]).mean() for each in (own, rest))
