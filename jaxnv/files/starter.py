@@ -91,6 +91,8 @@ _FORECAST = """
 [forecast]  # plans for the period after the history's last; without this table, the plan is for an average one
 # periods = 7      # to plan for several
 # country = "US"   # to learn its public holidays
+# events = {fair = [2024-06-08, 2025-06-07]}            # your own, on their past and coming dates
+# adjustments = [{dates = [2025-06-14], factor = 1.5}]  # to scale the forecast for what only you know
 """
 _FEATURES = """\
 # To learn from these columns too, list their values for the periods to plan in a table of their own:

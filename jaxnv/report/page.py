@@ -61,6 +61,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         *(problem.periods.notes if problem.periods else ()),
         *(problem.forecaster.notes if problem.forecaster else ()),
     ]
+    changes = problem.forecaster.own_changes() if problem.forecaster else []
     coming, found = [each for period in by_period for each in predictions[period].with_following], None
     if problem.estimator is not None:
         with warnings_held():
@@ -140,6 +141,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         causes=_causes(coming),
         most_drawn=forecast_plots.MOST_PRODUCTS,
         notes=notes,
+        changes=changes,
         version=jaxnv.__version__,
     )
 

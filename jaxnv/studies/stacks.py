@@ -19,7 +19,7 @@ _REMEMBERED_CELLS = 2**16
 
 def stacked_keys(problem: Problem, keys: Iterable[str]) -> list[str]:
     """Those whose values can be rows of an array, as nothing else that is built or checked depends on them."""
-    fitted = problem.estimator or problem.forecaster or problem.substitution.estimate
+    fitted = problem.estimator or problem.substitution.estimate or problem.forecaster or problem.predictions
     # Groups that are told apart by a number would change with it.
     if (
         fitted
@@ -69,7 +69,11 @@ class Stacker:
         walk_away = np.broadcast_to(products["walk_away"] if varied else customers.walk_away, shape)
         customers = replace(customers, walk_away=walk_away)
         if customers.price is not None:
-            customers = customers.by_similarity(products["price"])
+            # Products are alike by their usual prices, and not by those of one period of a forecast.
+            is_priced = any(key.endswith(".price") for key in keys)
+            customers = customers.by_similarity(
+                products["price"] if is_priced else np.broadcast_to(customers.price, shape)
+            )
         elif customers.matrix is not None:
             matrices = self._matrices_at(points, keys, first) or customers.matrix
             customers = replace(customers, matrix=np.broadcast_to(matrices, (*shape, shape[1])))

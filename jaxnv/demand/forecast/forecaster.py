@@ -117,6 +117,23 @@ class Forecaster:
     def messages(self) -> list[str]:
         return [f"[forecast]: {note}" for note in self.notes]
 
+    def own_changes(self) -> list[str]:
+        """In words, the user's events and adjustments that fall in the periods to plan."""
+        planned = np.concatenate(list(self.planned.values()))
+        events = {name: dates[np.isin(self.calendar.numbers(dates), planned)] for name, dates in self._events.items()}
+        return [
+            *(
+                f"the event {name!r} is on {', '.join(dates.astype(str))}, with the effect that its earlier dates show"
+                for name, dates in events.items()
+                if len(dates)
+            ),
+            *(
+                each.description
+                for each in self.adjustments
+                if np.isin(self.calendar.numbers(each.dates), planned).any()
+            ),
+        ]
+
     def numbers(self, store: str) -> np.ndarray:
         """The calendar's number of each period of a store's history."""
         return self._numbers[store]

@@ -48,6 +48,7 @@ class Expected(NamedTuple):
     to_cover: Array  # from the order's arrival until the next one's
     spread: Array  # of what the order has to cover
     level_unit: Array
+    for_margin: Array  # what is added to the level, where the periods to cover have a margin of their own
 
 
 class Terms(NamedTuple):
@@ -113,7 +114,7 @@ def needed(
     """
     spread = expected.spread
     left, gone, lost = _projected(xp, weights, terms, expected, reading, kept)
-    level = expected.to_cover + weights.level * expected.level_unit
+    level = own_level = expected.to_cover + expected.for_margin + weights.level * expected.level_unit
     if terms.flows is not None:
         drawn, spare, sent = weights.rivals
         left = kept(xp.maximum(left - (1 + drawn) * kept(terms.flows.forward(lost)), 0))
@@ -132,7 +133,7 @@ def needed(
     bend = size * spread * _saturated(xp, kept((left - (1 + place) * spread) * (xp.exp(-width) / 2 / spread)))
     need = kept(level - left + bend)
     need = need + _hinge(xp, -abs(need), spread * xp.exp(corner - 2))
-    up_to = expected.in_lead_time + expected.to_cover + weights.level * expected.level_unit - reading.position
+    up_to = expected.in_lead_time + own_level - reading.position
     return kept(xp.where(terms.projects > 0, need, up_to))
 
 

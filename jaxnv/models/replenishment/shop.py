@@ -132,9 +132,8 @@ class Shop:
         windows = sums[now + ends, products] - sums[now + starts, products]
         return windows.mean(axis=2), windows.var(axis=2)
 
-    def _means(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """As the first of `_moments`, for rows of periods."""
-        means = self.certain.mean(axis=2)
+    def _sums(self, means: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Of `means` for the cycle's periods × products, as the first of `_moments` is, for rows of periods."""
         sums = np.concatenate([0 * means[:1], np.tile(means, (2 + ends.max(initial=0) // len(means), 1))]).cumsum(
             axis=0
         )
@@ -178,8 +177,25 @@ class Shop:
         if self.feasible.has_resources or self.flows is not None:  # Its best level may then be far from its demand.
             level_unit = np.maximum(level_unit, 0.15 * to_cover)
         bounds, dates = self.stage_bounds, self.dates_after_arrival
-        parts = self._means(bounds[:-1], bounds[1:]), self._means(lead[None], dates), in_all - to_cover, to_cover
-        return Expected._make(part[..., None] for part in (*parts, spread, level_unit))
+        means = self.certain.mean(axis=2)
+        by_date = self._sums(means, bounds[:-1], bounds[1:]), self._sums(means, lead[None], dates)
+        parts = *by_date, in_all - to_cover, to_cover
+        for_margin = self._for_margin(ends, to_cover, spread)
+        return Expected._make(part[..., None] for part in (*parts, spread, level_unit, for_margin))
+
+    def _critical_ratio(self, underage: np.ndarray) -> np.ndarray:
+        underage = np.maximum(underage, 0)
+        return np.clip(underage / (underage + self.cost_of_a_spare_unit), 0.01, 0.999)
+
+    def _for_margin(self, ends: np.ndarray, to_cover: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """How a newsvendor's level differs at each period's own margin. Sales that lose money are not ordered for."""
+        margins, means = self.keeping.margins, self.certain.mean(axis=2)
+        if not np.ptp(margins, axis=0).any():
+            return 0 * to_cover
+        earned = self._sums(margins * means, self.lead[None], ends[None])[:, 0]
+        underage = ratio(earned, to_cover) + self.instance.products["shortage_cost"]
+        safety = special.ndtri(self._critical_ratio(underage)) - special.ndtri(self._critical_ratio(self.underage))
+        return np.where(underage > 0, safety * spread, -to_cover - 10 * spread)
 
     @cached_property
     def terms(self) -> Terms:
@@ -204,8 +220,7 @@ class Shop:
 
     def first_weights(self) -> Weights:
         """A newsvendor's level."""
-        expected, products, underage = self.expected, len(self.lead), np.maximum(self.underage, 0)
-        critical = np.clip(underage / (underage + self.cost_of_a_spare_unit), 0.01, 0.999)
+        expected, products, critical = self.expected, len(self.lead), self._critical_ratio(self.underage)
         # Rounding to lots adds a uniform error to that of demand.
         spread, lot = expected.spread.mean(axis=0)[:, 0], self.lot / self.unit
         both = np.hypot(spread, lot / 12**0.5)
