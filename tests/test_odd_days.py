@@ -168,6 +168,21 @@ def test_a_one_off_is_as_if_its_period_had_been_left_out(size, times, ago, frequ
     assert problem.scenarios.mean[0] == pytest.approx(size, rel=0.1, abs=0.5)
 
 
+def test_one_offs_are_found_in_pairs_in_a_new_product_and_in_any_weather():
+    sales = steady(products=3).assign(heat=np.random.default_rng(1).normal(15, 8, 200))
+    sales.iloc[[50, 51], 0], sales.iloc[:-4, 1], sales.iloc[-2, 1] = 900, 0, 40063813
+    sales.iloc[sales["heat"].argmax(), 2] = 200
+    table = {"name": ["p0", "p1", "p2"], "price": 3, "cost": 1, "walk_away": 1}
+    assert jaxnv.Problem(table, sales, forecast=jaxnv.Forecast(features=["heat"])).periods.demand.max() < 45
+
+
+def test_a_rare_promotion_is_no_one_off():
+    sales = steady(products=1).assign(promotion=0)
+    sales.iloc[[40, 130], 0], sales.iloc[[40, 130], 1] = 200, 1
+    table = {"name": "p0", "price": 3, "cost": 1}
+    assert jaxnv.Problem(table, sales, forecast=jaxnv.Forecast(features=["promotion"])).periods.demand.max() == 200
+
+
 def test_a_plain_history_keeps_a_one_off_until_it_is_told():
     sales = steady()
     sales.loc["2024-03-05", "p0"] = 4931

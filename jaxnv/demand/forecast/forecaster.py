@@ -7,21 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxnv import limits
 from jaxnv.demand.forecast import checks
 from jaxnv.demand.forecast.adjustments import ADJUSTED, Adjustment, scaled_demand
-from jaxnv.demand.forecast.calendar import Calendar, closed_every_year, usually_closed
 from jaxnv.demand.forecast.features import on_calendar
-from jaxnv.demand.forecast.future import Future
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.forecast.model import Model
 from jaxnv.demand.forecast.panel import Feature, Panel
 from jaxnv.demand.forecast.prices import money_features
+from jaxnv.demand.forecast.schedule import Schedule
 from jaxnv.demand.history.keys import History
-from jaxnv.demand.holidays import on_regions, public_holidays
+from jaxnv.demand.holidays import on_regions
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InputError, counted, listing
+from jaxnv.errors import InputError, listing
 from jaxnv.tables.products import CATEGORY, Products
 
 _LONGEST_YEARS = 6  # of a history; what is older is not learnt from
@@ -82,19 +80,18 @@ class Forecaster:
             products.groups(grouping, "[substitution] within") if is_grouped else np.zeros(len(products), int)
         )
         self._demand: Callable[[], Mapping[str, Periods]] | None = None
-        self.calendar = Calendar.of(np.unique(np.concatenate([checks.dates_of(each) for each in stores.values()])))
-        self._numbers = {store: self.calendar.numbers(checks.dates_of(each)) for store, each in stores.items()}
-        self.last = max(int(numbers[-1]) for numbers in self._numbers.values())
-        self.days = self.calendar.days(self.last + 8 * limits.PERIODS_AHEAD)
-        self._holidays = public_holidays(forecast.country, self.days[: self.last + limits.PERIODS_AHEAD + 1])
-        self._recorded = {
-            store: [(each.details.days, each.details.columns)] for store, each in stores.items() if each.details
-        }
-        self.notes = checks.notes_on(forecast, self.calendar, list(stores.values()), self.last + 1)
+        schedule = Schedule(forecast, history, self.names, stores, by, span)
+        self.calendar, self.days, self.last, self.planned = (
+            schedule.calendar,
+            schedule.days,
+            schedule.last,
+            schedule.planned,
+        )
+        self._numbers, self._holidays, self._recorded = schedule.numbers, schedule.holidays, schedule.recorded
+        self.notes = [*checks.notes_on(forecast, self.calendar, list(stores.values()), self.last + 1), *schedule.notes]
         self.notes += on_regions(forecast.country, self.days[self.last].item())
         self._events = forecast.event_days(history.dates)
         self.money = money_features(forecast.features or (), history, next(iter(stores.values())).details)
-        self.planned = self._planned_by_count() if forecast.future is None else self._planned_by_table(by)
         self.adjustments = [
             Adjustment.of(keys, number, self.names, history.dates)
             for number, keys in enumerate(forecast.adjustments or (), 1)
@@ -143,81 +140,6 @@ class Forecaster:
         unknown = self.forecast.future is None and self.forecast.columns
         return self._numbers[store] if unknown else np.concatenate([self._numbers[store], self.planned[store]])
 
-    def _is_open(self, store: str) -> np.ndarray:
-        return np.isin(np.arange(self.last + 1), self._numbers[store])
-
-    def _usually_closed(self, store: str) -> np.ndarray:
-        return usually_closed(self._history, self.calendar.unit, self.days, self._is_open(store))
-
-    def _closed_every_year(self, store: str) -> np.ndarray:
-        yearly, near = np.zeros(len(self.days), bool), slice(self.last + limits.PERIODS_AHEAD + 1)
-        if self.calendar.unit == "day" and not self._is_open(store).all():
-            yearly[near] = closed_every_year(self.days[near], self._is_open(store), self._holidays)
-        return yearly
-
-    def _planned_by_count(self) -> dict[str, np.ndarray]:
-        planned = {}
-        for store in self.stores:
-            closed, yearly = self._usually_closed(store), self._closed_every_year(store)
-            planned[store] = (np.flatnonzero(~(closed | yearly)[self.last + 1 :]) + self.last + 1)[
-                : max(self.forecast.periods or 1, self.span[1] if self.span else 1)
-            ]
-            if not len(planned[store]):
-                raise InputError("leaves no open day to plan for", place="[demand] closed_on")
-            ahead = np.arange(self.last + 1, planned[store][-1])
-            self._note_closed(
-                ahead[(yearly & ~closed)[ahead]], "in earlier years; to plan for it, list it in [forecast] future"
-            )
-        return planned
-
-    def _planned_by_table(self, by: str | None) -> dict[str, np.ndarray]:
-        details, labels = next(iter(self.stores.values())).details, self._history.labels(list(self.names))
-        assert details is not None
-        whole, planned = Future.of(self.forecast.future, self._history, details, labels), {}
-        whole.periods(self.calendar, self.last)
-        for store in self.stores:
-            future, (past_days, past) = whole.for_store(by, store), self._recorded[store][0]
-            if not len(future.days):
-                self.notes.append(f"the future table has no row for {by} {store}, which was not planned")
-                planned[store] = np.empty(0, int)
-                continue
-            days, coming = future.recorded(past, labels, self.names, self.forecast.given)
-            self._recorded[store].append((days, coming))
-            numbers, was_open = (
-                self.calendar.numbers(days),
-                np.isin(self.calendar.numbers(past_days), self._numbers[store]),
-            )
-            closed = self._usually_closed(store)[numbers] | checks.flagged_as_closed(past, coming, was_open, len(days))
-            planned[store] = np.unique(numbers[~closed])
-            self._note_closed(np.setdiff1d(numbers, planned[store]), "on such days in the history")
-            self._note_gaps(store, numbers)
-            self.notes += future.on_repeats(details.roles.get("outlet", ()))
-            if self.span and 0 < len(planned[store]) < self.span[0]:
-                has, whose = counted(len(planned[store]), "open period"), f" for {by} {store}" * bool(by)
-                whole.table.fail(
-                    f"has {has}{whose}, and needs {self.span[0]}: the longest lead time, and those between orders"
-                )
-            if self.span and len(numbers) and not self._usually_closed(store)[self.last + 1 : numbers.min()].all():
-                first = self.days[numbers.min()]
-                self.notes.append(f"the future table starts on {first}, so the stock is taken to be that of then")
-            self.notes += checks.never_seen(past, coming, was_open, ~closed)
-        if not any(map(len, planned.values())):
-            whole.table.fail("has no period in which the shop is open; add one")
-        return planned
-
-    def _note_gaps(self, store: str, listed: np.ndarray) -> None:
-        """Where stock keeps, the period after a gap is taken to follow the one before it."""
-        between = np.setdiff1d(np.arange(listed.min(), listed.max()), listed)
-        between = between[~(self._usually_closed(store) | self._closed_every_year(store))[between]]
-        if len(between):
-            which = listing(self.days[between].astype(str).tolist(), 5)
-            so = (
-                "the shop is taken to be closed then, with no demand and no delivery"
-                if self.span
-                else "no plan is made for that"
-            )
-            self.notes.append(f"the future table skips {which}, so {so}; add it, or list it in [demand] closed_on")
-
     def _money_of(self, store: str, count: int) -> dict[str, np.ndarray]:
         """Products × the first `count` periods: the price and the cost that were recorded for each."""
         found = {role: self._feature(name, [store], count).values for role, name in self.money.items()}
@@ -226,13 +148,6 @@ class Forecaster:
     def _feature(self, name: str, group: Sequence[str], count: int) -> Feature:
         recorded = [[(days, found[name]) for days, found in self._recorded[store]] for store in group]
         return on_calendar(recorded, self.calendar, count, len(self.names), total=name == self.forecast.given)
-
-    def _note_closed(self, numbers: np.ndarray, when: str) -> None:
-        if len(numbers):
-            which = (
-                f"{counted(len(numbers), self.calendar.unit)} ({listing(self.days[numbers].astype(str).tolist(), 3)})"
-            )
-            self.notes = list(dict.fromkeys([*self.notes, f"not planned: {which}, as the shop was closed {when}"]))
 
     @cached_property
     def predictions(self) -> dict[str, list[Prediction]]:
@@ -249,10 +164,8 @@ class Forecaster:
     def _adjusted(self, prediction: Prediction) -> Prediction:
         if not self.adjustments:
             return prediction
-        number, factors = (
-            self.calendar.numbers(np.array([prediction.period], "datetime64[D]")),
-            np.ones(len(self.names)),
-        )
+        number = self.calendar.numbers(np.array([prediction.period], "datetime64[D]"))
+        factors = np.ones(len(self.names))
         for each in self.adjustments:
             factors[each.products] *= each.factor if number in self.calendar.numbers(each.dates) else 1
         scenarios = replace(prediction.scenarios, demand=scaled_demand(prediction.scenarios.demand, factors))

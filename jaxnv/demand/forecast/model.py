@@ -10,9 +10,10 @@ from jaxnv.demand.forecast.errors import Errors
 from jaxnv.demand.forecast.levels import Levels
 from jaxnv.demand.forecast.panel import Panel
 from jaxnv.demand.forecast.patterns import LEVEL, WEEKDAY, YEAR, days_not_sold, pattern_blocks
-from jaxnv.demand.forecast.peaks import Peaks
+from jaxnv.demand.forecast.peaks import find_peaks
 from jaxnv.demand.forecast.promotions import RIVALS
 from jaxnv.demand.forecast.regression import Block, Regression, regress
+from jaxnv.demand.forecast.windows import Windows
 from jaxnv.demand.occasions import occasions_of
 
 RECENT, OCCASION, BIAS = "recent sales", "earlier years", "its past errors"
@@ -61,18 +62,18 @@ class Model:
         mean = np.nansum(self._observed, axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
         offset, panel = np.broadcast_to(mean, seen.shape), self._panel
         fitted = partial(regress, offset=offset, blocks=blocks, store=store, emphasis=self._emphasis)
-        fit, peaks = (
-            fitted(self._observed, rounds=3),
-            Peaks(panel, occasions_of(panel.days, panel.holidays, panel.events)),
-        )
-        found = peaks.search(self._observed, offset * fit.factor(blocks), self._whole)
+        windows = Windows(panel, occasions_of(panel.days, panel.holidays, panel.events))
+        fit = fitted(self._observed, rounds=3)
+        found = find_peaks(windows, store, self._observed, offset * fit.factor(blocks), self._whole)
         # The first fit has bent toward the peaks, so it is finished without them, and they are then measured again.
         # If they are many, its priors have widened to let it bend, and it starts afresh.
         afresh = (seen & ~found.ordinary).sum() > _MANY_PEAKS * seen.sum()
         ordinary = np.where(found.ordinary, self._observed, np.nan)
         fit = fitted(ordinary, rounds=4) if afresh else fitted(ordinary, rounds=2, start=fit)
         if found.effects:
-            self._effects, self._ordinary = peaks.search(self._observed, offset * fit.factor(blocks), self._whole)
+            self._effects, self._ordinary = find_peaks(
+                windows, store, self._observed, offset * fit.factor(blocks), self._whole
+            )
         for block, effect, spent in zip(blocks, fit.effects(blocks), fit.freedom, strict=True):
             if block.name != LEVEL:  # the level is smoothed from both sides, and only served to clear the others
                 self._effects[block.name] = self._effects.get(block.name, 0) + effect

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxnv.demand.dates import DAY, weekday
-from jaxnv.demand.history.details import Recorded
+from jaxnv.demand.history.details import Kind
 from jaxnv.demand.history.keys import History
 from jaxnv.demand.named_days import dates_named
 from jaxnv.demand.occasions import Occasion
@@ -18,8 +18,9 @@ from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, suggestion
 
 _AROUND = 28  # periods with a sale, on each side
-_LEAST_SALES = 6  # periods with a sale. With fewer, nothing is usual yet.
+_LEAST_SALES = 6  # periods with a sale. With no more, only an impossible spike counts.
 _TIMES_THE_BUSIEST = 3.0
+_IN_A_PAIR = 10.0  # Two periods in a row must be so many times the busiest, and be followed by an ordinary one.
 _BEYOND_COUNTING = 6.0  # standard deviations of a count, which matter for a slow seller
 _IMPOSSIBLE = 30.0  # times the busiest. Nothing explains a spike as high as this.
 _ON_A_HOLIDAY = 4.0  # times the busiest, up to which a holiday that has been seen only once explains it
@@ -92,13 +93,16 @@ def without_one_offs(
 def _one_offs(periods: Periods, occasions: Callable[[], Sequence[Occasion]]) -> Iterator[tuple[int, int, float]]:
     """Each one's product and period, and how many times the busiest period around it it was."""
     demand = periods.demand * periods.known
-    beside = np.pad(demand, ((0, 0), (1, 1)))
-    # This rules out nearly every period at once, so the rest can be looked at singly.
-    suspect = demand > 2 * np.maximum(beside[:, :-2], beside[:, 2:])
-    for product in np.flatnonzero(suspect.any(axis=1) & ((demand > 0).sum(axis=1) > _LEAST_SALES)).tolist():
+    padded = np.pad(demand, ((0, 0), (2, 2)), constant_values=((0, 0), (0, np.inf)))
+    before, after = padded[:, 1:-3], np.nan_to_num(padded[:, 3:-1], posinf=0)
+    # These rule out nearly every period at once, so the rest can be looked at singly.
+    alone = demand > 2 * np.maximum(before, after)
+    in_a_pair = demand > _IN_A_PAIR * np.minimum(np.maximum(padded[:, :-4], after), np.maximum(before, padded[:, 4:]))
+    for product in np.flatnonzero((alone | in_a_pair).any(axis=1) & ((demand > 0).sum(axis=1) > 2)).tolist():
         heights = _heights(demand[product])
-        spikes = np.flatnonzero(suspect[product] & (heights > _TIMES_THE_BUSIEST))
-        for at in spikes.tolist():
+        least = np.where(alone[product], _TIMES_THE_BUSIEST, np.where(in_a_pair[product], _IN_A_PAIR, np.inf))
+        is_new = np.count_nonzero(demand[product]) <= _LEAST_SALES
+        for at in np.flatnonzero(heights > np.maximum(least, is_new * _IMPOSSIBLE)).tolist():
             alike = np.count_nonzero(heights > max(heights[at] / 4, _TIMES_THE_BUSIEST / 2))
             if alike >= max(_LEAST_OFTEN, _OFTEN * np.count_nonzero(demand[product])) and heights[at] < _IMPOSSIBLE:
                 continue
@@ -131,15 +135,7 @@ def _in_other_years(
         for row, place in np.argwhere((every >= days[at]) & (every <= days[at] + 2 * reach))[:: max(reach // DAY, 1)]:
             others = np.delete(every[:, place], row)
             starts, ends = (np.searchsorted(days, others + shift, "right") for shift in (-2 * reach - DAY, 0 * DAY))
-            yield (
-                occasion,
-                int(place),
-                [
-                    range(*each)
-                    for each in zip(starts, ends, strict=True)
-                    if each[0] < each[1] and not each[0] <= at < each[1]
-                ],
-            )
+            yield occasion, int(place), [each for each in map(range, starts, ends) if each and at not in each]
 
 
 def _recurs(days: np.ndarray | None, sales: np.ndarray, at: int, occasions: Sequence[Occasion]) -> bool:
@@ -174,21 +170,26 @@ def _is_explained(
     for occasion, place, others in _in_other_years(periods.days, at, occasions):
         if occasion.is_event or (occasion.marked[place : place + 3].any() and not others and height < _ON_A_HOLIDAY):
             return True
-    details = periods.details
-    return details is not None and any(
-        _is_unusual(each, product, np.searchsorted(details.days, periods.days[at])) for each in details.columns.values()
-    )
-
-
-def _is_unusual(feature: Recorded, product: int, day: np.intp) -> bool:
-    """As on the day of a promotion, or of a price that is lower than on most."""
-    values = feature.values[product if len(feature.values) > 1 else 0]
-    if day >= len(values) or np.isnan(values[day]):
+    if (details := periods.details) is None:
         return False
-    value, values = values[day], values[~np.isnan(values)]
-    if feature.kind == "category" or len(np.unique(values)) == 2:
-        return bool((values == value).mean() < (0.1 if feature.kind == "category" else 0.35))
-    return bool(
-        min((values <= value).mean(), (values >= value).mean()) < 0.05
-        or (len(feature.values) > 1 and 0 < value < 0.9 * np.median(values))
+    days = np.minimum(np.searchsorted(details.days, periods.days), len(details.days) - 1)
+    sales = np.where(periods.known[product], demand[product], np.nan)
+    return any(
+        _raises_sales(each.values[product if len(each.values) > 1 else 0, days], each.kind, sales, at)
+        for each in details.columns.values()
     )
+
+
+def _raises_sales(values: np.ndarray, kind: Kind, sales: np.ndarray, at: int) -> bool:
+    """Whether a feature had an unusual value in this period, as in a promotion, that goes with high sales in others."""
+    others = ~np.isnan(values + sales) & (np.arange(len(sales)) != at)
+    if np.isnan(values[at]) or not others.any():
+        return False
+    usual = np.median(values[others])
+    if kind == "category":
+        alike = others & (values == values[at])
+    else:
+        alike = others & ((values - usual) * (values[at] - usual) >= (values[at] - usual) ** 2 / 2)
+    if not alike.any():
+        return True
+    return bool((others & ~alike).any() and sales[alike].mean() > _LEAST_LIFT * sales[others & ~alike].mean())

@@ -129,7 +129,13 @@ def _periods(
         table.fail("every weight is 0; at least one period must count", column=history.weight)
     layout = sales.layout
     summed = layout.is_wide and len(grid.frame) < len(table)
-    reread = summed or layout["status"] or len(layout["period"]) > 1 or len(gaps.zeros) or periods.unknown is not None
+    reread = (
+        summed
+        or any(layout[role] for role in ("status", "movement", "unit"))
+        or len(layout["period"]) > 1
+        or len(gaps.zeros)
+        or periods.unknown is not None
+    )
     return replace(periods, source=_source(sales), reread=bool(reread))
 
 
