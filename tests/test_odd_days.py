@@ -186,7 +186,7 @@ def test_a_rare_promotion_is_no_one_off():
 def test_a_plain_history_keeps_a_one_off_until_it_is_told():
     sales = steady()
     sales.loc["2024-03-05", "p0"] = 4931
-    assert "on 2024-03-05. That was kept" in said(shop(sales))
+    assert "far above its other sales: 'p0' sold 4,931 on 2024-03-05" in said(shop(sales))
     assert shop(sales).scenarios.mean == pytest.approx(sales.mean().to_numpy())
     assert not shop(sales, one_offs="keep").messages()
     assert shop(sales, one_offs="drop").scenarios.demand.max() < 45

@@ -80,8 +80,8 @@ def without_one_offs(
     which = ", ".join(sold) + f" and {len(found) - _NAMED:,} more" * (len(found) > _NAMED)
     if choice is None and not for_a_forecast:
         return periods.noting(
-            f"far above its other sales: {which}. That was kept; if it was a bulk order or a slip, set [demand] "
-            'one_offs = "drop", and if not, one_offs = "keep"',
+            f'far above its other sales: {which}. A bulk order or a slip is left out by [demand] one_offs = "drop", '
+            'which init writes; without that it is kept, and one_offs = "keep" says that it should be',
             one_offs="drop",
         )
     marked = np.zeros(periods.demand.shape, bool)
