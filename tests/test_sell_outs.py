@@ -103,8 +103,8 @@ def test_a_rate_that_is_mostly_its_prior_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", ["market-share", "matrix"])
-def test_the_move_of_the_rates_agrees_with_quadrature(rule):
+@pytest.mark.parametrize(("rule", "few"), [("market-share", 2), ("matrix", 1)])
+def test_the_move_of_the_rates_agrees_with_quadrature(rule, few, monkeypatch):
     """Two products that sell out, often together. With the law of demand held, the rates' posterior is an integral."""
     shop, stock = Shop(np.array([50.0, 50]), np.full(2, 0.3), 0, 0.2, np.ones(2), np.ones(2)), np.full((64, 2), 52.0)
     sales = sales_of(shop.demand(64, np.random.default_rng(0)), stock, shop.fractions)
@@ -112,8 +112,9 @@ def test_the_move_of_the_rates_agrees_with_quadrature(rule):
     products = {"name": shop.names, "price": 2, "cost": 1}
     estimator = jaxnv.Problem(products, history, jaxnv.Substitution(rule=rule, estimate=True)).estimator
     observed, prior = arrays(estimator._stacked, estimator.rates, np.ones(estimator._stacked.sales.shape[1], bool))
+    monkeypatch.setattr(state, "_FEW_PRODUCTS", few)
     first = state.start(observed, prior)
-    held = np.arange(len(first.information)) >= len(first.rates)
+    held = np.arange(len(first.information)) >= len(first.rates) + len(state.no_shift(prior))
     first = first._replace(information=np.where(held, 1e30, 8), coefficients=0 * first.coefficients)
     first = first._replace(noise=np.full((2, 1), 0.09), steps=2 * first.steps, coupled_step=np.array(0.5))
 

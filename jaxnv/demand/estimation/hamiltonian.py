@@ -21,6 +21,7 @@ from jaxnv.demand.estimation.state import (
     law_about,
     least_information,
     log_prior,
+    no_shift,
 )
 
 _LEAPS = 7
@@ -118,7 +119,12 @@ def move_coupled(state: State, law: Law, given: Given, noise: Noise, tuning: Arr
     observed, prior, shares, evidence = given
     columns, momentum = prior.coupled, noise.coupled_momentum
     first = Coupled(
-        state.rates, state.coefficients[:, columns], state.common[columns], state.curvature_logit, jnp.log(state.noise)
+        state.rates,
+        jnp.asarray(no_shift(prior)),
+        state.coefficients[:, columns],
+        state.common[columns],
+        state.curvature_logit,
+        jnp.log(state.noise),
     )
     start, unravel = ravel_pytree(first)
     design = jnp.moveaxis(observed.design[:, :, columns[:-FACTORS]], 2, 0)
@@ -126,7 +132,7 @@ def move_coupled(state: State, law: Law, given: Given, noise: Noise, tuning: Arr
     given_up = _GIVEN_UP * (evidence.sharpness != 0) * observed.by_series(observed.learn)
 
     def customers(at: Array) -> Customers:
-        return customers_of(unravel(at).rates, shares, prior)
+        return customers_of(unravel(at).shifted_rates(prior), shares, prior)
 
     def log_posterior(at: Array, unknowns: Cells) -> Array:
         now = unravel(at)
@@ -152,7 +158,7 @@ def move_coupled(state: State, law: Law, given: Given, noise: Noise, tuning: Arr
         halfway = unknowns - given_up * density.arriving(unknowns, more, observed) / 2
         return unknowns - given_up * density.arriving(halfway, more, observed)
 
-    free = learns_rates | (jnp.arange(len(start)) >= len(state.rates))
+    free = learns_rates | (jnp.arange(len(start)) >= len(first.rates) + len(first.shift))
     information = jnp.maximum(state.information, ravel_pytree(least_information(first, state.variances, prior))[0])
     step = _jittered(state.coupled_step, noise.coupled_chances[0]) * free * jax.lax.rsqrt(information)
     leaps = _COUPLED_LEAPS if learns_rates else _LEAPS_WITHOUT_RATES
@@ -164,7 +170,7 @@ def move_coupled(state: State, law: Law, given: Given, noise: Noise, tuning: Arr
     last = unravel(jnp.where(taken, path.end, start))
     return state._replace(
         unknowns=jnp.where(taken, path.carried, state.unknowns),
-        rates=last.rates,
+        rates=last.shifted_rates(prior),
         coefficients=state.coefficients.at[:, columns].set(last.coefficients),
         common=state.common.at[columns].set(last.common),
         curvature_logit=last.curvature_logit,

@@ -18,6 +18,7 @@ TAILS = (4.0, 6.0, 10.0, 20.0, 50.0, 200.0)  # Student's degrees of freedom
 COMMON_SPREAD, OWN_SPREADS = 1.2, (0.25, 0.8)
 _DESTINATION_SPREAD = 0.8  # of the log of each entry of a matrix, about its prior
 _CURVATURE_SPREAD = 1.3  # of its logit, about its prior
+_FEW_PRODUCTS = 10
 PRIOR_COUNT = 2.0  # the observations that a variance's prior is worth
 
 
@@ -39,10 +40,16 @@ class Coupled(NamedTuple):
     """The rates, and the parameters of demand that can explain the same sales. Each may be any real number."""
 
     rates: Array
+    # The prior keeps each rate near the others, so many rates move as a crowd only slowly. This is added to them all,
+    # and has a step of its own. It is empty if they are few.
+    shift: Array
     coefficients: Float[Array, "series coupled"]
     common: Float[Array, " coupled"]
     curvature_logit: PerSeries
     log_noise: PerSeries
+
+    def shifted_rates(self, prior: Prior) -> Array:
+        return self.rates + self.shift.sum() * (jnp.arange(len(self.rates)) < len(prior.walk_away))
 
 
 class State(NamedTuple):
@@ -60,6 +67,10 @@ class State(NamedTuple):
     information: Array  # the curvature of the log posterior along each number in `Coupled`
 
 
+def no_shift(prior: Prior) -> np.ndarray:
+    return np.zeros(int(len(prior.walk_away) > _FEW_PRODUCTS), np.float32)
+
+
 def start(observed: Observed, prior: Prior) -> State:
     """Made in NumPy, so that nothing is compiled for it."""
     series, products, columns = len(observed.sales), len(prior.walk_away), len(prior.block)
@@ -71,6 +82,7 @@ def start(observed: Observed, prior: Prior) -> State:
     # These are rough guesses, in the order of `Coupled`, and the tuning soon replaces them.
     information = (
         rates + 15,
+        no_shift(prior) + 5 * products,
         periods / prior.noise**2 / 3 * np.ones(len(prior.coupled)),
         np.ones(len(prior.coupled)),
         periods / 100,
@@ -87,7 +99,7 @@ def start(observed: Observed, prior: Prior) -> State:
         "noise": prior.noise**2,
         "calm": np.ones(observed.learn.shape),
         "steps": np.full(observed.learn.shape, 0.2),
-        "coupled_step": np.array(0.3),
+        "coupled_step": np.array(0.3 * min(10 / series, 1) ** 0.25),  # A leap's error grows with the series.
         "information": np.concatenate([np.ravel(each) for each in information]),
     }
     return State(**jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), state))
@@ -131,7 +143,7 @@ def least_information(at: Coupled, variances: Array, prior: Prior) -> Coupled:
 def log_prior(at: Coupled, variances: Array, prior: Prior) -> Array:
     """Up to a constant, given the variances of the regression's blocks."""
     products, own_variances = len(prior.walk_away), jnp.array(OWN_SPREADS) ** 2
-    own, entries = at.rates[:products], at.rates[products:]
+    own, entries = at.shifted_rates(prior)[:products], at.rates[products:]
     together = own_variances + products * COMMON_SPREAD**2
     apart = ((own - own.mean()) ** 2).sum() / own_variances + (products - 1) * jnp.log(own_variances)
     either = apart + products * own.mean() ** 2 / together + jnp.log(together)
