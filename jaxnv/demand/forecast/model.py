@@ -14,7 +14,7 @@ from jaxnv.demand.forecast.peaks import find_peaks
 from jaxnv.demand.forecast.promotions import RIVALS
 from jaxnv.demand.forecast.regression import Block, Regression, regress
 from jaxnv.demand.forecast.windows import Windows
-from jaxnv.demand.occasions import occasions_of
+from jaxnv.demand.occasions import HOLIDAYS, occasions_of
 
 RECENT, OCCASION, BIAS = "recent sales", "earlier years", "its past errors"
 
@@ -66,14 +66,13 @@ class Model:
         fit = fitted(self._observed, rounds=3)
         found = find_peaks(windows, store, self._observed, offset * fit.factor(blocks), self._whole)
         # The first fit has bent toward the peaks, so it is finished without them, and they are then measured again.
-        # If they are many, its priors have widened to let it bend, and it starts afresh.
-        afresh = (seen & ~found.ordinary).sum() > _MANY_PEAKS * seen.sum()
+        # A long holiday that moves has widened its priors to let it bend, so it then starts afresh.
+        afresh = (seen & ~found.ordinary & (found.effects.get(HOLIDAYS, 0) != 0)).sum() > _MANY_PEAKS * seen.sum()
         ordinary = np.where(found.ordinary, self._observed, np.nan)
         fit = fitted(ordinary, rounds=4) if afresh else fitted(ordinary, rounds=2, start=fit)
         if found.effects:
-            self._effects, self._ordinary = find_peaks(
-                windows, store, self._observed, offset * fit.factor(blocks), self._whole
-            )
+            found = find_peaks(windows, store, self._observed, offset * fit.factor(blocks), self._whole, found.has_own)
+            self._effects, self._ordinary = found.effects, found.ordinary
         for block, effect, spent in zip(blocks, fit.effects(blocks), fit.freedom, strict=True):
             if block.name != LEVEL:  # the level is smoothed from both sides, and only served to clear the others
                 self._effects[block.name] = self._effects.get(block.name, 0) + effect

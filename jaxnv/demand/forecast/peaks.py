@@ -37,11 +37,22 @@ _ROWS_AT_ONCE = 128
 class Peaks(NamedTuple):
     effects: dict[str, np.ndarray]  # for each cause that shows, the log of its multiple, as series × periods
     ordinary: np.ndarray  # the series × periods that no sure peak touches
+    has_own: np.ndarray  # the series that have a peak beyond their store's
 
 
-def find_peaks(windows: Windows, store: np.ndarray, observed: np.ndarray, mean: np.ndarray, whole: np.ndarray) -> Peaks:
-    """In the errors of a fit whose `mean` this is. `whole` marks the series that are counts."""
-    found = Peaks({}, np.ones(mean.shape, bool))
+def find_peaks(
+    windows: Windows,
+    store: np.ndarray,
+    observed: np.ndarray,
+    mean: np.ndarray,
+    whole: np.ndarray,
+    among: np.ndarray | None = None,
+) -> Peaks:
+    """In the errors of a fit whose `mean` this is. `whole` marks the series that are counts.
+
+    If `among` is given, only those series are searched singly.
+    """
+    found = Peaks({}, np.ones(mean.shape, bool), np.zeros(len(mean), bool))
     if not windows.occasions:
         return found
     known = ~np.isnan(observed) & (mean > 0)
@@ -55,7 +66,7 @@ def find_peaks(windows: Windows, store: np.ndarray, observed: np.ndarray, mean: 
     units, due = units / dispersion, due / dispersion
     series = np.arange(len(units))
     stores = [each for each in np.split(series, np.flatnonzero(np.diff(store)) + 1) if len(each) > 1]
-    for groups in (stores, list(series[:, None])):
+    for groups in (stores, list((series if among is None else series[among])[:, None])):
         for start in range(0, len(groups), _ROWS_AT_ONCE):
             _select(windows, groups[start : start + _ROWS_AT_ONCE], units, due, found)
     return found
@@ -92,6 +103,7 @@ def _select(windows: Windows, groups: list[np.ndarray], units: np.ndarray, due: 
             rises = _shared_out(rise, covered, units[members], due[members])
             multiple = np.maximum(1 + rises[:, None] * covered, _LEAST_MULTIPLE)
             due[members] *= multiple
+            found.has_own[members] |= len(members) == 1
             found.ordinary[members] &= (np.abs(np.log(multiple)) < _SLIGHT) | (not is_sure)
             if window.occasion.cause not in found.effects:
                 found.effects[window.occasion.cause] = np.zeros(due.shape)

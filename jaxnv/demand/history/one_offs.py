@@ -5,6 +5,7 @@ is therefore a spike for one period at most. A spike is a *one-off* unless somet
 has such spikes, the whole shop was busy, it comes round every year, or a forecast's holiday, event or feature was on.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -98,7 +99,15 @@ def _one_offs(periods: Periods, occasions: Callable[[], Sequence[Occasion]]) -> 
     # These rule out nearly every period at once, so the rest can be looked at singly.
     alone = demand > 2 * np.maximum(before, after)
     in_a_pair = demand > _IN_A_PAIR * np.minimum(np.maximum(padded[:, :-4], after), np.maximum(before, padded[:, 4:]))
-    for product in np.flatnonzero((alone | in_a_pair).any(axis=1) & ((demand > 0).sum(axis=1) > 2)).tolist():
+    least_nearby = np.minimum(
+        np.maximum(before, after), np.minimum(padded[:, :-4], np.nan_to_num(padded[:, 4:], posinf=0))
+    )
+    is_high = (demand > _TIMES_THE_BUSIEST * least_nearby) & (
+        (demand > _BEYOND_COUNTING + 1) | (demand % 1).any(axis=1, keepdims=True)
+    )
+    for product in np.flatnonzero(
+        ((alone | in_a_pair) & is_high).any(axis=1) & ((demand > 0).sum(axis=1) > 2)
+    ).tolist():
         heights = _heights(demand[product])
         least = np.where(alone[product], _TIMES_THE_BUSIEST, np.where(in_a_pair[product], _IN_A_PAIR, np.inf))
         is_new = np.count_nonzero(demand[product]) <= _LEAST_SALES
@@ -142,18 +151,20 @@ def _recurs(days: np.ndarray | None, sales: np.ndarray, at: int, occasions: Sequ
     """Whether sales rose in about this way at the same point of half of the other years."""
     if days is None:
         return False
-    least = max(_lift(days, sales, at) / _BETWEEN_YEARS, _LEAST_LIFT)
+    # Months start on any weekday, so they are all alike.
+    weekdays = weekday(days) * (np.median(np.diff(days)) <= 7 * DAY)
+    lift = functools.cache(functools.partial(_lift, weekdays, sales))
+    least = max(lift(at) / _BETWEEN_YEARS, _LEAST_LIFT)
     for _, _, others in _in_other_years(days, at, occasions):
-        alike = sum(any(_lift(days, sales, other) > least for other in each) for each in others)
+        alike = sum(any(lift(other) > least for other in each) for each in others)
         if others and 2 * alike >= len(others):
             return True
     return False
 
 
-def _lift(days: np.ndarray, sales: np.ndarray, at: int) -> float:
+def _lift(weekdays: np.ndarray, sales: np.ndarray, at: int) -> float:
     """A period's sales over those of the nearest on the same weekday, less what counting alone might add."""
-    same = (weekday(days) == weekday(days[at])) | (np.median(np.diff(days)) > 7 * DAY)
-    alike = np.flatnonzero(same & (sales > 0) & (days != days[at]))
+    alike = np.flatnonzero((weekdays == weekdays[at]) & (sales > 0) & (np.arange(len(sales)) != at))
     usual = np.median(sales[alike[np.argsort(np.abs(alike - at), kind="stable")[:8]]]) if len(alike) else np.inf
     return float((sales[at] - (sales[at] % 1 == 0) * np.sqrt(min(usual, sales[at]))) / usual)
 
