@@ -12,12 +12,12 @@ from matplotlib import image
 
 import jaxnv
 from experiments.findings import plot_folder
-from jaxnv.files.starter import write_starter
+from jaxnv.files.starter import write_example
 from jaxnv.report.figures import rendered
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        plan = jaxnv.solve(jaxnv.load(write_starter(Path(scratch), {})[0]))
+        plan = jaxnv.solve(jaxnv.load(write_example(Path(scratch), {})[0]))
     parts = [
         image.imread(io.BytesIO(rendered(plot(plan), "png"))) for plot in (jaxnv.plots.orders, jaxnv.plots.substitution)
     ]

@@ -41,7 +41,7 @@ def options(table: str) -> Callable[[type[Options]], type[Options]]:
         def initialise(self: Options, /, *args: Any, **keys: Any) -> None:
             check_keys(keys, fields, f"[{table}]")
             given = signature.bind_partial(*args, **keys).arguments
-            given = {key: v.item() if isinstance(v, np.generic) else v for key, v in given.items()}
+            given = _without_numpy(given)
             try:
                 validate(self, **given)
             except pydantic.ValidationError as error:
@@ -51,6 +51,13 @@ def options(table: str) -> Callable[[type[Options]], type[Options]]:
         return checked
 
     return decorate
+
+
+def _without_numpy(value: Any) -> Any:
+    """NumPy's scalars become Python's, which are all that strict validation accepts."""
+    if isinstance(value, dict):
+        return {key: _without_numpy(each) for key, each in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def with_values(old: Any, values: Mapping[str, Any], table: str) -> Any:
@@ -100,4 +107,5 @@ def _plainly(error: pydantic.ValidationError, table: str, fields: dict[str, Any]
         cause = f"{given!r} is not known; {suggestion(str(given), choices)}"
     else:
         cause = f"{first['msg'].removeprefix('Input ')}, not {given!r}"
-    return InputError(cause, place=f"[{table}] {key}")
+    entry = f".{first['loc'][1]}" if key == "resources" and first["loc"][1:] else ""
+    return InputError(cause, place=f"[{table}] {key}{entry}")

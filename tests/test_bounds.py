@@ -40,7 +40,7 @@ def test_the_dual_is_above_the_optimum_after_any_number_of_steps(seed, steps):
 def test_a_bound_holds_even_when_it_starts_from_a_bad_plan(seed, rule):
     problem = small_problem(seed, 2, rule)
     best = jaxnv.solve(problem).expected_profit
-    bound = certify.certified(problem, jaxnv.evaluate(problem, [0, 0]), np.zeros(2), Clock(None)).upper_bound
+    bound = certify.certified(problem, jaxnv.evaluate(problem, [0, 0]), np.zeros(0), Clock(None)).upper_bound
     assert best - 1e-9 <= bound <= best + 2e-4 * abs(best) + 1e-3
     assert with_foresight(instance_of(problem), problem.scenarios.mean).value >= best - 1e-9
 

@@ -25,7 +25,7 @@ from tests.oracles import ROOT
 def untrained(problem, projects=True):
     instance, count = instance_of(problem), len(problem.names)
     shop = Shop(instance, Feasible(instance, problem.constraints), np.ones(count, bool), 0, projects)
-    return OrderingRule(shop, shop.first_weights(), np.zeros(count), np.zeros(2))
+    return OrderingRule(shop, shop.first_weights(), np.zeros(count), np.zeros(0))
 
 
 def extra_cost(process, rule):

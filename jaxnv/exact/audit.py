@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from jaxnv.errors import InfeasibleError, listing
-from jaxnv.exact.feasible import RESOURCES, Feasible
+from jaxnv.exact.feasible import Feasible
 from jaxnv.problem.plan import Limit
 
 _NEAR = 1e-4
@@ -61,10 +61,8 @@ def binding(
     held: np.ndarray | None = None,
 ) -> tuple[Limit, ...]:
     """The limits that a feasible plan has reached, or would pass with one pack more or less."""
-    products, price_of = (
-        feasible.instance.products,
-        {} if multipliers is None else dict(zip(RESOURCES, multipliers.tolist(), strict=True)),
-    )
+    products, names = feasible.instance.products, [resource.name for resource in feasible.resources]
+    price_of = {} if multipliers is None else dict(zip(names, multipliers.tolist(), strict=True))
     totals = [
         replace(limit, shadow_price=price_of.get(limit.constraint))
         for limit in _totals(feasible, stocked, orders, held)
@@ -95,11 +93,10 @@ def _is_ordered(feasible: Feasible, stocked: np.ndarray, orders: np.ndarray, hel
 
 
 def _totals(feasible: Feasible, stocked: np.ndarray, orders: np.ndarray, held: np.ndarray | None) -> Iterator[Limit]:
-    spent, room = feasible.used(orders)
-    room = room if held is None else feasible.used(orders + held)[1]
-    for name, cap, used in zip(RESOURCES, feasible.limits, (spent, room), strict=True):
-        if np.isfinite(cap):
-            yield Limit(name, None, float(cap), float(used))
+    totals = feasible.used(orders)
+    totals = totals if held is None else np.where(feasible.counts_stock, feasible.used(orders + held), totals)
+    for resource, used in zip(feasible.resources, totals, strict=True):
+        yield Limit(resource.name, None, float(resource.limit), float(used))
     if feasible.constraints.max_products is not None:
         yield Limit("max_products", None, feasible.most_products, int(stocked.sum()))
 
@@ -118,9 +115,10 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
     """
     products, required = feasible.instance.products, feasible.instance.products["required"]
     names = [name for name, needed in zip(products.names, required, strict=True) if needed]
-    if (taken := feasible.used(np.zeros(len(products)))[1]) > feasible.limits[1]:
-        cause = f"the stock on hand takes a space of {taken:.10g}, and the space is {feasible.limits[1]:.10g}; raise it"
-        raise InfeasibleError(cause, place="[constraints] space")
+    for resource, taken in zip(feasible.resources, feasible.used(np.zeros(len(products))), strict=True):
+        if taken > resource.limit:
+            cause = f"the stock on hand takes a space of {taken:.10g}, and the space is {resource.limit:.10g}; raise it"
+            raise InfeasibleError(cause, place=f"[constraints] {resource.key}")
     if len(names) > feasible.most_products:
         why = "required" + " or on hand" * bool(feasible.on_hand.any())
         raise InfeasibleError(
@@ -142,12 +140,11 @@ def check_required(feasible: Feasible, beside: np.ndarray) -> None:
     what = "minimum orders" + (", with their fill rates," if by_fill_rate.any() else "")
     what += " in whole packs" if (feasible.packs * floors).any() else ""
     space = "take, with the stock on hand, a space of" if feasible.held.any() else "take a space of"
+    verbs = {"budget": "cost", "space": space}
     conflicts = {
-        name: f"the required products' {what} {verb} {used:.10g}; the {name} is {cap:.10g}, "
+        key: f"the required products' {what} {verbs.get(name, 'use')} {used:.10g}; the {name} is {cap:.10g}, "
         f"which is {float(Decimal(str(used)) - Decimal(str(cap))):.6g} too little"
-        for name, verb, used, cap in zip(
-            RESOURCES, ("cost", space), feasible.used(floors), feasible.limits, strict=True
-        )
+        for (name, _, cap, key), used in zip(feasible.resources, feasible.used(floors), strict=True)
         if used > cap
     }
     if conflicts:

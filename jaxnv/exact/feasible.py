@@ -11,7 +11,6 @@ import numpy as np
 from jaxnv.problem.constraints import Constraints
 from jaxnv.problem.instance import Instance
 
-RESOURCES = ("budget", "space")
 NO_ORDER, OPEN, ORDERED = -1, 0, 1  # whether stock on hand is topped up
 
 _ROUNDING = 1e-12
@@ -33,7 +32,7 @@ class Feasible:
     """Methods take `stocked` as assortments × products, unless they say otherwise.
 
     A fill rate depends only on the product's own order and on the assortment. So for each assortment the
-    constraints are a floor and a ceiling on every order, its pack, and two knapsacks.
+    constraints are a floor and a ceiling on every order, its pack, and a knapsack for each resource.
 
     As in the instance, "orders" include any stock `on_hand`. So do the floors, the ceilings and the `caps`, and packs
     are counted from it.
@@ -52,14 +51,14 @@ class Feasible:
         """
         products = instance.products
         self.instance, self.constraints = instance, constraints
-        self.limits = np.array(
-            [np.inf if cap is None else cap for cap in (constraints.budget, constraints.space)], float
-        )
-        self.usage = np.where(np.isfinite(self.limits)[:, None], [products["cost"], products["space"]], 0.0)
+        self.resources = resources = constraints.shared
+        self.limits = np.array([resource.limit for resource in resources], float)
+        self.usage = np.reshape([products[resource.column] for resource in resources], (-1, len(products))) * 1.0
+        self.counts_stock = np.array([resource.counts_stock for resource in resources], bool)
         self.on_hand = np.zeros(len(products)) if instance.on_hand is None else instance.on_hand
         # A user's model sees stock on hand only as a column, and it takes up space all the same.
         self.held = products["on_hand"] * (instance.review is instance.keeping is None)
-        self.caps = self.limits + (self.usage @ self.on_hand - [0, self.usage[1] @ self.held])
+        self.caps = self.limits + (self.usage @ self.on_hand - self.counts_stock * (self.usage @ self.held))
         self.most_products = len(products) if constraints.max_products is None else constraints.max_products
         self.packs = np.where(np.isnan(products["pack"]), constraints.integer, products["pack"])  # 0 for any amount
         self.has_packs = bool(self.packs.any())
@@ -76,7 +75,7 @@ class Feasible:
         self._fill_floors = instance.model.fill_floors(instance) if len(self._filled) else None
         self.floors_vary = self._fill_floors is not None and self._fill_floors.vary
         self.least_floors = self.floors(np.ones((1, len(products)), bool))[0]  # nothing is transferred then
-        self.has_resources = bool(np.isfinite(self.caps).any())
+        self.has_resources = bool(resources)
         self.bounds_orders = (
             self.has_resources
             or instance.on_hand is not None
@@ -89,6 +88,12 @@ class Feasible:
 
     def with_top_ups(self, top_ups: np.ndarray) -> "Feasible":
         return Feasible(self.instance, self.constraints, self._may_be_empty, top_ups)
+
+    @property
+    def most_affordable(self) -> np.ndarray:
+        """The largest order of each product that its own limit and the resources allow."""
+        each = np.divide(self.caps[:, None], self.usage, np.full(self.usage.shape, np.inf), where=self.usage > 0)
+        return np.minimum(self.ceilings, each.min(axis=0, initial=np.inf))
 
     def bought(self, orders: np.ndarray) -> np.ndarray:
         """What is to be bought on top of the stock on hand."""
@@ -153,7 +158,7 @@ class Feasible:
         return allowed
 
     def fits(self, orders: np.ndarray) -> np.ndarray:
-        """Whether each row of orders is within the budget and the space, in decimals and with no tolerance."""
+        """Whether each row of orders is within the resources, in decimals and with no tolerance."""
         used = orders @ self.usage.T
         fitting = used <= self.caps
         for row, resource in np.argwhere(_is_near_tie(used, self.caps)):
@@ -162,14 +167,17 @@ class Feasible:
 
     def used(self, bought: np.ndarray) -> np.ndarray:
         """What one plan uses of each resource, in decimals. It is above the limit exactly if the plan does not fit."""
-        totals = [self._total(resource, bought) for resource in range(len(RESOURCES))]
+        totals = [self._total(resource, bought) for resource in range(len(self.resources))]
         over = [total > _limit(cap) for total, cap in zip(totals, self.limits, strict=True)]
         used = np.array(totals, float)
         return np.where(over, np.maximum(used, np.nextafter(self.limits, np.inf)), np.minimum(used, self.limits))
 
+    def no_multipliers(self) -> np.ndarray:
+        return np.zeros(len(self.resources))
+
     def _total(self, resource: int, bought: np.ndarray) -> Decimal:
         """Stock on hand is paid for, and takes up space."""
-        held = self.held * (RESOURCES[resource] == "space")
+        held = self.held * self.counts_stock[resource]
         return _decimal_sum(np.tile(self.usage[resource], 2), np.concatenate([bought, held]))
 
     def _needs_no_repair(self, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
@@ -177,7 +185,7 @@ class Feasible:
         sound, loose = self.fits(orders), (orders > floors) & (self.packs == 0)
         in_doubt = _is_near_tie(orders @ self.usage.T, self.caps) & (loose @ self.usage.T > 0) & sound[:, None]
         for row, resource in np.argwhere(in_doubt):
-            amounts = self.bought(orders[row]) + self.held * (RESOURCES[resource] == "space")
+            amounts = self.bought(orders[row]) + self.held * self.counts_stock[resource]
             terms = self.usage[resource] * amounts
             ways = (math.fsum(terms), terms.sum(), terms.cumsum()[-1], self.usage[resource] @ amounts)
             sound[row] &= max(ways) <= self.limits[resource]

@@ -24,7 +24,9 @@ def reasons(
     """The plainest fact that tells against each product marked in `which`. The plan weighed them all together."""
     instance, stockable = feasible.instance, feasible.stockable()
     products, nearest = instance.products, instance.model.nearest_season(instance)
-    binding = [_LIMITS[limit.constraint] for limit in plan.binding if limit.constraint in _LIMITS]
+    causes = {each.name: f"The {each.name} earns more when other products use it." for each in feasible.resources}
+    causes |= _LIMITS
+    binding = [causes[limit.constraint] for limit in plan.binding if limit.constraint in causes]
     if (nearest is None and plan.ahead is None) or not plan.knows_sales:
         # The table's prices and costs may not be what the model weighs.
         usual = _NO_ORDER if plan.policy is None else binding[0] if binding else "The model earns more without it."

@@ -68,10 +68,11 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
             "solver": Settings(**solver),
         }
         reader.conventions = Conventions(**files)
-        grouping = [within] if isinstance(within := substitution.get("within"), str) else []
-        listed = only_products(reader.products(document.get("products"), columns, [*COLUMNS, *grouping]), defaults)
+        named = [within] if isinstance(within := substitution.get("within"), str) else []
+        named += [resource.column for resource in options["constraints"].shared]
+        listed = only_products(reader.products(document.get("products"), columns, [*COLUMNS, *named]), defaults)
         products = override_products(
-            listed, overrides, [*COLUMNS[1:], *grouping, *([*listed.headers, *defaults] if model else ())]
+            listed, overrides, [*COLUMNS[1:], *named, *([*listed.headers, *defaults] if model else ())]
         )
         reader.names = list(products.texts("name")) if len(products) else []
         if isinstance(substitution.get("matrix"), str):

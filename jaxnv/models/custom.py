@@ -57,7 +57,8 @@ def pinned_for(problem: Problem) -> Model:
         definition = pinned(numpy_model(instance))
     object.__setattr__(definition, "_needs_float64", not _traces_in_float32(definition, numpy_model(instance)))
     if not definition.defines("parameters"):
-        problem.products.check_read({*definition._reads, problem.substitution.within or ""}, definition.name)
+        named = [problem.substitution.within or "", *(resource.column for resource in problem.constraints.shared)]
+        problem.products.check_read({*definition._reads, *named}, definition.name)
     return definition
 
 

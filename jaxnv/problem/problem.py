@@ -88,8 +88,9 @@ class Problem:
         self.model = model
         self.substitution = _or_default(substitution, Substitution, "substitution")
         self.solver = _or_default(solver, Settings, "solver")
-        self.products = read_products(products, defaults or {}, model is not None, self.substitution.within)
         self.constraints = self._asked = _or_default(constraints, Constraints, "constraints")
+        named = [*filter(None, [self.substitution.within]), *(resource.column for resource in self._asked.shared)]
+        self.products = read_products(products, defaults or {}, model is not None, named)
         self.review: Review | None = None if review is None else _or_default(review, Review, "review")
         self.risk: Risk | None = None if risk is None else _or_default(risk, Risk, "risk")
         self.forecast: Forecast | None = None if forecast is None else _or_default(forecast, Forecast, "forecast")
@@ -112,6 +113,8 @@ class Problem:
         self._check_together()
 
     def _read_limits(self) -> None:
+        for resource in self._asked.shared:
+            self.products = self.products.with_numbers_of(resource.column, f"[constraints] {resource.key}")
         check_constraints(self._asked, self.products)
         if self.replenishment is not None:
             for clash, what in ((self.review, "[review]"), (self.model, "a model of your own")):
@@ -123,7 +126,7 @@ class Problem:
             if self.substitution.most_at_stake is not None:
                 warn("[substitution] most_at_stake is not used, as your own model says what customers do")
             return
-        if self._asked.space is None and self.products.has("space"):
+        if self._asked.limit_of("space") is None and self.products.has("space"):
             warn("the products' space is not used, as [constraints] gives no space to limit it to")
         idle = [] if self.review else [name for name in REVIEW_COLUMNS if (self.products[name] > 0).any()]
         if unused := [name for name in idle if name != "holding_cost" or self.replenishment is None]:
@@ -440,7 +443,7 @@ class Problem:
     @property
     def derives_budget(self) -> bool:
         """Whether its budget was worked out from a service level, and not given."""
-        return self.constraints.budget is not None and self._asked.budget is None
+        return self.constraints.limit_of("budget") != self._asked.limit_of("budget")
 
     @property
     def tables(self) -> tuple[Any, ...]:

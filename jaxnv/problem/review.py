@@ -48,15 +48,15 @@ def under_review(constraints: Constraints, review: Review, products: Products) -
     cause = "no level meets a min_fill_rate of 1, as any number of customers may come; use 0.999 or less"
     products.forbid((products["min_fill_rate"] == 1) & (products["rate"] > 0), "min_fill_rate", cause)
     products.forbid(products["pack"] % 1 > 0, "pack", "a pack of {pack:g} is not whole, but customers buy whole units")
-    budget = constraints.budget
     if review.service_level is not None:
-        if budget is not None:
+        if constraints.limit_of("budget") is not None:
             raise InputError(
                 "sets the budget, and [constraints] gives one too; keep one", place="[review] service_level"
             )
         levels = baseline_levels(products["rate"] * review.period, review.service_level)
         budget = float(products["cost"] @ levels * (1 + 1e-13))  # however that sum is rounded
-    return dataclasses.replace(constraints, budget=budget, integer=True)
+        constraints = dataclasses.replace(constraints, budget=budget)
+    return dataclasses.replace(constraints, integer=True)
 
 
 def baseline_levels(mean: np.ndarray, service_level: float) -> np.ndarray:

@@ -21,16 +21,22 @@ def order_bounds(model: SmoothModel, stocked: PerProduct) -> tuple[PerProduct, P
     return jnp.where(stocked > 0, lower, 0), jnp.where(stocked > 0, upper, 0)
 
 
-def resources(model: SmoothModel) -> tuple[Float[Array, "2 products"], Float[Array, " 2"]]:
-    """What a unit uses of the budget and of the space, and how much there is. Nothing uses one that is absent."""
-    budget = None if model.budget is None else model.budget + jnp.sum(model.cost * on_hand(model))
-    pairs = ((model.cost, budget), (model.unit_space, model.space))
-    usage = [jnp.zeros_like(model.cost) if cap is None or each is None else each for each, cap in pairs]
-    return jnp.stack(usage), jnp.array([1.0 if cap is None else cap for _, cap in pairs], model.cost.dtype)
+def resources(model: SmoothModel) -> tuple[Float[Array, "resources products"], Float[Array, " resources"]]:
+    """What a unit uses of each resource, and how much there is. Stock on hand takes up only space."""
+    given = [
+        (model.cost, model.budget, True),
+        (jnp.zeros_like(model.cost) if model.unit_space is None else model.unit_space, model.space, False),
+    ]
+    given += [(model.products[name], limit, True) for name, limit in sorted(model.resources.items())]
+    limited = [
+        (use, limit + is_free * jnp.sum(use * on_hand(model))) for use, limit, is_free in given if limit is not None
+    ]
+    usage = jnp.array([use for use, _ in limited], model.cost.dtype).reshape(len(limited), len(model.cost))
+    return usage, jnp.array([limit for _, limit in limited], model.cost.dtype)
 
 
 def most_affordable(model: SmoothModel) -> PerProduct:
-    """The largest order of each product that its own limit, the budget and the space allow."""
+    """The largest order of each product that its own limit and the resources allow."""
     usage, caps = resources(model)
-    most = jnp.where(usage > 0, caps[:, None] / jnp.where(usage > 0, usage, 1), jnp.inf).min(axis=0)
+    most = jnp.where(usage > 0, caps[:, None] / jnp.where(usage > 0, usage, 1), jnp.inf).min(axis=0, initial=jnp.inf)
     return most if model.max_order is None else jnp.minimum(most, model.max_order)

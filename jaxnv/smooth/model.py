@@ -81,6 +81,7 @@ class SmoothModel:
     budget: Scalar | None = None
     space: Scalar | None = None
     unit_space: PerProduct | None = None
+    resources: dict[str, Scalar] = dataclasses.field(default_factory=dict)  # other limits, by the column of their use
     # The solver sets these, for a model that has no formula for them.
     unit_profits: PerProduct | None = None
     units: Units | None = None  # Demand, orders and the objective are in these, though the parameters are not.
@@ -113,7 +114,8 @@ def smooth_model(problem: Problem) -> SmoothModel:
     refuse_a_rule(problem, "a smooth model", "simulate plan.rule instead")
     instance = instance_of(problem)
     products, constraints = problem.products, problem.constraints
-    on_hand, space = instance.on_hand, constraints.space
+    on_hand, others = instance.on_hand, {resource.name: resource.limit for resource in constraints.shared}
+    budget, space = others.pop("budget", None), others.pop("space", None)
     if (
         on_hand is not None
     ):  # The instance's fixed costs hide the costs that were paid, and those are to be differentiable.
@@ -127,12 +129,14 @@ def smooth_model(problem: Problem) -> SmoothModel:
         "min_order": products["min_order"] * (1 if on_hand is None else on_hand == 0),
         "max_order": products["max_order"] if np.isfinite(products["max_order"]).any() else None,
         "min_fill_rate": products["min_fill_rate"] if products["min_fill_rate"].any() else None,
-        "budget": constraints.budget,
+        "budget": budget,
+        "resources": others,
         "space": space,
-        "unit_space": None if constraints.space is None else products["space"],
+        "unit_space": None if space is None else products["space"],
     }
     model = dataclasses.replace(numpy_model(dataclasses.replace(instance, risk=problem.risk)), **limits)
-    return in_default_precision(model)
+    uses = {name: products[name] for name in others if name not in model.products}
+    return in_default_precision(dataclasses.replace(model, **_as_fields(model.products | uses)))
 
 
 def in_default_precision(tree: Tree) -> Tree:

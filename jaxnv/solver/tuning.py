@@ -25,6 +25,8 @@ MOST_EXTRA_STEPS_AMONG_KINKS = 8
 BATCH_MEANS = 32
 # The projection tries these parts of a Newton step. They crowd near zero, where a bound may cut the step short.
 PROJECTION_LENGTHS = (0.0, 0.001, 0.01, 0.06, 0.25, 0.6, 1.0)
+# The projection revises which resources bind at most this often in a round. The next round goes on from there.
+ACTIVE_SET_ROUNDS = 3
 # A multiplier reaches so many typical unit profits only where the floors alone overspend.
 HIGHEST_MULTIPLIER = 1e3
 # An order of so many typical quantities stands for no limit, and stays finite in float32.

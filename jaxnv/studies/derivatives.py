@@ -18,8 +18,6 @@ from jaxnv.solver.ascent.implicit import optimum
 
 Changes = dict[str, Array]
 
-LIMITS = {"constraints.budget": "budget", "constraints.space": "space"}  # by key, the model's field
-
 
 class LinearisationPoint(NamedTuple):
     """A model, an optimum of it, and how its scenarios depend on demand's parameters."""
@@ -131,7 +129,10 @@ def _order_slopes(
 def _moved(point: LinearisationPoint, changes: Changes) -> SmoothModel:
     """The model after these changes to its numbers, to first order."""
     model, slopes = point.model, point.slopes
-    limits = {field: getattr(model, field) + changes[key] for key, field in LIMITS.items() if key in changes}
+    more = {key.split(".", 2)[-1]: change for key, change in changes.items() if key.startswith("constraints.")}
+    limits: dict[str, Any] = {
+        name: getattr(model, name) + more[name] for name in ("budget", "space") if name in more
+    } | {"resources": {name: limit + more[name] for name, limit in model.resources.items()}}
     model = dataclasses.replace(model.definition.moved(model, changes, point.share_follows_demand), **limits)
     if not slopes.own and not slopes.jumps:  # The model's scenarios are not demand.
         return model

@@ -32,6 +32,7 @@ _SINCE_FORMAT_1 = {
         "units",
         "duplicates",
     ),
+    "Constraints": ("resources",),
     "Forecast": ("events", "adjustments"),
     "Products": ("_unreadable",),
     "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats"),

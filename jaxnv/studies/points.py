@@ -117,7 +117,7 @@ def _may_matter(key: str, problem: Problem) -> bool:
         return problem.estimator is not None or "matrix" in model._reads
     if table not in ("products", "defaults") or model.defines("parameters") or problem.estimator is not None:
         return True
-    constrains = column in (*LIMIT_COLUMNS, "space") or (column == "cost" and problem.constraints.budget is not None)
+    constrains = column in (*LIMIT_COLUMNS, "space", *(resource.column for resource in problem.constraints.shared))
     shapes_demand = problem.periods is None and (column == "share" or moves_demand(key))
     return column in model._reads or constrains or shapes_demand
 

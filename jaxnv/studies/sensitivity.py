@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxnv.demand.slopes import DemandSlopes, shift_and_stretch
 from jaxnv.errors import blaming
-from jaxnv.exact.feasible import RESOURCES, Feasible
+from jaxnv.exact.feasible import Feasible
 from jaxnv.models.choice import checked, instance_of, refuse_a_rule
 from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import OPTIONS, Problem
@@ -19,7 +19,7 @@ from jaxnv.solver.policies import Planner
 from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.solver.runtime.devices import find_device
 from jaxnv.solver.search.rival import nearest_rival
-from jaxnv.studies.derivatives import LIMITS, LinearisationPoint, derivatives, held_back
+from jaxnv.studies.derivatives import LinearisationPoint, derivatives, held_back
 
 _FLAT = 1e5  # the elasticity of an order past which nothing holds it
 
@@ -125,7 +125,9 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     plan = planner.plan("global")
     multipliers = {limit.constraint: limit.shadow_price or 0.0 for limit in plan.binding}
     with blaming(problem.source):
-        rival = nearest_rival(planner, plan, np.array([multipliers.get(name, 0.0) for name in RESOURCES]), clock)
+        rival = nearest_rival(
+            planner, plan, np.array([multipliers.get(each.name, 0.0) for each in problem.constraints.shared]), clock
+        )
     if rival is not None and rival.objective > plan.objective:  # the search missed it, by a hair or for lack of time
         plan, rival = dataclasses.replace(rival, policy=plan.policy, status=plan.status, search=plan.search), plan
     instance = instance_of(problem)
@@ -188,7 +190,7 @@ def _linearisation_point(problem: Problem, plan: Plan) -> tuple[LinearisationPoi
         slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.scenarios)
     values = {name: np.asarray(value) for name, value in model.definition.differentiated(problem, model).items()}
     values |= {name: np.zeros(len(plan.names)) for name in slopes.own}
-    limits = {key: getattr(model, field) for key, field in LIMITS.items() if getattr(model, field) is not None}
+    limits = {f"constraints.{resource.key}": resource.limit for resource in problem.constraints.shared}
     follows = not problem.products.has("share") and (
         problem.model is not None or problem.substitution.rule in ("market-share", "similar")
     )

@@ -150,7 +150,7 @@ class Products:
     def check_read(self, read: Collection[str], model: str) -> None:
         """Say which of the table's numbers a user's model ignores. One of them may be a misspelling that it wanted."""
         own = [column for column in (*self._columns, *(self._unreadable or ())) if column not in COLUMNS]
-        unread = [column for column in own if column not in read]
+        unread = [column for column in own if folded(column) not in set(map(folded, read))]
         defaulted = [column for column in COLUMNS if column in read and np.isnan(self._given[column]).all()]
         for column in unread:
             if (match := nearest(folded(column), defaulted, likeness=0.8)) and match not in self._defaults:
@@ -212,7 +212,7 @@ class Products:
         It is None if any row is at fault. `changed` can then say which, and why.
         """
         given, columns = dict(self._given), dict(self._columns)
-        defaults = {column: _filled(column, np.array(np.nan), self._defaults) for column in _WHEN_ABSENT}
+        defaults = {column: _filled(column, np.array(np.nan), self._defaults) for column in given}
         for key, listed in values.items():
             try:
                 rows, column = read_product_key(key.replace("defaults.", "products.", 1), self.names, defaults, key)
@@ -231,6 +231,17 @@ class Products:
     def with_columns(self, **columns: np.ndarray) -> "Products":
         """Unchecked, for a model that stands in for another."""
         return replace(self, _columns={**self._columns, **columns})
+
+    def with_numbers_of(self, column: str, place: str) -> "Products":
+        """With one of the table's own columns read as numbers. `place` is the key that names it."""
+        if column in self._columns:
+            return self
+        if self._table.find(column) is None and column not in self._defaults:
+            cause = f"the products have no column {column!r}; {suggestion(column, self._table.headers)}"
+            raise InputError(cause, place=place)
+        given = _given(self._table, column)
+        filled = _filled(column, given, self._defaults)
+        return replace(self, _given={**self._given, column: given}, _columns={**self._columns, column: filled})
 
     def without(self, columns: Collection[str]) -> "Products":
         given, filled = (
@@ -277,11 +288,11 @@ def read_product_key(key: str, names: Sequence[str], columns: Collection[str], p
 
 
 def read_products(
-    data: Any, defaults: Mapping[str, Any], keep_own: bool = False, within: str | None = None
+    data: Any, defaults: Mapping[str, Any], keep_own: bool = False, named: Collection[str] = ()
 ) -> Products:
     """With `keep_own`, columns and defaults that jaxnv does not know are kept, for a user's model to read.
 
-    `within` is the column that puts the products in groups, which is of use whatever it is called.
+    `named` are the columns that the problem's keys name, such as a resource's, which may be called anything.
     """
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = [data]  # a single product
@@ -301,8 +312,8 @@ def read_products(
     if keep_own:
         own, unreadable = _own_columns(table, unknown, defaults)
     else:
-        _check_unknown(table, [header for header in unknown if folded(header) not in (CATEGORY, folded(within or ""))])
-        check_keys(defaults, COLUMNS[1:], "[defaults]")
+        _check_unknown(table, [header for header in unknown if folded(header) not in (CATEGORY, *map(folded, named))])
+        check_keys(defaults, (*COLUMNS[1:], *named), "[defaults]")
     names = tuple(table.names("name"))
     given = {column: _given(table, column) for column in _WHEN_ABSENT if column not in KEEPING_COLUMNS}
     given |= {column: _given_if_readable(table, column) for column in KEEPING_COLUMNS} | own

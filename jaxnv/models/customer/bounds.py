@@ -74,7 +74,7 @@ class Prover:
         # Fixed weights in place of the risk, and a charge in place of the resources, can only raise the optimum.
         weights, charge = self._riskless.scenarios.weights, self._multipliers @ network.usage
         relaxed = replace(network, weights=weights, risk=None, overage=network.overage + charge)
-        refund = self._multipliers @ np.where(self._multipliers > 0, network.caps, 0)
+        refund = self._multipliers @ network.caps
         steps = min(_DUAL_STEPS, _DUAL_WORK // cells)
         dual = refund + dual_bound(relaxed, enough - refund, steps, stop=lambda: self._clock.remaining <= 0)
         seconds = min(self._program_seconds, self._clock.remaining)

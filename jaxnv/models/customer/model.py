@@ -72,7 +72,7 @@ class CustomerModel(SubstitutingModel):
         # Each product is then a newsvendor by itself.
         orders, worth = bounded_newsvendors(instance, feasible)
         stocked = choices.pinned | choices.free & (worth > instance.products["fixed_cost"])
-        return Found(stocked, orders * stocked, np.zeros(2), True, "closed-form")
+        return Found(stocked, orders * stocked, feasible.no_multipliers(), True, "closed-form")
 
     def fill_floors(self, instance: Instance) -> FillFloors:
         return fill_floors(instance)

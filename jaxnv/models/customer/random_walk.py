@@ -48,7 +48,7 @@ def walk_every_assortment(
     floors, blur = feasible.floors(stocked[None])[0], BLUR * newsvendors(instance).demand_scale
     around = Surroundings(floors, feasible.ceilings, charge=0 * floors, blur=blur, unit_profits=0 * floors)
     converged = instance.evaluator(stocked).is_stationary(orders, around)
-    return Found(stocked, np.maximum(orders, floors), np.zeros(2), converged, "exhaustive")
+    return Found(stocked, np.maximum(orders, floors), feasible.no_multipliers(), converged, "exhaustive")
 
 
 def random_walk(assortment: Assortment, acceptance: str, rng: np.random.Generator) -> np.ndarray:

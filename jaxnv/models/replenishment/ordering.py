@@ -55,6 +55,13 @@ class OrderingRule:
     def carried(self) -> np.ndarray:
         return self.shop.carried
 
+    @property
+    def charges(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the resources cost at their multipliers: for each unit ordered, and for each unit held for a period."""
+        feasible = self.shop.feasible
+        held = feasible.counts_stock * self.multipliers
+        return (self.multipliers - held) @ feasible.usage, held @ feasible.usage
+
     def orders(self, shelf: np.ndarray, due: np.ndarray, period: int = 0, shift: Any = 0.0) -> np.ndarray:
         """Products × runs. `shelf` starts with the newest, and `due` with next period's. `shift` adds to the needs."""
         shop, terms = self.shop, self.shop.terms
@@ -138,7 +145,7 @@ def _within_resources(
     weights: Weights, terms: Terms, reading: Reading, wanted: np.ndarray, nearest: np.ndarray
 ) -> np.ndarray:
     """The nearest lots if they fit. If not, the rationed orders rounded down, and then up while there is room."""
-    room, usage = np.array(rooms(np, terms, reading)), terms.usage
+    room, usage = rooms(np, terms, reading), terms.usage
     assert usage is not None
     assert terms.caps is not None
     # Whole lots may fit to the cent, and other amounts must fit however their costs are added up.

@@ -1,7 +1,7 @@
 """Settle by trial what gradients see only roughly: levels where orders are in lots, and today's order on a forecast.
 
 Every product tries a few shifts at once, on the same demand, and is judged by its own profit. That is credited with
-what its turned-away customers bring the others, and charged for the budget and the space, at the training's prices.
+what its turned-away customers bring the others, and charged for the resources at their multipliers.
 """
 
 from collections.abc import Iterator
@@ -110,7 +110,7 @@ def in_turn(products: int, runs: int, rng: np.random.Generator, choices: int = l
 
 def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], counts: np.ndarray) -> np.ndarray:
     """Products × runs: the sum over the periods, each of which `counts` for so much."""
-    for_money, for_room = (rule.multipliers[:, None] * rule.shop.feasible.usage)[..., None]
+    for_ordering, for_holding = (charge[:, None] for charge in rule.charges)
     every, instance = rule.shop.keeping.replenishment.every, rule.shop.instance
     token = (rule.shop.holding_cost - instance.products["holding_cost"])[:, None]
     total: np.ndarray | float = 0.0
@@ -119,7 +119,7 @@ def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], cou
             earned = period.profit + rule.recovered[:, None] * period.short - token * period.carried
             if rule.multipliers.any():
                 in_lead_time = orders * (rule.shop.lead[:, None] + 1)
-                earned -= every * for_money * orders + for_room * (period.carried + in_lead_time)
+                earned -= every * for_ordering * orders + for_holding * (period.carried + in_lead_time)
             total = total + count * earned
     return np.asarray(total)
 

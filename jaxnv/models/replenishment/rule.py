@@ -62,8 +62,9 @@ class Terms(NamedTuple):
     pack: Array  # 0 for any amount
     least: Array  # of an order that is placed at all
     flows: Flows | None
-    usage: Array | None  # budget and space × products × 1
+    usage: Array | None  # resources × products × 1
     caps: Array | None
+    counts_stock: Array | None  # 1 for a resource that stock takes up, and 0 for one that limits each order
 
 
 class Weights(NamedTuple):
@@ -75,7 +76,7 @@ class Weights(NamedTuple):
     bend: Array  # the size, place and width of a bend in the order's slope, and the width of its corner at zero
     short_lived: Array  # the worth, place and width of the stock that expires at each date after the arrival
     rivals: Array
-    priority: Array  # for the budget and the space
+    priority: Array  # for each resource
 
 
 class Expiring(NamedTuple):
@@ -161,7 +162,7 @@ def _projected(
 
 
 def rationed(xp: Any, weights: Weights, terms: Terms, reading: Reading, orders: Array, kept: Keep = _as_it_is) -> Array:
-    """Orders cut to the budget and the space. Each gives up a part that is its weight times one common multiplier."""
+    """Orders cut to the resources. Each gives up a part that is its weight times one common multiplier."""
     if terms.usage is None:
         return orders
     for usage, room, priority in zip(terms.usage, rooms(xp, terms, reading), weights.priority, strict=True):
@@ -176,12 +177,13 @@ def rationed(xp: Any, weights: Weights, terms: Terms, reading: Reading, orders: 
     return orders
 
 
-def rooms(xp: Any, terms: Terms, reading: Reading) -> tuple[Array, Array]:
-    """The budget, and the space that is sure to be free even if nothing sells."""
+def rooms(xp: Any, terms: Terms, reading: Reading) -> Array:
+    """Resources × runs: what an order may use. Of the space, that is what is sure to be free even if nothing sells."""
     assert terms.usage is not None
     assert terms.caps is not None
-    taken = (terms.usage[1] * reading.taking_space).sum(axis=0)
-    return terms.caps[0] + 0 * taken, xp.maximum(terms.caps[1] - taken, 0)
+    assert terms.counts_stock is not None
+    taken = terms.counts_stock[:, None] * (terms.usage * reading.taking_space).sum(axis=1)
+    return xp.maximum(terms.caps[:, None] - taken, 0)
 
 
 def in_lots(xp: Any, terms: Terms, amounts: Array, rounding: float = 0.5) -> Array:

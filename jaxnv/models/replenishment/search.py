@@ -43,7 +43,7 @@ class Trial(NamedTuple):
 
 def trained_rule(shop: Shop, settings: Settings, clock: Clock) -> OrderingRule:
     if not shop.carried.any():
-        return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), np.zeros(2))
+        return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
     rule = OrderingRule(shop, *train(shop, find_device(settings.device), settings.effort, clock))
     return with_polished_levels(rule, settings.effort, clock)
 
@@ -51,7 +51,7 @@ def trained_rule(shop: Shop, settings: Settings, clock: Clock) -> OrderingRule:
 def is_one_season(shop: Shop) -> bool:
     """If nothing outlives its first period, each period is a season by itself, however long ago it was ordered for."""
     options, _, paths, _ = shop.keeping
-    alike = shop.feasible.constraints.space is None or np.ptp(shop.lead) == 0
+    alike = not shop.feasible.counts_stock.any() or np.ptp(shop.lead) == 0
     return bool((shop.life == 1).all()) and options.every == 1 and not paths.is_forecast and alike
 
 
@@ -123,7 +123,7 @@ class RangeSearch:
         return sales_matrix @ margin - margin * sales_matrix.sum(axis=0)
 
     def _most_elsewhere(self, whole: Trial) -> np.ndarray:
-        """The most that leaving each product out could bring the others: by its customers, its budget and its space."""
+        """The most that leaving each product out could bring the others: by its customers and its resources."""
         shop, margin = self._shop, np.maximum(self._products["price"] - self._products["cost"], 0)
         customers, every = shop.instance.customers, shop.keeping.replenishment.every
         if customers.matrix is not None:
@@ -131,8 +131,8 @@ class RangeSearch:
         else:  # The best of the others may be the only one left.
             *_, second, best = np.sort(np.append(margin * shop.carried, 0))
             each = (1 - customers.walk_away) * np.where(margin < best, best, second)
-        for_money, for_room = whole.rule.multipliers[:, None] * shop.feasible.usage
-        return self._demand * (each + every * for_money + (shop.lead + every + 1) * for_room)
+        for_ordering, for_holding = whole.rule.charges
+        return self._demand * (each + every * for_ordering + (shop.lead + every + 1) * for_holding)
 
     def _within_the_count(self, carried: np.ndarray, gains: np.ndarray) -> np.ndarray:
         best_first = np.argsort(
@@ -187,9 +187,9 @@ class RangeSearch:
             on_hand=np.zeros(count),
         )
         scenarios = Scenarios.equally_likely(demand, continuous=True)
-        budget = None if limits.budget is None else limits.budget / every
+        each_period = {each.name: each.limit / every for each in limits.shared if not each.counts_stock}
         season = replace(shop.instance, model=CustomerModel(), products=products, scenarios=scenarios, keeping=None)
-        return season, replace(limits, budget=budget, integer=False)
+        return season, replace(limits.with_limits(each_period), integer=False)
 
 
 def _solved(season: Instance, constraints: Constraints, choices: Choices, settings: Settings, clock: Clock) -> Found:

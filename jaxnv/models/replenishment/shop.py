@@ -216,6 +216,7 @@ class Shop:
             flows=self.flows,
             usage=(feasible.usage / typical)[..., None] if feasible.has_resources else None,
             caps=caps if feasible.has_resources else None,
+            counts_stock=1.0 * feasible.counts_stock if feasible.has_resources else None,
         )
 
     def first_weights(self) -> Weights:

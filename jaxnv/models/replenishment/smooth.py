@@ -79,7 +79,7 @@ class Numbers(NamedTuple):
 class Trained(NamedTuple):
     weights: Weights
     recovered: np.ndarray  # what a customer whom a product turns away brings the others
-    multipliers: np.ndarray  # what a unit more of budget, and of space, would earn in a period
+    multipliers: np.ndarray  # what a unit more of each resource would earn in a period
     settled: bool  # whether the levels had stopped moving
 
 
@@ -100,7 +100,7 @@ def train(shop: Shop, device: jax.Device, effort: int, clock: Clock) -> Trained:
             break
     weights, (sent, short, caps) = jax.tree.map(lambda leaf: np.asarray(leaf, float), (state.weights, state.prices))
     typical = np.maximum(shop.feasible.usage.mean(axis=1), 1e-300)
-    multipliers = np.where(np.isfinite(shop.feasible.caps), np.maximum(caps, 0), 0) * money / typical
+    multipliers = np.maximum(caps, 0) * money / typical
     return Trained(weights, _recovered(shop, money * sent, short), multipliers, bool(covered.max() < _STILL_MOVING))
 
 
@@ -140,7 +140,7 @@ def _first_state(shop: Shop, numbers: Numbers) -> _State:
     flat = np.concatenate([np.ravel(each) for each in weights])
     adam = optax.ScaleByAdamState(np.zeros((), np.int32), 0 * flat, 0 * flat)
     ledger = np.repeat(under_way[..., None], 2 ** int(np.log2(affordable)), axis=2)
-    return _State(weights, adam, ledger, (zeros, zeros, np.zeros(2)))
+    return _State(weights, adam, ledger, (zeros, zeros, shop.feasible.no_multipliers()))
 
 
 def _annealed(
@@ -179,7 +179,7 @@ def _steps(numbers: Numbers, state: _State, draws: Array, rates: Array) -> _Stat
 
     def step(state: _State, drawn: tuple[Array, Array]) -> tuple[_State, tuple[Array, Array, Array]]:
         paths, rate = drawn
-        probes = jnp.zeros_like(numbers.overage), jnp.zeros(2, numbers.margin.dtype)
+        probes = jnp.zeros_like(numbers.overage), jnp.zeros_like(state.prices[2])
         slopes, (ledger, short) = jax.grad(partial(_profit, numbers, state.ledger, paths), (0, 1), has_aux=True)(
             state.weights, probes
         )

@@ -18,7 +18,7 @@ def baseline(problem: Problem, best: Plan) -> Plan:
     """At the highest fill rate that the same budget buys. If `best` leaves some unspent, so does the baseline."""
     assert problem.review is not None
     mean, cost = problem.products["rate"] * problem.review.period, problem.products["cost"]
-    rate, budget, spent = problem.review.service_level, problem.constraints.budget, cost @ best.orders
+    rate, budget, spent = problem.review.service_level, problem.constraints.limit_of("budget"), cost @ best.orders
     if rate is None:
         budget = budget if budget is not None and spent >= _NEARLY_ALL * budget else spent * (1 + 1e-13)
         rate, too_high = 1e-6, 1 - 1e-9

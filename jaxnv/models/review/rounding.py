@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxnv.errors import InfeasibleError, listing
-from jaxnv.exact.feasible import RESOURCES
 from jaxnv.models.review import chain
 from jaxnv.models.review.streams import Streams
 from jaxnv.solver.schedule import Schedule
@@ -42,19 +41,18 @@ def whole_levels(search: PackSearch, choices: Choices, candidates: Candidates) -
 def _meeting_fill_rates(search: PackSearch, choices: Choices, packed: Packed) -> Packed:
     """Only the search can tell that an assortment's fill rates are out of reach."""
     engine = search.engine
-    products, limits = engine.instance.products, engine.feasible.constraints
+    products, resources = engine.instance.products, engine.feasible.resources
     while products["min_fill_rate"].any():
         stocked = packed.relaxed.stocked[0]
         short = appraised(engine, stocked[None], packed.orders[None]).shortfall[0] > 0
         if not short.any():
             break
         if not (stocked & choices.free).any():
-            limit = next((name for name in RESOURCES if getattr(limits, name) is not None), None)
             names = listing(name for name, fails in zip(products.names, short, strict=True) if fails)
-            within = f"the {limit} of {getattr(limits, limit):.10g}" if limit else "max_order"
+            within = " and ".join(f"the {each.name} of {each.limit:.10g}" for each in resources) or "max_order"
             cause = f"no levels were found within {within} that meet the min_fill_rate of {names}, "
             cause += "as other products' customers take their stock too; raise it, or ask less"
-            raise InfeasibleError(cause, place=f"[constraints] {limit}" if limit else "max_order")
+            raise InfeasibleError(cause, place=f"[constraints] {resources[0].key}" if resources else "max_order")
         optional = stocked & choices.free
         dropped = np.flatnonzero(optional & short if (optional & short).any() else optional)
         fewer = stocked & (np.arange(len(stocked)) != dropped[:, None])

@@ -34,7 +34,7 @@ def optimal_orders(
     start: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> PerProduct:
-    """The orders that maximise an assortment's smooth objective, within its budget, space, limits and fill rates.
+    """The orders that maximise an assortment's smooth objective, within its resources, limits and fill rates.
 
     It is pure, so it works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem
     and not from the steps taken. Packs are ignored, and so is the `min_order` of a product that has stock on hand.
@@ -77,7 +77,7 @@ def optimum(
     extra: Closure | None = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> tuple[PerProduct, Multipliers]:
-    """The orders, and the multipliers of budget and space."""
+    """The orders, and the resources' multipliers."""
     (lower, upper), (usage, caps) = order_bounds(model, stocked), resources(model)
     # The unknowns are orders in demand scales and multipliers in typical unit profits. Units do not move a root.
     usual, demand_scale, unit_profits = jax.lax.stop_gradient(model.definition.first_guess(model, stocked))
@@ -85,15 +85,15 @@ def optimum(
     term = None if extra is None else extra.function
     typical = unit_profits.mean() / jax.lax.stop_gradient(jnp.where(usage.any(axis=1), usage.mean(axis=1), 1))
     usage, caps, bandwidth = usage * typical[:, None], caps * typical, model.spread * temperature
-    reach = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), dot(usage, demand_scale), caps))
-    batch = max(tuning.JACOBIAN_CELLS // model.demand.size, 1)
+    reach = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), dot(usage, demand_scale), 1))
+    batch, count = max(tuning.JACOBIAN_CELLS // model.demand.size, 1), len(stocked)
 
     def within(orders: PerProduct) -> PerProduct:
         return jnp.where(orders <= lower, lower, jnp.where(orders >= upper, upper, orders))
 
     def conditions(unknowns: Array) -> Array:
         """Karush, Kuhn and Tucker's, as the distance that a projected gradient step would move."""
-        orders, multipliers = unknowns[:-2] * demand_scale, unknowns[-2:]
+        orders, multipliers = unknowns[:count] * demand_scale, unknowns[count:]
         slopes = objective_slopes(model, orders, stocked, bandwidth) - dot(multipliers, usage)
         slopes += jax.grad(term)(orders) if term else 0
         step, excess = slopes / unit_profits, (dot(usage, orders) - caps) / reach
@@ -103,7 +103,7 @@ def optimum(
 
     def solve(conditions: Callable[[Array], Array], unknowns: Array) -> Array:
         task = Task(model, Chunks(model.demand[None], model.weights[None], 1), None)
-        task = task if model.budget is None and model.space is None else task._replace(resources=(usage, caps))
+        task = task._replace(resources=(usage, caps)) if len(caps) else task
         fine = temperature * jnp.mean(model.spread / demand_scale)
         first_step, warm = (0.5, jnp.maximum(fine, 0.25)) if start is None else (3 * fine, fine)
         schedule = Schedule(
@@ -116,7 +116,7 @@ def optimum(
 
         def ascend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             unknowns, _, ascents = state
-            at = Starts(unknowns[:-2] * demand_scale, stocked, demand_scale, lower, upper, unknowns[-2:])
+            at = Starts(unknowns[:count] * demand_scale, stocked, demand_scale, lower, upper, unknowns[count:])
             if own_ascent is not None and extra is None and optimizer is None:
                 orders, multipliers, _ = own_ascent.run(task, at, schedule._replace(steps=own_ascent.steps_to_converge))
             else:
@@ -136,10 +136,10 @@ def optimum(
         jnp.concatenate([(usual if start is None else start) / demand_scale, jnp.zeros_like(caps)])
     )
     root = jax.lax.custom_root(conditions, guess, solve, functools.partial(_solve_linear, batch=batch))
-    orders = root[:-2] * demand_scale
+    orders = root[:count] * demand_scale
     orders += jax.lax.stop_gradient(within(orders) - orders)  # rounding must not carry it past a bound
     possible = (lower <= upper).all() & (dot(usage, lower) <= caps * (1 + 1e-6)).all()
-    return jnp.where(possible, orders, jnp.nan), root[-2:] * typical
+    return jnp.where(possible, orders, jnp.nan), root[count:] * typical
 
 
 def _solve_linear(linear: Callable[[Array], Array], value: Array, batch: int) -> Array:

@@ -58,15 +58,14 @@ def ascend(
 
     Fields go side by side in one array, as XLA would compile a kernel for each operation on each.
     """
-    assert tasks.unit_profits is not None
-    rows, products = len(entrants.starts), tasks.unit_profits.shape[-1]
+    rows, size = len(entrants.starts), dimensions_of(tasks)
 
     def one_rung(rung: Rung, batching: Batching, before: Results) -> Results:
         width = batching.width
 
         def one_candidate(row: Array) -> Array:
             start, end = _rows_of((entrants.starts, before.ends), row)
-            start, end = starts_in(start, products), ends_in(end, products)
+            start, end = starts_in(start, size), ends_in(end, size)
             problem = None if tasks.chunks.problem is None else start.problem.astype("int32")
             start = start._replace(orders=end.orders, multipliers=end.multipliers, problem=problem)
             new = _ascended(tasks, rung.schedule, batching.lanes, optimizer, start)
@@ -88,7 +87,7 @@ def ascend(
         def survivors() -> tuple[Array, Array]:
             """They move to the front, so that the batches are full however few of them each heat has."""
             assert entrants.heats is not None
-            standing, stocked = ends_in(ends, products), starts_in(entrants.starts, products).stocked
+            standing, stocked = ends_in(ends, size), starts_in(entrants.starts, size).stocked
             running = standing.rungs_run == standing.rungs_run[before.queue[0]]
             order, goes_on = pruned(stocked, standing, running & (before.size > 0), entrants.heats, rung)
             return jax.lax.sort((~goes_on, order.astype("int32")), num_keys=1)[1], goes_on.sum(
@@ -102,8 +101,8 @@ def ascend(
         return Results(ends, *jax.lax.cond(rung.prunes, survivors, lambda: before[1:]))
 
     # Orders and multipliers come first in both, and the rest of the ends begin at zero.
-    blank = sum(_widths_of_ends(products)) - products - 2
-    ends = jnp.pad(entrants.starts[:, : products + 2], ((0, 0), (0, blank)))
+    blank = sum(_widths_of_ends(size)) - sum(size)
+    ends = jnp.pad(entrants.starts[:, : sum(size)], ((0, 0), (0, blank)))
     results = Results(ends, jnp.arange(rows, dtype="int32"), entrants.size)
     if batchings[0].rung is None and entrants.heats is not None:
         used = rungs[:, 1].astype(bool).sum()  # Every schedule has a chunk in each step.
@@ -113,19 +112,24 @@ def ascend(
     return results
 
 
-def starts_in(array: Any, products: int) -> Starts:
+def dimensions_of(task: Task) -> tuple[int, int]:
+    """The numbers of products and of resources."""
+    return task.model.price.shape[-1], 0 if task.resources is None else task.resources[1].shape[-1]
+
+
+def starts_in(array: Any, size: tuple[int, int]) -> Starts:
     """Views of an array that holds them side by side, in NumPy or in JAX."""
-    orders, multipliers, stocked, scale, lower, upper, problem = _split(array, (products, 2, *[products] * 4, 1))
+    orders, multipliers, stocked, scale, lower, upper, problem = _split(array, (*size, *[size[0]] * 4, 1))
     return Starts(orders, stocked, scale, lower, upper, multipliers, problem[..., 0])
 
 
-def ends_in(array: Any, products: int) -> Ends:
-    orders, multipliers, deviations, shortfall, *numbers = _split(array, _widths_of_ends(products))
+def ends_in(array: Any, size: tuple[int, int]) -> Ends:
+    orders, multipliers, deviations, shortfall, *numbers = _split(array, _widths_of_ends(size))
     return Ends(orders, multipliers, deviations, shortfall, *(number[..., 0] for number in numbers))
 
 
-def _widths_of_ends(products: int) -> tuple[int, ...]:
-    return products, 2, tuning.BATCH_MEANS, products, 1, 1, 1, 1
+def _widths_of_ends(size: tuple[int, int]) -> tuple[int, ...]:
+    return *size, tuning.BATCH_MEANS, size[0], 1, 1, 1, 1
 
 
 def _split(array: Any, widths: tuple[int, ...]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Projection onto bounds and two weighted budgets, which Optax does not have."""
+"""Projection onto bounds and any number of resources, which Optax does not have."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxnv.smooth.arrays import PerProduct
 from jaxnv.solver import tuning
 
-Multipliers = Float[Array, " 2"]
+Multipliers = Float[Array, " resources"]
 
 
 class Region(NamedTuple):
@@ -17,14 +17,14 @@ class Region(NamedTuple):
 
     lower: PerProduct
     upper: PerProduct
-    usage: Float[Array, "2 products"]
+    usage: Float[Array, "resources products"]
     caps: Multipliers
 
     def used(self, x: Array) -> Array:
         return jnp.sum(self.usage * x[..., None, :], axis=-1)
 
     def charge(self, multipliers: Array) -> Array:
-        return multipliers[..., :1] * self.usage[0] + multipliers[..., 1:] * self.usage[1]
+        return jnp.sum(multipliers[..., None] * self.usage, axis=-2)
 
     def around(self, x: PerProduct) -> "Region":
         """The steps that may be taken from x. Small steps keep their digits this way."""
@@ -33,10 +33,10 @@ class Region(NamedTuple):
     def project(
         self, point: PerProduct, preconditioner: PerProduct, multipliers: Multipliers, rounds: int
     ) -> tuple[PerProduct, Multipliers]:
-        """The x that minimises Σ (x − point)² / preconditioner, and the budgets' multipliers, from a first guess.
+        """The x that minimises Σ (x − point)² / preconditioner, and the resources' multipliers, from a first guess.
 
         For given multipliers the problem falls apart by product, and x is a clip. What is left is the dual, which is
-        concave and piecewise quadratic in just two multipliers. Each round is a step of Newton's method on it, with
+        concave and piecewise quadratic in the multipliers. Each round is a step of Newton's method on it, with
         a line search, as in Cominetti, Mascarenhas and Silva's method for the continuous quadratic knapsack (2014).
         """
         lengths = jnp.array(tuning.PROJECTION_LENGTHS, point.dtype)
@@ -56,26 +56,35 @@ class Region(NamedTuple):
         return nearest(multipliers), multipliers
 
     def _newton_target(self, x: PerProduct, preconditioner: PerProduct, multipliers: Multipliers) -> Multipliers:
-        """The multipliers, both at least zero, that maximise the dual's quadratic piece at x.
+        """The multipliers, all at least zero, that maximise the dual's quadratic piece at x.
 
-        That piece is pull · m − m · H m / 2. With two multipliers the active sets can be listed: both budgets bind,
-        if solving H m = pull leaves both above zero, and else only the one that gains more by itself.
+        That piece is pull · m − m · H m / 2. It is solved by primal-dual active sets: solve H m = pull for the resources
+        that are taken to bind, release those whose multiplier is negative, and add those that are then overspent.
         """
         # Only orders between their bounds respond to a multiplier. The rest count a little, to keep H regular.
         responding = self.usage * preconditioner * (((x > self.lower) & (x < self.upper)) + 1e-3)
-        diagonal = jnp.sum(responding * self.usage, axis=1) * 1.0001 + 1e-30
-        off_diagonal = jnp.sum(responding[0] * self.usage[1])
-        pull = self.used(x) - self.caps + diagonal * multipliers + off_diagonal * multipliers[::-1]
-
-        coupling = off_diagonal / diagonal
-        if_both_bind = (pull / diagonal - coupling * (pull / diagonal)[::-1]) / (1 - coupling[0] * coupling[1])
-        each_alone = jnp.maximum(pull, 0) / diagonal
-        gains = each_alone * pull
-        if_one_binds = each_alone * jnp.stack([gains[0] >= gains[1], gains[0] < gains[1]])
-        return jnp.minimum(jnp.where((if_both_bind >= 0).all(), if_both_bind, if_one_binds), tuning.HIGHEST_MULTIPLIER)
+        identity = jnp.eye(len(multipliers), dtype=x.dtype)
+        hessian = jnp.sum(responding[:, None] * self.usage, axis=-1) * (1 + 1e-4 * identity) + 1e-30 * identity
+        pull = self.used(x) - self.caps + jnp.sum(hessian * multipliers, axis=1)
+        binds = pull > 0
+        for _ in range(min(len(multipliers), tuning.ACTIVE_SET_ROUNDS)):
+            target = _solved(jnp.where(binds[:, None] & binds, hessian, identity), binds * pull)
+            binds = jnp.where(binds, target > 0, pull > jnp.sum(hessian * target, axis=1))
+        return jnp.clip(target, 0, tuning.HIGHEST_MULTIPLIER)
 
     def pulled_in(self, x: PerProduct) -> PerProduct:
-        """x moved towards the floors until it is surely within both budgets."""
+        """x moved towards the floors until it is surely within every resource."""
         room, wanted = self.caps - self.used(self.lower), self.used(x - self.lower)
         kept = jnp.where(wanted > room, jnp.maximum(room, 0) / jnp.maximum(wanted, 1e-30), 1)
         return self.lower + (x - self.lower) * jnp.where(self.usage > 0, kept[:, None], 1).min(axis=0)
+
+
+def _solved(matrix: Array, values: Array) -> Array:
+    """Gauss-Jordan elimination on a small positive definite matrix. Written out, it fuses with the rest of a step."""
+    table, rows = jnp.column_stack([matrix, values]), jnp.arange(len(values))[:, None]
+
+    def eliminate(at: Array, table: Array) -> Array:
+        pivot_row = table[at] / table[at, at]
+        return jnp.where(rows == at, pivot_row, table - table[:, at, None] * pivot_row)
+
+    return jax.lax.fori_loop(0, len(values), eliminate, table, unroll=len(values) <= 4)[:, -1]

@@ -30,7 +30,7 @@ class Task(NamedTuple):
 
     model: SmoothModel
     chunks: Chunks
-    resources: tuple[Float[Array, "2 products"], Multipliers] | None  # usage and caps
+    resources: tuple[Float[Array, "resources products"], Multipliers] | None  # usage and caps
     unit_profits: PerProduct | None = None  # the search's own, which set the scale of its comparisons
 
 
@@ -40,7 +40,7 @@ class Starts(NamedTuple):
     demand_scale: Float[Array, "*batch products"]
     lower: Float[Array, "*batch products"]
     upper: Float[Array, "*batch products"]
-    multipliers: Float[Array, "*batch 2"]  # Where one is above zero, the start is made to use that resource up.
+    multipliers: Float[Array, "*batch resources"]  # Where one is above zero, the start is made to use that resource up.
     problem: Any = None  # which problem each belongs to, if the task is a stack of many
 
 
@@ -48,7 +48,7 @@ class Ends(NamedTuple):
     """Where a candidate stood after the last rung that it ran in."""
 
     orders: Float[Array, "*batch products"]
-    multipliers: Float[Array, "*batch 2"]
+    multipliers: Float[Array, "*batch resources"]
     deviations: Float[Array, "*batch groups"]  # This and the next four are described at `Candidates`.
     shortfall: Float[Array, "*batch products"]
     profit: Float[Array, "*batch"]

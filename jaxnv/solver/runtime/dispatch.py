@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.loop import Batching, Entrants, Results, as_numbers, ascend, ends_in, starts_in
+from jaxnv.solver.ascent.loop import Batching, Entrants, Results, as_numbers, ascend, dimensions_of, ends_in, starts_in
 from jaxnv.solver.ascent.pruning import Heats, heats_of
 from jaxnv.solver.ascent.task import Ends, Starts, Task
 from jaxnv.solver.runtime.layout import Layout
@@ -91,15 +91,15 @@ def ascend_rows(
     devices: Sequence[jax.Device],
 ) -> Raced:
     """One call, with a shard for each device. Their rows are numbered one shard after another."""
-    counts, products = np.array([len(shard.heat) for shard in shards], np.int32), shards[0].starts.orders.shape[1]
+    counts, size = np.array([len(shard.heat) for shard in shards], np.int32), dimensions_of(task)
     problems = max(len(np.unique(shard.heat)) // shard.shares.max(initial=1) for shard in shards) if rungs[1:] else 1
     room, batchings = layout.shapes(rungs, int(counts.max()), max(int(problems), 1))
     starts, heats = (
-        np.zeros((len(shards), room, 5 * products + 3), np.float32),
+        np.zeros((len(shards), room, 5 * size[0] + size[1] + 1), np.float32),
         np.zeros((len(Heats._fields), len(shards), room), np.int32),
     )
     for at, (shard, count) in enumerate(zip(shards, counts, strict=True)):
-        for place, field in zip(starts_in(starts[at, :count], products), shard.starts, strict=True):
+        for place, field in zip(starts_in(starts[at, :count], size), shard.starts, strict=True):
             place[...] = 0 if field is None else field
         # The padding is a last heat, in which nobody runs.
         heats[:, at, :count], heats[0, at, count:] = heats_of(shard.heat, shard.shares), count
@@ -111,11 +111,11 @@ def ascend_rows(
     # The caller's own mode must change neither the plan nor the compiled code.
     with jax.enable_x64(task.model.definition._needs_float64):
         ends, queue, survivors = map(np.asarray, run(task, entrants, table, batchings, optimizer))
-    kept = ~np.isfinite(ends_in(ends, products).profit).reshape(-1, room)
+    kept = ~np.isfinite(ends_in(ends, size).profit).reshape(-1, room)
     for own, its_queue, count in zip(kept, queue.reshape(-1, room), survivors, strict=True):
         own[its_queue[:count]] = True
     real = np.arange(room) < counts[:, None]
-    return Raced(np.flatnonzero(kept[real]), ends_in(ends[(kept & real).ravel()].astype(float), products))
+    return Raced(np.flatnonzero(kept[real]), ends_in(ends[(kept & real).ravel()].astype(float), size))
 
 
 @functools.cache

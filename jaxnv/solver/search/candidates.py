@@ -17,7 +17,7 @@ class Found(NamedTuple):
 
     stocked: np.ndarray
     orders: np.ndarray
-    multipliers: np.ndarray  # what a unit more of budget, and of space, would earn
+    multipliers: np.ndarray  # what a unit more of each resource would earn
     converged: bool
     search: str = ""
     rule: "Rule | None" = None  # for the orders after these, if stock is carried over
@@ -30,7 +30,7 @@ class Candidates:
 
     stocked: np.ndarray
     orders: np.ndarray
-    multipliers: np.ndarray  # of budget and space
+    multipliers: np.ndarray  # of the resources
     problem: np.ndarray  # which of a stack's problems it is for; 0 if there is only one
     profit: np.ndarray  # the objective, unsmoothed, on the scenarios evaluated; -inf if there was no time for it
     deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
@@ -43,14 +43,14 @@ class Candidates:
         cls,
         stocked: np.ndarray,
         orders: np.ndarray,
-        multipliers: np.ndarray | float = 0.0,
+        multipliers: np.ndarray,
         problem: np.ndarray | int = 0,
     ) -> "Candidates":
         count = len(stocked)
         return cls(
             stocked,
             orders * stocked,
-            multipliers + np.zeros((count, 2)),
+            multipliers + np.zeros((count, 1)),
             problem + np.zeros(count, int),
             np.full(count, -np.inf),
             np.zeros((count, 0)),

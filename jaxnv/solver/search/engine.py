@@ -70,7 +70,9 @@ class Engine:
         self._on_host = self._task[:2]
         self._runner = where if isinstance(where, Batch) else Runner(where, optimizer, clock, self._cells_per_pass)
         if isinstance(self._runner, Runner):
-            nobody = Candidates.unevaluated(np.zeros((0, products), bool), np.zeros((0, products)))
+            nobody = Candidates.unevaluated(
+                np.zeros((0, products), bool), np.zeros((0, products)), feasible.no_multipliers()
+            )
             no_rows = Rows(self.in_units(nobody), nobody.problem, nobody.problem)
             self._task = self._runner.prepare(self._task, self.layout, no_rows)
 

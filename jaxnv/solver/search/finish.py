@@ -95,8 +95,6 @@ def _polished(engine: Engine, choices: Choices, plans: Candidates, held: np.ndar
 def _where_used_up(engine: Engine, stocked: np.ndarray, orders: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     """A resource with some to spare has no multiplier."""
     feasible = engine.feasible
-    if not feasible.has_resources:
-        return np.zeros(2)
     spare = feasible.caps - feasible.usage @ orders
     used_up = spare <= BLUR * feasible.usage @ (stocked * engine.surrogate.demand_scale(stocked, orders))
     return np.where(used_up & (multipliers > tuning.LEAST_MULTIPLIER * engine.typical_multipliers), multipliers, 0.0)

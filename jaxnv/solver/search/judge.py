@@ -19,7 +19,8 @@ def objectives(engine: Engine, stocked: np.ndarray, orders: np.ndarray) -> np.nd
 
 def appraised(engine: Engine, stocked: np.ndarray, orders: np.ndarray) -> Candidates:
     held = np.ones(stocked.shape[1], bool)
-    return engine.run(Candidates.unevaluated(stocked, orders), tuning.APPRAISE, "Comparing plans", held, finishing=True)
+    plans = Candidates.unevaluated(stocked, orders, engine.feasible.no_multipliers())
+    return engine.run(plans, tuning.APPRAISE, "Comparing plans", held, finishing=True)
 
 
 class Judge:

@@ -1,4 +1,4 @@
-"""Choose one option for each product, within two resources, when their gains simply add up."""
+"""Choose one option for each product, within the resources, when their gains simply add up."""
 
 import itertools
 
@@ -10,7 +10,7 @@ from jaxnv.solver import tuning
 def net_of_resources(gains: np.ndarray, uses: np.ndarray, room: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Gains less resources used, at the lowest multiple of the multipliers `direction` where the best options fit.
 
-    `gains` is products × options, with -inf for no such option, and `uses` has a further axis of two.
+    `gains` is products × options, with -inf for no such option, and `uses` has a further axis of resources.
     """
     charges, products = uses @ direction, np.arange(len(gains))
 
@@ -84,7 +84,11 @@ def _clearing(
     """The multipliers of the knapsack's linear relaxation. They minimise its Lagrangian, which is convex."""
     order, limited = np.argsort(products, kind="stable"), np.isfinite(room) & (scales > 0)
     gains, uses, firsts = gains[order], uses[order], np.flatnonzero(np.diff(products[order], prepend=-1))
-    grid = np.array(list(itertools.product(*(np.linspace(-1, 1, 7) if each else [0] for each in limited))))
+    steps = np.linspace(-1, 1, 7)
+    if limited.sum() <= 3:
+        grid = np.array(list(itertools.product(*(steps if each else [0] for each in limited))))
+    else:  # A full grid would grow exponentially, so the multipliers move singly or all together.
+        grid = np.kron(np.vstack([np.eye(len(room))[limited], limited]), steps[:, None])
     best, reach = scales * limited, scales
     for _ in range(tuning.KNAPSACK_HALVINGS if len(gains) else 0):
         trials = np.maximum(best + grid * reach, 0)

@@ -42,10 +42,7 @@ def measured_season(instance: Instance, feasible: Feasible) -> Instance:
     )
     # Repeats with no weight give histories of every length one shape.
     padding = ((0, 0), (0, tuning.MEASURED_SCENARIOS - len(weights)))
-    affordable = np.divide(
-        feasible.caps[:, None], feasible.usage, np.full((2, count), np.inf), where=feasible.usage > 0
-    )
-    limit = np.minimum(feasible.ceilings, affordable.min(axis=0))
+    limit: Any = feasible.most_affordable
     sample: dict[str, Any] = {"demand": np.pad(demand, padding, "edge"), "weights": np.pad(weights, padding[1])}
     with jax.enable_x64():
         model = jax.tree.map(

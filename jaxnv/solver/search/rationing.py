@@ -1,4 +1,4 @@
-"""Rough orders when budget and space have a multiplier, which acts as a further cost on every unit."""
+"""Rough orders when the resources have a multiplier, which acts as a further cost on every unit."""
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Rationing:
                 np.minimum(served * self.orders(charge) + sent * (self.underage > charge), ceilings), floors
             )
 
-        low = np.zeros((len(served), 2))
+        low = np.zeros((len(served), len(caps)))
         high = 1.001 * self.highest_multipliers(at(low))
         for _ in range(tuning.MULTIPLIER_HALVINGS):
             middle = (low + high) / 2

@@ -61,7 +61,7 @@ def _at_clearing_multipliers(
         return surrogate, met
     varied = flippable(choices, surrogate)
     served = _trimmed(engine, surrogate, choices, _climbed(engine, surrogate, varied, served))
-    low, high = np.zeros(2), surrogate.rationing.highest_multipliers(surrogate.orders(served))[0]
+    low, high = feasible.no_multipliers(), surrogate.rationing.highest_multipliers(surrogate.orders(served))[0]
     for _ in range(tuning.MULTIPLIER_HALVINGS if high.any() else 0):
         middle = (low + high) / 2
         surrogate = engine.surrogate.at(middle)

@@ -76,7 +76,7 @@ class Surrogate:
         return lined_up
 
     def at(self, multipliers: np.ndarray) -> "Surrogate":
-        """The model with each order within its own bounds, and charged these multipliers for budget and space."""
+        """The model with each order within its own bounds, and charged these multipliers for the resources."""
         if self.rationing is None:
             return self
         feasible, products, charge = self._feasible, self._instance.products, multipliers @ self._feasible.usage
@@ -98,7 +98,7 @@ class Surrogate:
     def starts(self, served: np.ndarray, stocked: np.ndarray) -> Candidates:
         """Orders to ascend from, which fit the resources if their floors do."""
         if self.rationing is None or not self._feasible.has_resources:
-            return Candidates.unevaluated(stocked, self.orders(served, stocked))
+            return Candidates.unevaluated(stocked, self.orders(served, stocked), self._feasible.no_multipliers())
         sent, floors = self._sent(served, stocked), self._feasible.floors(stocked, roughly=True)
         return Candidates.unevaluated(stocked, *self.rationing.within_resources(served, sent, floors))
 
