@@ -14,8 +14,8 @@ import pandas as pd
 import jaxnv
 from experiments.findings import print_table
 from experiments.review_cases import HOLDING, thesis_case, thesis_problem
-from jaxnv.models.choice import instance_of
-from jaxnv.problem.review import baseline_levels
+from jaxnv.models.review.keys import baseline_levels
+from jaxnv.problem.instances import instance_of
 
 RATES = ("10-10-10-10-10", "30-5-5-5-5", "20-15-5-5-5", "15-15-15-2.5-2.5")
 MARGINS = ("10-15-20-40-30", "50-60-70-50-40")

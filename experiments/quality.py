@@ -12,14 +12,13 @@ from threadpoolctl import threadpool_limits
 import jaxnv
 from experiments import cases, peers
 from experiments.benchmark.measure import timed
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.choice import instance_of
 from jaxnv.models.customer.network import Network
 from jaxnv.models.customer.program import solve_program
+from jaxnv.problem.instances import instance_of
 
 
 def network(problem: jaxnv.Problem) -> Network:
-    return Network.of(Feasible(instance_of(problem), problem.constraints))
+    return Network.of(instance_of(problem))
 
 
 def by_highs(problem: jaxnv.Problem) -> float:

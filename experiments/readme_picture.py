@@ -1,6 +1,6 @@
 """The README's picture: two of the report's plots, for the bakery that `jaxnv init` writes.
 
-python -m experiments.readme_picture --plots docs
+python -m experiments.readme_picture --plots docs/planner
 """
 
 import io

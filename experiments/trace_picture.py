@@ -1,4 +1,4 @@
-"""The picture of two ascents in docs/python.md.
+"""The picture of two ascents in docs/researcher/python.md.
 
 python -m experiments.trace_picture
 """
@@ -16,4 +16,4 @@ if __name__ == "__main__":
     problem = jaxnv.load(ROOT / "configs" / "ma2015.toml", {"demand.std": 30})
     optimizers = {"default": None, "momentum": optax.sgd(0.5, momentum=0.5)}
     traces = {name: jaxnv.trace(problem, optimizer=optimizer) for name, optimizer in optimizers.items()}
-    (ROOT / "docs" / "trace.png").write_bytes(rendered(jaxnv.plots.trace(traces), "png"))
+    (ROOT / "docs" / "researcher" / "trace.png").write_bytes(rendered(jaxnv.plots.trace(traces), "png"))

@@ -3,42 +3,43 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxnv.version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from jaxnv.core.constraints import Constraints, Risk
+    from jaxnv.core.evaluator import Evaluator, Outcome
+    from jaxnv.core.plan import Plan
+    from jaxnv.core.settings import Settings
+    from jaxnv.core.traits import Traits
     from jaxnv.demand.distribution import Distribution, State
     from jaxnv.demand.forecast.keys import Forecast
     from jaxnv.demand.history import History
     from jaxnv.errors import InputError, InputWarning
-    from jaxnv.exact.evaluator import Evaluator, Outcome
-    from jaxnv.exact.plans import evaluate
     from jaxnv.files.problem_file import load
-    from jaxnv.models.base import Model, Traits
-    from jaxnv.models.customer.fuzzy import fuzzy_pair
-    from jaxnv.models.review.approximations import approximate
-    from jaxnv.problem.constraints import Constraints, Risk
-    from jaxnv.problem.plan import Plan
+    from jaxnv.models.own.base import Model
+    from jaxnv.models.own.decisions import Decision
+    from jaxnv.models.replenishment.keys import Replenishment
+    from jaxnv.models.review.keys import Review
+    from jaxnv.problem.differentiable import optimal_orders, smooth_model, smooth_profit
+    from jaxnv.problem.planning import compare, solve
+    from jaxnv.problem.plans import evaluate
     from jaxnv.problem.problem import Problem
-    from jaxnv.problem.replenishment import Replenishment
-    from jaxnv.problem.review import Review
-    from jaxnv.problem.settings import Settings
     from jaxnv.problem.substitution import Substitution
     from jaxnv.report.page import html_report
-    from jaxnv.smooth.model import smooth_model
-    from jaxnv.smooth.objective import smooth_profit
-    from jaxnv.solver.ascent.implicit import optimal_orders
-    from jaxnv.solver.policies import compare, solve
-    from jaxnv.solver.trace import trace
     from jaxnv.studies.backtest import Backtest, backtest, backtest_each
+    from jaxnv.studies.closed_forms import approximate, fuzzy_pair
     from jaxnv.studies.estimate import DemandEstimate, estimate
     from jaxnv.studies.forecast import forecast
     from jaxnv.studies.model_error import ModelError, model_error, simplified
     from jaxnv.studies.sensitivity import Sensitivity, sensitivity
     from jaxnv.studies.stores import solve_each
     from jaxnv.studies.sweep import sweep
+    from jaxnv.studies.trace import trace
 
-__version__ = "0.1.0"
 __all__ = [
     "Backtest",
     "Constraints",
+    "Decision",
     "DemandEstimate",
     "Distribution",
     "Evaluator",
@@ -84,47 +85,48 @@ __all__ = [
 # Each name is imported when first used, so that `jaxnv --help` and `jaxnv evaluate` never wait for JAX.
 _HOMES = {
     "Backtest": "studies.backtest",
-    "Constraints": "problem.constraints",
+    "Constraints": "core.constraints",
+    "Decision": "models.own.decisions",
     "DemandEstimate": "studies.estimate",
     "Distribution": "demand.distribution",
-    "Evaluator": "exact.evaluator",
+    "Evaluator": "core.evaluator",
     "Forecast": "demand.forecast.keys",
     "History": "demand.history",
     "InputError": "errors",
     "InputWarning": "errors",
-    "Model": "models.base",
+    "Model": "models.own.base",
     "ModelError": "studies.model_error",
-    "Outcome": "exact.evaluator",
-    "Plan": "problem.plan",
+    "Outcome": "core.evaluator",
+    "Plan": "core.plan",
     "Problem": "problem.problem",
-    "Replenishment": "problem.replenishment",
-    "Review": "problem.review",
-    "Risk": "problem.constraints",
+    "Replenishment": "models.replenishment.keys",
+    "Review": "models.review.keys",
+    "Risk": "core.constraints",
     "Sensitivity": "studies.sensitivity",
-    "Settings": "problem.settings",
+    "Settings": "core.settings",
     "State": "demand.distribution",
     "Substitution": "problem.substitution",
-    "Traits": "models.base",
-    "approximate": "models.review.approximations",
+    "Traits": "core.traits",
+    "approximate": "studies.closed_forms",
     "backtest": "studies.backtest",
     "backtest_each": "studies.backtest",
-    "compare": "solver.policies",
+    "compare": "problem.planning",
     "estimate": "studies.estimate",
-    "evaluate": "exact.plans",
+    "evaluate": "problem.plans",
     "forecast": "studies.forecast",
-    "fuzzy_pair": "models.customer.fuzzy",
+    "fuzzy_pair": "studies.closed_forms",
     "html_report": "report.page",
     "load": "files.problem_file",
     "model_error": "studies.model_error",
-    "optimal_orders": "solver.ascent.implicit",
+    "optimal_orders": "problem.differentiable",
     "sensitivity": "studies.sensitivity",
     "simplified": "studies.model_error",
-    "smooth_model": "smooth.model",
-    "smooth_profit": "smooth.objective",
-    "solve": "solver.policies",
+    "smooth_model": "problem.differentiable",
+    "smooth_profit": "problem.differentiable",
+    "solve": "problem.planning",
     "solve_each": "studies.stores",
     "sweep": "studies.sweep",
-    "trace": "solver.trace",
+    "trace": "studies.trace",
 }
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import linecache
 import re
 import shlex
 import warnings
@@ -95,6 +96,12 @@ def blaming(source: str | None) -> Iterator[None]:
     except InputError as error:
         error.source = error.source or source
         raise
+
+
+def error_at(line: tuple[str, int], cause: str) -> InputError:
+    """An error that quotes a line of the user's own code, which is given by its file and number."""
+    text = linecache.getline(*line).strip()
+    return InputError(cause + f". The line is: {text}" * bool(text), line[0], f"line {line[1]}")
 
 
 def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:

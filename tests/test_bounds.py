@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments.cases import ma_example, random_problem, varied_problem
 from experiments.quality import network
-from jaxnv.models.choice import instance_of
+from jaxnv.core.runtime import Clock
 from jaxnv.models.customer.bounds import with_foresight
 from jaxnv.models.customer.dual import dual_bound
 from jaxnv.models.customer.program import solve_program
-from jaxnv.solver import certify
-from jaxnv.solver.runtime.clock import Clock
+from jaxnv.problem.certify import certified
+from jaxnv.problem.instances import instance_of
 from tests.oracles import profit_by_loops, small_problem
 
 SEEDS = st.integers(0, 10**6)
@@ -40,7 +40,7 @@ def test_the_dual_is_above_the_optimum_after_any_number_of_steps(seed, steps):
 def test_a_bound_holds_even_when_it_starts_from_a_bad_plan(seed, rule):
     problem = small_problem(seed, 2, rule)
     best = jaxnv.solve(problem).expected_profit
-    bound = certify.certified(problem, jaxnv.evaluate(problem, [0, 0]), np.zeros(0), Clock(None)).upper_bound
+    bound = certified(problem, jaxnv.evaluate(problem, [0, 0]), np.zeros(0), Clock(None)).upper_bound
     assert best - 1e-9 <= bound <= best + 2e-4 * abs(best) + 1e-3
     assert with_foresight(instance_of(problem), problem.scenarios.mean).value >= best - 1e-9
 

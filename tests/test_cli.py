@@ -100,7 +100,7 @@ def test_format_1_problems_of_the_other_models_and_a_checkpoint_still_open(tmp_p
 def test_an_unusable_output_is_refused_before_solving(target, phrase, shop, cli, monkeypatch):
     problem = shop()
     before = {path: path.read_bytes() for path in problem.parent.iterdir()}
-    monkeypatch.setattr("jaxnv.solver.policies.solve", None)
+    monkeypatch.setattr("jaxnv.problem.planning.solve", None)
     run = cli("solve", problem, "--out", problem.parent / target)
     assert run.code == 2
     assert phrase in run.err

@@ -12,9 +12,8 @@ from scipy import optimize, sparse
 import jaxnv
 from experiments import quality
 from experiments.cases import constrained_problem, ma_example, random_problem, tight_problem, with_budget_and_packs
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.choice import instance_of
 from jaxnv.models.customer.program import solve_program
+from jaxnv.problem.instances import instance_of
 from jaxnv.solver.search.knapsack import best_exchanges
 from tests.oracles import CONFIGS, breaches, objective_by_loops, small_problem
 
@@ -331,7 +330,7 @@ def test_any_amount_still_fits_in_float64():
 @pytest.mark.parametrize("wanted", [3, 10])
 def test_pulling_orders_within_the_budget_keeps_the_last_pack(wanted):
     problem = jaxnv.Problem(BUN, [[10]], constraints=jaxnv.Constraints(budget=0.3, integer=True))
-    feasible, one = Feasible(instance_of(problem), problem.constraints), np.ones(1)
+    feasible, one = instance_of(problem).feasible, np.ones(1)
     assert feasible.repaired(one > 0, np.array([[wanted]], float), one, keep_packs=False).tolist() == [[3]]
 
 
@@ -358,7 +357,7 @@ def test_limits_in_decimals_match_brute_force_in_fractions(seed):
     problem = jaxnv.Problem(products, rng.integers(4, 12, (6, 3)), constraints=limits)
     fitting = [np.dot(cost, plan) <= caps["budget"] and np.dot(space, plan) <= caps["space"] for plan in plans]
     orders = np.array(plans, float)
-    assert Feasible(instance_of(problem), limits).fits(orders).tolist() == fitting
+    assert instance_of(problem).feasible.fits(orders).tolist() == fitting
     broken = jaxnv.evaluate(problem, np.array(tied, float)).violations
     assert [limit.value for limit in broken] == [float(np.dot(cost, tied))] * bool(less)
 

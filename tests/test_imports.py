@@ -63,5 +63,5 @@ def test_an_evaluator_imports_no_smooth_profit(model):
 
 def test_no_evaluator_brings_jax_in_by_any_route():
     modules = ", ".join(f"jaxnv.models.{name}.{part}" for name in BUILT_IN for part in ("exact", "model"))
-    code = f"import sys, jaxnv.exact.plans, {modules}\nassert 'jax' not in sys.modules"
+    code = f"import sys, jaxnv.problem.plans, {modules}\nassert 'jax' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnv
-from jaxnv.problem.stock import Stock
+from jaxnv.models.replenishment.stock import Stock
 
 
 def plan_with(late, every=1):

@@ -8,9 +8,9 @@ from hypothesis import given
 
 import jaxnv
 from experiments.cases import ma_example
-from jaxnv.models.choice import instance_of
 from jaxnv.models.customer.assortment import Assortment
 from jaxnv.models.customer.optimality import residuals
+from jaxnv.problem.instances import instance_of
 from tests.oracles import CONFIGS, problems_and_orders, profit_by_loops, small_problem
 
 

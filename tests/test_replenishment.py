@@ -13,18 +13,17 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments.replenishment import cases, simulator
 from experiments.replenishment.value_iteration import Process
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.choice import instance_of
 from jaxnv.models.replenishment import smooth
 from jaxnv.models.replenishment.exact import LongRun
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.shop import Shop
+from jaxnv.problem.instances import instance_of
 from tests.oracles import ROOT
 
 
 def untrained(problem, projects=True):
     instance, count = instance_of(problem), len(problem.names)
-    shop = Shop(instance, Feasible(instance, problem.constraints), np.ones(count, bool), 0, projects)
+    shop = Shop(instance, instance.feasible, np.ones(count, bool), 0, projects)
     return OrderingRule(shop, shop.first_weights(), np.zeros(count), np.zeros(0))
 
 

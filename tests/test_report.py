@@ -90,7 +90,7 @@ def test_the_command_writes_it_but_checks_the_path_first(cli, shop, monkeypatch)
     path = shop()
     assert cli("solve", path, "--report", path.with_name("plan.html")).code == 0
     assert "What to order" in path.with_name("plan.html").read_text(encoding="utf-8")
-    monkeypatch.setattr("jaxnv.solver.policies.Planner", None)
+    monkeypatch.setattr("jaxnv.problem.planning.Planner", None)
     for name, cause in (
         ("absent/plan.html", "does not exist"),
         ("sales.csv", "one of the inputs"),

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 import jaxnv
 from experiments import helvacioglu2009 as thesis
 from experiments.review_cases import outside_example, review_problem, thesis_case, thesis_problem
-from jaxnv.problem.review import baseline_levels
+from jaxnv.models.review.keys import baseline_levels
 from tests.oracles import CONFIGS
 
 EXAMPLE = CONFIGS / "review.toml"

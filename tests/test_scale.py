@@ -21,7 +21,7 @@ from experiments.cases import (
     varied_problem,
 )
 from jaxnv.solver import tuning
-from jaxnv.solver.runtime import clock, dispatch
+from jaxnv.solver.runtime import dispatch
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_every_policy_scales_and_the_global_one_matches_add_drop(rule):
 @pytest.mark.parametrize(("count", "ticks"), [(6, 1), (6, 4), (6, 8), *((100, ticks) for ticks in (1, 8, 14, 20, 26))])
 def test_a_time_limit_at_any_point_gives_a_priced_plan_marked_as_such(count, ticks, monkeypatch):
     full = jaxnv.solve(random_problem(1, count, "market-share", 256))
-    monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr("jaxnv.core.runtime.time", types.SimpleNamespace(monotonic=itertools.count().__next__))
     problem = random_problem(1, count, "market-share", 256, time_limit=ticks)
     plan = jaxnv.solve(problem)
     assert plan.status == "time-limit"

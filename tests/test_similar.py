@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxnv
+from jaxnv.core.pytree import Units
 from jaxnv.demand.similar import similar_matrix
 from jaxnv.errors import warnings_held
 from jaxnv.matrices import BlockMatrix, entries, scaled, submatrix
-from jaxnv.models.choice import instance_of
 from jaxnv.models.replenishment.customers import Substituting
-from jaxnv.smooth.model import Units, numpy_model
+from jaxnv.problem.instances import instance_of
 from tests.oracles import similar_by_loops
 
 FIGURES = ("direct_sales", "substitute_sales", "leftovers", "lost_demand", "fill_rate", "profit")
@@ -131,9 +131,9 @@ def test_a_patch_of_every_product_of_two_groups_is_the_exact_change(rule):
     products["category"] = np.arange(100) % 20
     problem, orders = problem_of(products, demand, rule), some_orders(3, demand)
     instance, patch = instance_of(problem), np.flatnonzero(np.arange(100) % 20 < 2)
-    model = instance.model.in_units(numpy_model(instance), instance, Units(1.0, 1.0))[0]
+    model = instance.model.hints.in_units(instance, Units(1.0, 1.0))[0]
     changed = np.where(np.arange(100) % 20 < 2, some_orders(4, demand), orders)
-    patches = instance.model.around(model, orders, 1.0 * (orders > 0)).patches(
+    patches = instance.model.hints.patches(model, orders, 1.0 * (orders > 0)).patches(
         patch[None], 1.0 * (changed > 0)[None, patch]
     )
     before, after = (jaxnv.evaluate(problem, each).expected_profit for each in (orders, changed))

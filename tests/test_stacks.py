@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments import peers
 from experiments.cases import ma_example, ma_sweep, random_problem, varied_problem
-from jaxnv.models.choice import instance_of
-from jaxnv.smooth.model import numpy_model
+from jaxnv.problem.instances import instance_of
 from jaxnv.studies.blocks import Study
 from jaxnv.studies.points import Points
 
@@ -86,7 +85,7 @@ def test_a_patch_of_every_product_is_exact(seed, rule, random):
     (before, after), mean = rng.random((2, 5)) < 0.7, instance.scenarios.mean
     before[:2] = after[1:3] = True
     old, new = (stocked * mean * rng.uniform(0.3, 2, 5) for stocked in (before, after))
-    around = instance.model.around(numpy_model(instance), old, 1.0 * before)
+    around = instance.model.hints.patches(instance.model.pytree(instance), old, 1.0 * before)
     gain = instance.evaluator(after).profit(new) - instance.evaluator(before).profit(old)
     assert around.patches(np.arange(5)[None], 1.0 * after[None]).gains(new[None])[0] == pytest.approx(gain, abs=1e-8)
 
@@ -96,7 +95,10 @@ def test_a_patch_of_one_product_is_right_to_first_order(rule):
     problem = random_problem(0, 100, rule, 256).changed({"products.shortage_cost": 1})
     instance, stocked = instance_of(problem), np.arange(100) % 5 > 0
     orders = stocked * instance.scenarios.mean
-    around, base = instance.model.around(numpy_model(instance), orders, 1.0 * stocked), instance.evaluator(stocked)
+    around, base = (
+        instance.model.hints.patches(instance.model.pytree(instance), orders, 1.0 * stocked),
+        instance.evaluator(stocked),
+    )
     moved = orders[1:5, None] + 1e-4
     exact = [base.profit(orders + 1e-4 * (np.arange(100) == at)) - base.profit(orders) for at in range(1, 5)]
     assert around.patches(np.arange(1, 5)[:, None], np.ones((4, 1))).gains(moved) == pytest.approx(exact, abs=1e-8)

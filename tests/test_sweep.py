@@ -68,7 +68,7 @@ def test_every_policy_gives_the_papers_table_with_no_new_compilation(swept, comp
 
 
 def test_the_papers_claims_come_out_as_the_docs_say():
-    documented = (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8")
+    documented = (ROOT / "docs" / "researcher" / "experiments.md").read_text(encoding="utf-8")
     for claim in ma2015_figures.claims(*ma2015_figures.sweeps()):
         assert f"| {claim.text} | {'yes' if claim.holds else '**no**'} |" in documented
 

@@ -61,7 +61,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
     parser.add_argument("--device", default="cpu", help="where jaxnv runs; the peers always use the CPU")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--plot", type=Path, help="where to save the plot, such as docs/benchmarks.png")
+    parser.add_argument("--plot", type=Path, help="where to save the plot, such as docs/reference/benchmarks.png")
     arguments = parser.parse_args()
     machine = f"{find_device(arguments.device).device_kind}, {os.cpu_count()} {platform.machine()} cores"
     print(f"{machine}; Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}\n")

@@ -18,7 +18,7 @@ from experiments.benchmark.measure import Fact
 from experiments.cases import ma_example, ma_grid, random_problem, seller_problem
 from jaxnv.solver.ascent import loop
 from jaxnv.solver.runtime import dispatch, layout
-from jaxnv.solver.search import engine
+from jaxnv.solver.search import stack
 
 GIGABYTES = 16
 WORK: dict[str, Callable[[], object]] = {
@@ -48,7 +48,7 @@ class Watched(NamedTuple):
 @contextlib.contextmanager
 def gpu_layout(gigabytes: float = GIGABYTES) -> Iterator[None]:
     device: Any = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
-    with mock.patch.object(engine, "layout_for", lambda _, size: layout.layout_for(device, size)):
+    with mock.patch.object(stack, "layout_for", lambda _, size: layout.layout_for(device, size)):
         yield
 
 
@@ -114,7 +114,7 @@ def rows_of_each_device() -> list[int]:
         counts.append([len(shard.heat) for shard in shards])
         return ascend_rows(task, shards, *rest)
 
-    with gpu_layout(), mock.patch("jaxnv.solver.runtime.batch.ascend_rows", spy):
+    with gpu_layout(), mock.patch("jaxnv.solver.runtime.runner.ascend_rows", spy):
         jaxnv.sweep(ma_example(25), ma_grid(4))
     return np.sum(counts, axis=0).tolist()
 

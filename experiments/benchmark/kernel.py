@@ -10,9 +10,9 @@ import jaxnv
 from experiments import peers
 from experiments.benchmark.measure import Race, timed, timed_peer
 from experiments.cases import random_problem
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.choice import instance_of
-from jaxnv.solver.runtime.clock import Clock
+from jaxnv.core.instance import Job
+from jaxnv.core.runtime import Clock, Runtime
+from jaxnv.problem.instances import instance_of
 from jaxnv.solver.runtime.devices import find_device, one_blas_thread
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
@@ -29,7 +29,7 @@ def solved_in_full(device: str) -> Iterator[Race]:
 
     def ours() -> Candidates:
         with one_blas_thread():
-            engine = Engine(instance, Feasible(instance, problem.constraints), None, find_device(device), Clock(None))
+            engine = Engine.of(Job.of(instance), Runtime(Clock(None), (find_device(device),)))
             candidates = engine.surrogate.starts(stocked, stocked)
             return engine.run(engine.run(candidates, FAIR.schedule, ""), FINE.schedule, "")
 

@@ -19,7 +19,7 @@ NEAR = 5e-4
 
 def replenishment(device: str) -> Iterator[Race | Fact]:
     for name, (case, *largest) in BY_VALUE_ITERATION.items():
-        plan, seconds, _ = timed_until("Pricing", partial(case.problem, device=device))
+        plan, seconds, _ = timed_until("Evaluating", partial(case.problem, device=device))
         process, building = timed_peer(Process, case, *largest)
         best, iterating = timed_peer(process.best_profit)
         peer = f"value iteration on {len(process):,} states"
@@ -36,7 +36,7 @@ def replenishment(device: str) -> Iterator[Race | Fact]:
 
 def _fifty_products(device: str) -> Iterator[Race]:
     case = cases.grocer(50)
-    plan, found, priced = timed_until("Pricing", partial(case.problem, "market-share", device=device))
+    plan, found, priced = timed_until("Evaluating", partial(case.problem, "market-share", device=device))
     judged = partial(simulator.profit, case, demand=simulator.demands(case, periods=200, runs=256, seed=5))
     ours = judged(plan.rule)
     for title, search in (("one at a time", simulator.coordinate_search), ("in batches", simulator.batched_search)):

@@ -70,7 +70,7 @@ def review(device: str) -> Iterator[Race | Fact]:
     ours, theirs, leads = np.zeros(2), dict.fromkeys(NEAR, 0.0), {near: [] for near in NEAR}
     for seed in SEEDS:
         build = partial(review_problem, seed, 5, "matrix", 200, device=device)
-        plan, *seconds = timed_until("Pricing", build)
+        plan, *seconds = timed_until("Evaluating", build)
         judged = partial(jaxnv.evaluate, build().changed({"review.periods": 40_000, "review.seed": 5}))
         ours, profit, runs = ours + np.array(seconds) / len(SEEDS), judged(plan).expected_profit, []
         for periods in PERIODS:

@@ -11,10 +11,10 @@ from experiments import peers
 from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
 from experiments.cases import random_problem, varied_problem
 from experiments.quality import network
-from jaxnv.models.choice import instance_of
 from jaxnv.models.customer.assortment import Assortment
 from jaxnv.models.customer.program import solve_program
 from jaxnv.models.customer.random_walk import random_walk
+from jaxnv.problem.instances import instance_of
 
 SEEDS = (1, 2, 3)
 WALKED = 48  # assortments of each problem, drawn at random; the walk's time is scaled up to all 4,096

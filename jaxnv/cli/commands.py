@@ -97,8 +97,8 @@ def solve(
 
 
 def _deliver_stores(by: str, plans: dict[Any, "jaxnv.Plan"], by_period: bool, out: Path | None, as_json: bool) -> None:
-    from jaxnv.files.results import OrderSheet, Stores
     from jaxnv.report.forecast_tables import print_order_sheet
+    from jaxnv.report.results import OrderSheet, Stores
     from jaxnv.report.study_tables import print_stores
 
     if not by_period:
@@ -123,9 +123,9 @@ def _deliver_plan(
 ) -> None:
     """One plan, or one for each period."""
     from jaxnv.files.output import write_whole
-    from jaxnv.files.results import OrderSheet
     from jaxnv.report.forecast_tables import print_order_sheet
     from jaxnv.report.plan_tables import print_plan
+    from jaxnv.report.results import OrderSheet
 
     if isinstance(plan, dict):
         deliver(OrderSheet(None, {"": plan}), out, as_json, lambda _: print_order_sheet(plan))
@@ -147,8 +147,8 @@ def forecast(
     assignments: Assignments = None,
 ) -> None:
     """Show each coming period's demand: its mean and quantiles."""
-    from jaxnv.files.results import Rows
     from jaxnv.report.forecast_tables import print_forecast
+    from jaxnv.report.results import Rows
 
     with warnings_afterwards():
         problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True, model=model)
@@ -188,7 +188,7 @@ def evaluate(
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
-    """Price any plan exactly."""
+    """Evaluate any plan exactly."""
     from jaxnv.files.plans import read_plan
     from jaxnv.files.tables import split_sheet
 
@@ -196,8 +196,8 @@ def evaluate(
         problem = load(file, assignments, out, split_sheet(plan)[0], report=report, model=model)
         orders = read_plan(plan, problem)
         with blaming(str(plan)), redirect_stdout(sys.stderr):
-            priced = jaxnv.evaluate(problem, orders)
-    _deliver_plan(problem, priced, out, report, as_json)
+            evaluated = jaxnv.evaluate(problem, orders)
+    _deliver_plan(problem, evaluated, out, report, as_json)
 
 
 @app.command()
@@ -211,8 +211,8 @@ def compare(
     assignments: Assignments = None,
 ) -> None:
     """Show the five policies side by side."""
-    from jaxnv.files.results import Comparison
     from jaxnv.report.plan_tables import print_comparison
+    from jaxnv.report.results import Comparison
 
     with warnings_afterwards():
         problem = load(file, assignments, out, model=model, time_limit=time_limit, device=device)

@@ -13,8 +13,8 @@ from jaxnv.cli.messages import native_output_hidden, progress_bar, say
 from jaxnv.errors import blaming, warn, warnings_held
 
 if TYPE_CHECKING:
-    from jaxnv.files.results import Result
-    from jaxnv.solver.runtime.clock import Progress
+    from jaxnv.core.runtime import Progress
+    from jaxnv.report.results import Result
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The problem file (TOML).")]
 Assignments = Annotated[
@@ -51,7 +51,7 @@ def load(
 ) -> "jaxnv.Problem":
     """The problem, once it is known that `out` and `report` can be written. Most commands take its first period."""
     from jaxnv.files.overrides import parse_overrides
-    from jaxnv.files.results import check_result_path
+    from jaxnv.report.results import check_result_path
 
     flags = {f"solver.{key}": value for key, value in solver.items() if value is not None}
     overrides = parse_overrides(assignments or []) | flags | dict(also or {})
@@ -59,7 +59,7 @@ def load(
         problem = jaxnv.load(file, overrides)
     else:
         from jaxnv.files.model_file import read_model
-        from jaxnv.models.choice import checked
+        from jaxnv.problem.instances import checked
 
         with redirect_stdout(sys.stderr):  # What the file prints must not corrupt the JSON.
             problem = jaxnv.load(file, overrides, model=read_model(model))
@@ -103,7 +103,7 @@ def solving() -> Iterator["Progress"]:
 
 
 def deliver(result: "Result", out: Path | None, as_json: bool, show: Callable[[Any], None]) -> None:
-    from jaxnv.files import results
+    from jaxnv.report import results
     from jaxnv.report.warnings import warning_lines
 
     try:

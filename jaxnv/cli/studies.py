@@ -72,8 +72,8 @@ def sweep(
     """Solve at many values of some keys. With --out it saves as it goes, and resumes if run again."""
     from jaxnv.files.output import write_whole
     from jaxnv.files.overrides import parse_ranges
-    from jaxnv.files.results import Rows, check_result_path
     from jaxnv.files.tables import read_table
+    from jaxnv.report.results import Rows, check_result_path
     from jaxnv.report.study_tables import print_rows
     from jaxnv.studies import sweep as sweeps
     from jaxnv.studies.blocks import Study
@@ -100,7 +100,7 @@ def sweep(
 
             check_result_path(plot, [*problem.files, *inputs], PICTURES)
             sweep_plot(sweeps.tidy(study, points, None, bool(policy)), plot_value)  # whatever it refuses, refuse now
-        store = None if out is None else sweeps.open_checkpoint(out.with_name(f"{out.name}.checkpoint"), study)
+        store = None if out is None else sweeps.open_checkpoint(out.with_name(f"{out.name}.checkpoint"), study, points)
     if store and (saved := len(store.saved())):
         say("progress", f"resuming: {saved:,} points were saved in {store.path}")
     with warnings_at_once(), solving() as progress:
@@ -130,7 +130,7 @@ def model_error(
     as_json: Json = False,
     assignments: Assignments = None,
 ) -> None:
-    """Plan under a wrong model, and price the plan under the true one. --set and --model change both."""
+    """Plan under a wrong model, and evaluate the plan under the true one. --set and --model change both."""
     from jaxnv.report.study_tables import print_model_error
 
     if not (assumed or average_substitution or one_mode or correlation is not None):
@@ -156,7 +156,7 @@ def scenarios(
     file: File, model: OwnModel = None, out: Out = None, as_json: Json = False, assignments: Assignments = None
 ) -> None:
     """Show the scenarios' moments, or save the scenarios themselves."""
-    from jaxnv.files.results import Rows
+    from jaxnv.report.results import Rows
     from jaxnv.report.study_tables import print_moments
 
     with warnings_afterwards():
@@ -181,7 +181,7 @@ def backtest(
     assignments: Assignments = None,
 ) -> None:
     """Plan on earlier periods, score on later ones, and compare with ordering the mean."""
-    from jaxnv.files.results import Backtests
+    from jaxnv.report.results import Backtests
     from jaxnv.report.study_tables import print_backtests
 
     policies, spans = _names(policy), {"window": window, "every": every}

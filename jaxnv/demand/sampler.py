@@ -10,13 +10,13 @@ from jaxnv import limits
 from jaxnv.demand.correlation import normal_correlations
 from jaxnv.demand.distribution import Distribution, Regime, read_regimes
 from jaxnv.demand.matching import matched_levels
+from jaxnv.demand.random import RandomValues
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes, shift_and_stretch
+from jaxnv.demand.sobol import BITS, as_levels, sobol_levels, sobol_points
 from jaxnv.errors import InputError
 from jaxnv.tables.products import Products
 
-_REMEMBERED_CELLS = 2**20
-_BITS = 30
 FRESH_SETS = 8
 
 
@@ -27,17 +27,22 @@ class Sampler:
     drawn as a likely one, and a new probability changes only the weights.
     """
 
-    def __init__(self, distribution: Distribution, products: Products) -> None:
+    def __init__(self, distribution: Distribution, products: Products, random: RandomValues) -> None:
+        """The `random` values are drawn with demand, from further dimensions of the same points."""
+        random.check_rows(distribution.scenarios)
         limits.check_size(len(products), distribution.scenarios, "[demand] scenarios")
         if distribution.scenarios < len(distribution.states):
             raise InputError("should be at least the number of states", place="[demand] scenarios")
         self.distribution, self.regimes = distribution, read_regimes(distribution, products)
-        self._products = len(products)
+        self._products, self._random = len(products), random
 
     @functools.cached_property
     def scenarios(self) -> Scenarios:
-        levels = [matched_levels(self._independent(number), regime) for number, regime in enumerate(self.regimes)]
-        return self._mixed(levels, balanced=True)
+        every = list(map(self._independent, range(len(self.regimes))))
+        levels = [
+            matched_levels(own[: self._products], regime) for own, regime in zip(every, self.regimes, strict=True)
+        ]
+        return self._mixed(levels, [own[self._products :] for own in every], balanced=True)
 
     def fresh(self, count: int) -> Iterator[Scenarios]:
         """Sets of `count` scenarios in each state that no plan has seen, each unbiased and independent of the others.
@@ -45,22 +50,37 @@ class Sampler:
         They are random digital shifts of one new scrambling, which costs far less than a scrambling each.
         """
         rng = np.random.default_rng([self.distribution.seed, 1])
-        points = _points(self._products, count, rng)
+        points = sobol_points(self._products + self._random.dimensions, count, rng)
 
-        def shifted(regime: Regime) -> np.ndarray:
-            levels = _levels(points ^ rng.integers(2**_BITS, size=(len(points), 1), dtype=np.int32))
+        def correlated(levels: np.ndarray, regime: Regime) -> np.ndarray:
             if regime.copula.factor is None:
                 return levels
             return np.clip(special.ndtr(regime.copula.factor @ special.ndtri(levels)), 1e-12, 1 - 1e-12)
 
         for _ in range(FRESH_SETS):
-            yield self._mixed([shifted(regime) for regime in self.regimes], balanced=False)
+            every = [
+                as_levels(points ^ rng.integers(2**BITS, size=(len(points), 1), dtype=np.int32)) for _ in self.regimes
+            ]
+            levels = [
+                correlated(own[: self._products], regime) for own, regime in zip(every, self.regimes, strict=True)
+            ]
+            yield self._mixed(levels, [own[self._products :] for own in every], balanced=False)
+
+    def extremes(self) -> Scenarios:
+        """In each state, a scenario in which everything is very low and one in which everything is very high."""
+        levels = np.tile([1e-9, 1 - 1e-9], (self._products + self._random.dimensions, 1))
+        states = len(self.regimes)
+        return self._mixed([levels[: self._products]] * states, [levels[self._products :]] * states, balanced=False)
 
     def slopes(self) -> DemandSlopes:
         """How the scenarios move with each product's parameters, on the same random numbers."""
         if self.distribution.states:
             return shift_and_stretch(self.scenarios)
-        marginals, copula, independent = self.regimes[0].marginals, self.regimes[0].copula, self._independent(0)
+        marginals, copula, independent = (
+            self.regimes[0].marginals,
+            self.regimes[0].copula,
+            self._independent(0)[: self._products],
+        )
         levels, jumps, tuning = matched_levels(independent, self.regimes[0]), {}, {}
         own = shift_and_stretch(self.scenarios).own if marginals.family == "fuzzy" else {}
         for parameter in marginals.parameters:
@@ -81,53 +101,23 @@ class Sampler:
 
     def _independent(self, number: int) -> np.ndarray:
         count = len(range(number, self.distribution.scenarios, len(self.regimes)))
-        return sobol_levels(self._products, count, self.distribution.seed, 2 * number)  # stream 1 is the fresh one
+        return sobol_levels(
+            self._products + self._random.dimensions, count, self.distribution.seed, 2 * number
+        )  # stream 1 is the fresh one
 
-    def _mixed(self, levels: list[np.ndarray], balanced: bool) -> Scenarios:
+    def _mixed(self, levels: list[np.ndarray], other_levels: list[np.ndarray], balanced: bool) -> Scenarios:
+        """From each state's probabilities of demand, and of the other random values."""
         regimes, count = self.regimes, sum(each.shape[1] for each in levels)
         continuous = all(regime.marginals.continuous for regime in regimes)
+        others = np.empty((self._random.dimensions, count))
+        for number, its_levels in enumerate(other_levels):
+            others[:, number :: len(regimes)] = its_levels
+        random = self._random.drawn(others) | self._random.given
         if len(regimes) == 1:
-            return Scenarios.equally_likely(regimes[0].marginals.quantiles(levels[0]), balanced, continuous)
+            demand = regimes[0].marginals.quantiles(levels[0])
+            return Scenarios(demand, np.full(count, 1 / count), balanced, continuous, random)
         demand, weights = np.empty((self._products, count)), np.empty(count)
         for number, (regime, its_levels) in enumerate(zip(regimes, levels, strict=True)):
             demand[:, number :: len(regimes)] = regime.marginals.quantiles(its_levels)
             weights[number :: len(regimes)] = regime.probability / its_levels.shape[1]
-        return Scenarios(demand, weights, balanced and weights.min() == weights.max(), continuous)
-
-
-@functools.lru_cache(maxsize=4)
-def review_normals(products: int) -> np.ndarray:
-    """The random numbers of the simulated periods that periodic review is optimised on."""
-    count = 2048 if products <= 12 else 1024
-    middles = (np.floor(sobol_levels(products, count, 0) * count) + 0.5) / count
-    return special.ndtri(middles)
-
-
-def rough_demand(mean: np.ndarray) -> Scenarios:
-    """A period's Poisson demand by the normal approximation. It only guides where a search starts."""
-    demand = np.maximum(mean[:, None] + np.sqrt(mean)[:, None] * review_normals(len(mean)), 0)
-    return Scenarios.equally_likely(demand, balanced=True, continuous=True)
-
-
-def sobol_levels(products: int, count: int, seed: int, stream: int = 0) -> np.ndarray:
-    """Evenly spread probabilities, products × scenarios. They may be shared, and must not be changed."""
-    return (_remembered if count * products <= _REMEMBERED_CELLS else _drawn)(products, count, seed, stream)
-
-
-def _drawn(products: int, count: int, seed: int, stream: int) -> np.ndarray:
-    return _levels(_points(products, count, np.random.default_rng([seed, stream])))
-
-
-_remembered = functools.lru_cache(maxsize=4)(_drawn)  # every point of a sweep asks for the same
-
-
-def _points(products: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Sobol points as whole numbers below 2**_BITS."""
-    from scipy.stats import qmc  # slow to import, and a history never needs it
-
-    points = qmc.Sobol(products, bits=_BITS, rng=rng).random_base2((count - 1).bit_length())[:count]
-    return np.ascontiguousarray((points.T * 2**_BITS).astype(np.int32))
-
-
-def _levels(points: np.ndarray) -> np.ndarray:
-    return (points + 0.5) / 2**_BITS  # never 0 or 1, where quantiles are infinite
+        return Scenarios(demand, weights, balanced and weights.min() == weights.max(), continuous, random)

@@ -1,7 +1,7 @@
 """The one form of demand that the rest of jaxnv sees."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 _ROUNDING = 1e-12  # of summed weights; of two equally good orders, the smaller is taken
 _GRAIN_SAMPLE = 1024
 _PASSES_IN_A_SORT = 8
-_SORTED_CELLS = 2**19  # Up to so many, a sorted copy of demand is kept.
+_SORTED_CELLS = 2**19  # Up to this size, a sorted copy of demand is kept.
 _BLOCK_CELLS = 2**16  # a few float64 arrays of this size stay in a core's cache
 
 
@@ -21,6 +21,7 @@ class Scenarios:
     weights: np.ndarray
     balanced: bool = False  # the order is such that any leading run of scenarios is a fair sample
     continuous: bool = False  # known to have no demand above zero twice
+    random: Mapping[str, np.ndarray] = field(default_factory=dict)  # a user's other random values, scenarios last
 
     @classmethod
     def equally_likely(cls, demand: np.ndarray, balanced: bool = False, continuous: bool = False) -> "Scenarios":
@@ -42,9 +43,9 @@ class Scenarios:
         """The chance that two scenarios have the same demand above zero, for the product where it is highest."""
         if self.continuous and len(self) >= _GRAIN_SAMPLE:
             return 1 / _GRAIN_SAMPLE
-        sample, weights = self.sample(_GRAIN_SAMPLE)
-        highest = 0.0
-        for demand in sample:
+        sample = self.sample(_GRAIN_SAMPLE)
+        highest, weights = 0.0, sample.weights
+        for demand in sample.demand:
             order = np.argsort(demand)
             starts = np.flatnonzero(np.diff(demand[order], prepend=0))  # of each run of one value
             highest = max(highest, np.sum(np.add.reduceat(weights[order], starts) ** 2) if len(starts) else 0.0)
@@ -82,18 +83,19 @@ class Scenarios:
     def _sorted(self) -> np.ndarray:
         return np.sort(self.demand, axis=1)
 
-    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The demand and weights of a fair sample of at most `count` scenarios."""
+    def sample(self, count: int) -> "Scenarios":
+        """A fair sample of at most `count` of them."""
         if count >= len(self):
-            return self.demand, self.weights
+            return self
         rows = np.arange(count)
         if not self.balanced:
             order = np.argsort(self.demand.sum(axis=0), kind="stable")
             rows = order[np.searchsorted(np.cumsum(self.weights[order]), (rows + 0.5) / count)]
-        return self.demand[:, rows], np.full(count, 1 / count)
+        random = {name: values[..., rows] for name, values in self.random.items()}
+        return Scenarios(self.demand[:, rows], np.full(count, 1 / count), random=random)
 
     def blocks(self, plans: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Demand and weights a few scenarios at a time, which bounds the memory that work on so many plans needs."""
+        """Demand and weights a few scenarios at a time, which bounds the memory that work on this number of plans needs."""
         width = max(256, _BLOCK_CELLS // (plans * len(self.demand)))
         for start in range(0, len(self), width):
             yield self.demand[:, start : start + width], self.weights[start : start + width]

@@ -27,8 +27,8 @@ from jaxnv.files.overrides import override_document
 from jaxnv.files.problem_file import read_sales, read_stock_count
 from jaxnv.files.stock_columns import stock_column
 from jaxnv.files.tables import Conventions
+from jaxnv.models.replenishment.keys import Replenishment
 from jaxnv.problem.count import Count, Known, read_count
-from jaxnv.problem.replenishment import Replenishment
 from jaxnv.tables.products import CATEGORY
 from jaxnv.tables.table import Table, folded
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxnv.errors import InputError, suggestion
 from jaxnv.files.text import opened
-from jaxnv.models.base import Model
+from jaxnv.models.own.base import Model
 
 
 def read_model(given: str) -> Any:

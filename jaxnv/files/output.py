@@ -4,8 +4,12 @@ import os
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from jaxnv.errors import InputError
+from jaxnv.tables.table import escaped
 
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
@@ -47,3 +51,12 @@ def _draft(path: Path) -> Path:
 
 def _unwritable(path: Path, error: OSError) -> InputError:
     return InputError(f"cannot be written ({error.strerror}); choose another place", str(path))
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    def safe(cell: Any) -> Any:
+        return escaped(cell) if isinstance(cell, str) else cell
+
+    frame = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(safe))
+    text = frame.rename(columns=safe).to_csv(index=False, lineterminator="\n")
+    return text if text.isascii() else "\N{ZERO WIDTH NO-BREAK SPACE}" + text  # or Excel takes it for a code page

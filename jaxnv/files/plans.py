@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
+from jaxnv.core.plan import FORMAT
 from jaxnv.errors import InputError
 from jaxnv.files.tables import read_table
 from jaxnv.files.text import opened
-from jaxnv.problem.plan import FORMAT
 from jaxnv.problem.problem import Problem
 from jaxnv.tables.table import Table
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxnv.core.constraints import Constraints, Risk
+from jaxnv.core.settings import Settings
 from jaxnv.demand.distribution import Distribution, State
 from jaxnv.demand.forecast.keys import Forecast
 from jaxnv.demand.history import History
@@ -19,13 +21,11 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.stacked import stacked_header
 from jaxnv.files.tables import Conventions, read_table, split_sheet
 from jaxnv.files.toml import read_toml
+from jaxnv.models.replenishment.keys import Replenishment
+from jaxnv.models.review.keys import Review
 from jaxnv.options import check_keys
-from jaxnv.problem.constraints import Constraints, Risk
 from jaxnv.problem.count.headers import likeness_to_a_count
 from jaxnv.problem.problem import Problem
-from jaxnv.problem.replenishment import Replenishment
-from jaxnv.problem.review import Review
-from jaxnv.problem.settings import Settings
 from jaxnv.problem.substitution import Substitution
 from jaxnv.tables.products import CATEGORY, COLUMNS, only_products
 from jaxnv.tables.table import Table

@@ -14,10 +14,9 @@ import tomlkit
 from jaxnv.errors import InputError
 from jaxnv.files.from_count import columns_to_write
 from jaxnv.files.from_sales import Description
-from jaxnv.files.output import write_whole
+from jaxnv.files.output import as_csv, write_whole
 from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
-from jaxnv.files.results import as_csv
 from jaxnv.files.tables import split_sheet
 from jaxnv.problem.count.headers import OWN_HEADERS
 from jaxnv.tables.products import CATEGORY, COLUMNS, KEEPING_COLUMNS

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pydantic
 
+from jaxnv.core.customers import Customers
 from jaxnv.demand.estimation.stacked import Rates
 from jaxnv.errors import InputError, listing, warn
 from jaxnv.options import options
-from jaxnv.problem.customers import Customers
 from jaxnv.tables.products import Products
 from jaxnv.tables.square import product_square
 

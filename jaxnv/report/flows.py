@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.plan import Plan
 from jaxnv.errors import InputError
-from jaxnv.problem.plan import Plan
 
 _NEGLIGIBLE = 1e-6  # of all sales
 _NAMED = 3

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
+from jaxnv.core.plan import Plan
 from jaxnv.demand.forecast.forecaster import Prediction
-from jaxnv.problem.plan import Plan
 from jaxnv.report.figures import COLOURS, literal, panels
 
 MOST_PRODUCTS = 24

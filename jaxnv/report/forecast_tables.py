@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from jaxnv.problem.plan import Plan
+from jaxnv.core.plan import Plan
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_table, print_text
 from jaxnv.report.plan_tables import without_substitution
 

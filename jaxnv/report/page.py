@@ -9,14 +9,13 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-import jaxnv
+from jaxnv.core.plan import Plan
 from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.errors import InputError, counted, printable, warnings_held
-from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.reasons import reasons
-from jaxnv.models.choice import checked, instance_of, model_of
-from jaxnv.problem.plan import Plan
+from jaxnv.problem.instances import checked, instance_of, model_of
+from jaxnv.problem.plans import evaluate
 from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.reasons import reasons
 from jaxnv.report import forecast_plots, plan_plots
 from jaxnv.report.figures import rendered
 from jaxnv.report.flows import diversions
@@ -27,9 +26,10 @@ from jaxnv.report.stock_tables import in_all, period_names
 from jaxnv.report.warnings import of_periods
 from jaxnv.tables.products import CATEGORY
 from jaxnv.tables.table import folded
+from jaxnv.version import __version__
 
 if TYPE_CHECKING:
-    from jaxnv.solver.runtime.clock import Progress
+    from jaxnv.core.runtime import Progress
     from jaxnv.studies.estimate import DemandEstimate
 
 _IGNORING, _TEXTBOOK, _WHOLE_RANGE = "ignoring substitution", "textbook orders", "and keeping every product"
@@ -56,7 +56,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
     notes = [
         *(
             each.replace(f"{problem.count.source}: ", "Stock count: ", 1) if problem.count else each
-            for each in problem.stock_messages
+            for each in problem.sources.stock_messages
         ),
         *(problem.periods.notes if problem.periods else ()),
         *(problem.forecaster.notes if problem.forecaster else ()),
@@ -64,13 +64,15 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
     changes = problem.forecaster.own_changes() if problem.forecaster else []
     coming, found = [each for period in by_period for each in predictions[period].with_following], None
     if problem.estimator is not None:
+        from jaxnv.studies.estimate import estimate
+
         with warnings_held():
-            found = jaxnv.estimate(problem, progress=progress)
+            found = estimate(problem, progress=progress)
         notes += found.notes
     with warnings_held():
         problem = (problem.for_period(coming[0]) if coming else problem).as_fitted()
     problem = checked(problem)
-    rivals = _rivals(problem, plan, progress)
+    instance, rivals = instance_of(problem), _rivals(problem, plan, progress)
     ignoring, whole_range = next(iter(rivals.values()), None), rivals.get(_WHOLE_RANGE)
     money, whole = (
         formatter([*plan.profit, plan.expected_profit], 2),
@@ -114,8 +116,8 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         at_stake=[each.message for each in warnings if each.kind == "substitution"],
         warnings=[each.message for each in warnings if each.kind != "substitution"],
         is_assumed=_IGNORING in rivals and not (problem.substitution.estimate or problem.customers.never_substitute),
-        spend=plan.orders * instance_of(problem).products["cost"],
-        dropped=reasons(Feasible(instance_of(problem), problem.constraints), plan, withdrawn, money, ~plan.stocked),
+        spend=plan.orders * instance.products["cost"],
+        dropped=reasons(instance, plan, withdrawn, money, ~plan.stocked),
         flows=flows,
         missed=[at for at in np.argsort([-flow.missed for flow in flows], kind="stable") if flows[at].missed],
         ignoring=ignoring,
@@ -142,7 +144,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         most_drawn=forecast_plots.MOST_PRODUCTS,
         notes=notes,
         changes=changes,
-        version=jaxnv.__version__,
+        version=__version__,
     )
 
 
@@ -169,9 +171,11 @@ def _counted(plan: Plan) -> list[np.ndarray]:
 
 
 def _rivals(problem: Problem, plan: Plan, progress: "Progress | None") -> dict[str, Plan]:
-    """The plans to compare with, each priced under the full model."""
-    if plan.ahead is not None:
-        return {_LEVELS: model_of(problem).baselines(problem, plan)["baseline"]}
+    """The plans to compare with, each evaluated under the full model and with this plan's other decisions."""
+    from jaxnv.problem.planning import baseline_of, solve
+
+    if plan.ahead is not None and (levels := baseline_of(problem, plan)) is not None:
+        return {_LEVELS: levels}
     try:
         with warnings_held():
             alone = problem.ignoring_substitution()
@@ -180,10 +184,10 @@ def _rivals(problem: Problem, plan: Plan, progress: "Progress | None") -> dict[s
             raise
         return {}  # The table's prices and costs alone make no newsvendor.
     label = _IGNORING if problem.model is None else _TEXTBOOK
-    rivals = {label: jaxnv.evaluate(problem, jaxnv.solve(alone, progress=progress))}
+    rivals = {label: evaluate(problem, solve(alone, progress=progress), plan.decisions)}
     if "independent" in model_of(problem).traits.policies:
         # Part of the gain over that policy is only from dropping what cannot pay, which needs no model of customers.
-        whole_range = plan if plan.policy == "independent" else jaxnv.solve(problem, "independent", progress=progress)
+        whole_range = plan if plan.policy == "independent" else solve(problem, "independent", progress=progress)
         if (whole_range.stocked != rivals[label].stocked).any():
             rivals[_WHOLE_RANGE] = whole_range
     return rivals

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from jaxnv.problem.plan import Plan
+from jaxnv.core.plan import Plan
 from jaxnv.report.figures import COLOURS, literal, panels
 from jaxnv.report.flows import diversions
 

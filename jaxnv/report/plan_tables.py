@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from jaxnv.core.plan import Plan
 from jaxnv.errors import listing
-from jaxnv.problem.plan import Plan
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.stock_tables import print_todays_order
 
@@ -14,7 +14,7 @@ _MOST_FLOWS = 15
 _FILL_RATE = "fill\nrate"
 _STATUS = {
     "converged": "converged",
-    "not-converged": "not converged: these orders are priced exactly, but better ones lie nearby",
+    "not-converged": "not converged: these orders are evaluated exactly, but better ones lie nearby",
     "time-limit": "time limit reached: this is the best plan found so far",
     "evaluated": "evaluated as given",
 }
@@ -89,9 +89,9 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
         )
     if within := plan.profit_interval:
         interval = f"{within.confidence:.0%} interval {money(within.low)} to {money(within.high)}"
-        yield "Priced by", f"simulating {within.scenarios:,} periods ({interval})"
+        yield "Evaluated by", f"simulating {within.scenarios:,} periods ({interval})"
     elif plan.priced_by == "markov-chain":
-        yield "Priced by", "the Markov chain, exactly"
+        yield "Evaluated by", "the Markov chain, exactly"
     if plan.policy in ("independent", "assorted"):
         yield "Assumed profit", f"{money(plan.assumed_profit)} (by the {plan.policy} policy)"
     if fresh := plan.fresh_profit:

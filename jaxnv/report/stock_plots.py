@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxnv.core.plan import Plan
 from jaxnv.errors import InputError
-from jaxnv.problem.plan import Plan
 from jaxnv.report.figures import COLOURS, literal, panels
 from jaxnv.report.forecast_plots import MOST_PRODUCTS
 

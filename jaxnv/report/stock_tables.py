@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxnv.problem.plan import Plan, StockAhead
+from jaxnv.core.plan import Plan, StockAhead
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_table, print_text
 
 _MOST_PERIODS = 14

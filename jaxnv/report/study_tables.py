@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxnv.core.plan import Plan
 from jaxnv.errors import counted, listing
-from jaxnv.problem.plan import Plan
 from jaxnv.problem.problem import Problem
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.plan_tables import breaches, without_substitution
 
 if TYPE_CHECKING:
-    from jaxnv.files.results import Backtests
+    from jaxnv.report.results import Backtests
     from jaxnv.studies.backtest import Backtest
     from jaxnv.studies.model_error import ModelError
     from jaxnv.studies.sensitivity import Sensitivity

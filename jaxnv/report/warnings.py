@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
+from jaxnv.core.plan import Plan, PlanWarning
 from jaxnv.errors import counted, listing
-from jaxnv.files.results import Comparison, OrderSheet, Stores
-from jaxnv.problem.plan import Plan, PlanWarning
 from jaxnv.report.layout import day_and_date
+from jaxnv.report.results import Comparison, OrderSheet, Stores
 
 _MOST_OF_A_KIND = 5
 # The gravest comes last, as that is what a terminal leaves in view.

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.arrays import PerProduct, dot
+from jaxnv.arrays import PerProduct, dot
+from jaxnv.core.pytree import Guess, SmoothModel
 from jaxnv.smooth.limits import most_affordable
-from jaxnv.smooth.model import SmoothModel
 
 # Orders as multiples of mean demand: in steps of 9% within a factor of eight, and doubling beyond.
 MULTIPLES = 2.0 ** np.concatenate([np.arange(-10, -3), np.arange(-24, 25) / 8, np.arange(4, 13)])
@@ -22,12 +22,6 @@ _TEMPERATURE = 0.05
 _LEAST_UNIT_PROFIT = 1e-3  # Of the products' mean. A flat curve must not make a step infinite.
 
 Curve = Float[Array, "points products"]
-
-
-class Guess(NamedTuple):
-    orders: PerProduct
-    demand_scale: PerProduct  # the size of a meaningful change to each order
-    unit_profits: PerProduct  # the most that one unit more or less can change profit by
 
 
 class Curves(NamedTuple):
@@ -53,7 +47,7 @@ def profit_curves(model: SmoothModel, stocked: PerProduct) -> Curves:
     orders = jnp.minimum(jnp.asarray(MULTIPLES, mean.dtype)[:, None] * mean, most_affordable(model))
 
     def expected_profit(orders: PerProduct) -> Array:
-        return dot(model.definition.smooth_profit(model, orders, stocked, _TEMPERATURE * model.spread), model.weights)
+        return dot(model.profit.in_scenarios(model, orders, stocked, _TEMPERATURE * model.spread), model.weights)
 
     values, slopes = jax.lax.map(jax.value_and_grad(expected_profit), stocked * orders)
     slopes = jnp.where(stocked * orders > 0, slopes, 0)
@@ -77,7 +71,10 @@ def profit_curves(model: SmoothModel, stocked: PerProduct) -> Curves:
     return Curves(orders, gains, best, underage, jnp.maximum(overage, jnp.maximum(least, -underage)), failed)
 
 
-def measured_guess(model: SmoothModel, stocked: PerProduct) -> Guess:
+def first_guess(model: SmoothModel, stocked: PerProduct) -> Guess:
+    """The model's own, or else measured from its profit curves."""
+    if model.profit.first_guess is not None:
+        return model.profit.first_guess(model, stocked)
     curves = profit_curves(model, stocked)
     span = jnp.maximum(curves.underage, 0) + curves.overage
     # A newsvendor's slope falls from underage to −overage as demand's probability rises from 0 to 1.

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.arrays import PerProduct
-from jaxnv.smooth.model import SmoothModel
+from jaxnv.arrays import PerProduct
+from jaxnv.core.pytree import SmoothModel
 
 
 def on_hand(model: SmoothModel) -> PerProduct:
@@ -15,7 +15,8 @@ def on_hand(model: SmoothModel) -> PerProduct:
 def order_bounds(model: SmoothModel, stocked: PerProduct) -> tuple[PerProduct, PerProduct]:
     lower = jnp.zeros_like(model.price) if model.min_order is None else model.min_order
     lower += on_hand(model)
-    if model.min_fill_rate is not None and (needed := model.definition.smooth_fill_floors(model, stocked)) is not None:
+    if model.min_fill_rate is not None and model.profit.fill_floors is not None:
+        needed = model.profit.fill_floors(model, stocked)
         lower = jnp.where(needed > lower, needed, lower)
     upper = jnp.full_like(lower, jnp.inf) if model.max_order is None else model.max_order + on_hand(model)
     return jnp.where(stocked > 0, lower, 0), jnp.where(stocked > 0, upper, 0)

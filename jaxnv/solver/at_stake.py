@@ -8,38 +8,20 @@ allowance unused. Where plans can be evaluated quickly, a walk from a safe plan 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.plans import as_evaluated
-from jaxnv.models.base import Rule
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.plan import Limit
-from jaxnv.problem.problem import Problem
+from jaxnv.core.choices import Choices
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance, Job
+from jaxnv.core.plan import Found, Limit
+from jaxnv.core.runtime import Clock
 from jaxnv.solver import tuning
-from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.search.candidates import Found
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.safe_moves import after_safe_moves
 
 Search = Callable[[Instance, Choices], Found]
-
 _GOLDEN = (5**0.5 - 1) / 2  # The fractional parts of its multiples are spread evenly, however many there are.
-
-
-def most_at_stake(problem: Problem) -> float | None:
-    """None if the problem has no such limit, or no substitution for it to be about."""
-    most = problem.substitution.most_at_stake
-    return None if most is None or problem.model is not None or problem.customers.never_substitute else most
-
-
-def objective_of(instance: Instance, orders: np.ndarray, rule: Rule | None = None) -> float:
-    instance, stocked, quantities = as_evaluated(instance, orders, rule)
-    evaluator = instance.evaluator(stocked)
-    return evaluator.profit(quantities) if instance.risk is None else evaluator.objective(quantities)
 
 
 def least_allowed(best: np.ndarray | float, most: float) -> np.ndarray:
@@ -54,30 +36,23 @@ class _Trial(NamedTuple):
 
 
 class Stake:
-    """The constraint of one problem. `search` finds the best plan for any customers, among any choices."""
+    """The constraint of one problem. `plain` is the best plan if nobody substitutes, which then has `earned`."""
 
-    def __init__(self, feasible: Feasible, most: float, search: Search) -> None:
-        instance = feasible.instance
-        self._nobody, self._most = instance.model.assumed(instance, "independent"), most
-        self._choices = Choices.any_feasible(feasible)
-        self.without_substitution = self._tried(search(self._nobody, self._choices), 0.0)  # the best plan then
-        self.is_quick = self._nobody.model.traits.quick_evaluator
-
-    def holds(self, orders: np.ndarray, rule: Rule | None) -> bool:
-        return bool(objective_of(self._nobody, orders, rule) >= self._least)
-
-    @cached_property
-    def _least(self) -> float:
-        return float(least_allowed(self.without_substitution.earned, self._most))
+    def __init__(self, job: Job, plain: Found, earned: float) -> None:
+        assert job.instance.most_at_stake is not None
+        self._nobody, self._most = job.instance.model.assumed(job.instance, "independent"), job.instance.most_at_stake
+        self._choices, self.without_substitution = job.choices, _Trial(plain, earned, 0.0)
+        self._least, self.is_quick = float(least_allowed(earned, self._most)), self._nobody.model.traits.quick_evaluator
 
     def _tried(self, found: Found, part: float = 1.0) -> _Trial:
-        return _Trial(found, objective_of(self._nobody, found.orders, found.rule), part)
+        return _Trial(found, self._nobody.objectives([found])[0], part)
 
-    def best(self, instance: Instance, feasible: Feasible, choices: Choices, search: Search, clock: Clock) -> Found:
-        """The best plan that is safe. If none of these choices is, it is held to the best that they allow."""
-        bold = self._tried(search(instance, choices))
-        if bold.earned >= self._least:
-            return bold.found
+    def best(self, job: Job, unsafe: Found, search: Search, clock: Clock) -> Found:
+        """The best plan that is safe. If none of the job's choices is, it is held to the best that they allow.
+
+        `unsafe` is the job's best plan without the limit, and `search` finds that for other customers or choices.
+        """
+        (instance, feasible, choices), bold = job, self._tried(unsafe)
         is_free = (choices.pinned == self._choices.pinned).all() and (choices.free == self._choices.free).all()
         plain = self.without_substitution if is_free else self._tried(search(self._nobody, choices), 0.0)
         least = self._least if plain.earned >= self._least else float(least_allowed(plain.earned, self._most))
@@ -85,7 +60,7 @@ class Stake:
         safe: list[tuple[_Trial, float | None]] = [(trial, None) for trial in trials if trial.earned >= least]
         if self.is_quick:
             safe += self._walks(instance, feasible, trials, least, search, clock)
-        chosen, rate = max(safe, key=lambda pair: objective_of(instance, pair[0].found.orders, pair[0].found.rule))
+        chosen, rate = max(safe, key=lambda pair: instance.objectives([pair[0].found])[0])
         if self.is_quick:
             known = np.array([trial.found.orders for trial in trials])
             orders = after_safe_moves(
@@ -151,8 +126,7 @@ class Stake:
             return reached, None
         ends = [_between(feasible, start.found, end.found, np.clip(low + step, 0, 1)) for step in (-0.05, 0.05)]
         gain, loss = (
-            np.diff([objective_of(each, (at or reached.found).orders) for at in ends])[0]
-            for each in (instance, self._nobody)
+            np.diff([each.objectives([at or reached.found])[0] for at in ends])[0] for each in (instance, self._nobody)
         )
         return reached, float(max(gain, 0) / -loss) if loss < 0 else None
 
@@ -170,6 +144,8 @@ def _between(feasible: Feasible, start: Found, end: Found, way: float) -> Found 
     bought = start.orders + np.where(jumps, way > turn, way) * (end.orders - start.orders)
     if not feasible.allows(stocked[None])[0]:
         return None
+    assert start.multipliers is not None
+    assert end.multipliers is not None
     floors, multipliers = (
         feasible.floors(stocked[None]),
         start.multipliers + way * (end.multipliers - start.multipliers),

@@ -1,204 +1,124 @@
 """Ma et al.'s five policies: what each assumes of customers, and which products it may leave out."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
-import optax
 
-from jaxnv.errors import InputError, blaming, listing, suggestion
-from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.plans import as_evaluated, evaluated
-from jaxnv.models.base import POLICIES, Rule
-from jaxnv.models.choice import checked, instance_of, model_of, refuse_a_rule
-from jaxnv.models.custom import check_evaluator
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import Problem
-from jaxnv.solver.at_stake import Stake, most_at_stake
-from jaxnv.solver.certify import certified
-from jaxnv.solver.runtime.batch import Batch
-from jaxnv.solver.runtime.clock import Clock, Progress
-from jaxnv.solver.runtime.devices import find_device, one_blas_thread
-from jaxnv.solver.search.assortments import search
-from jaxnv.solver.search.candidates import Found
-from jaxnv.solver.search.choices import Choices
-
-
-def solve(
-    problem: Problem,
-    policy: str = "global",
-    *,
-    optimizer: optax.GradientTransformation | None = None,
-    certify: bool = False,
-    progress: Progress | None = None,
-) -> Plan:
-    """Choose the products to stock and their orders.
-
-    Args:
-        problem: the problem. Its `solver` settings say how to solve it.
-        policy: "global" is the best plan. The others ignore part of the model, as `compare` shows.
-        optimizer: any Optax transformation, in place of the tuned Adam. It sees orders in standard deviations of
-            demand, and its updates are annealed. Reuse one object, as each new one compiles anew.
-        certify: also prove an `upper_bound` on what any plan can earn on the problem's scenarios.
-        progress: called with the name of a stage, the parts of it that are done, and their total.
-
-    >>> products = {"name": ["navy", "red"], "price": 9, "cost": 6, "fixed_cost": 15, "walk_away": 0.5}
-    >>> solve(Problem(products, demand=[[20, 4], [26, 8]])).orders
-    array([22.,  0.])
-    """
-    problem = checked(problem)
-    check_policy(policy, problem)
-    if certify:
-        refuse_a_rule(problem, "certify", "leave it out")
-    return Planner(problem, optimizer, progress).plan(policy, certify)
-
-
-def compare(
-    problem: Problem, *, optimizer: optax.GradientTransformation | None = None, progress: Progress | None = None
-) -> dict[str, Plan]:
-    """Each policy's plan, in the paper's order: independent, assorted, substituted, sequential, global.
-
-    A model may add baselines, such as the levels that ignore substitution and give every product one fill rate.
-    """
-    problem = checked(problem)
-    for policy in POLICIES:
-        check_policy(policy, problem)
-    planner = Planner(problem, optimizer, progress)
-    plans = {policy: planner.plan(policy) for policy in POLICIES}
-    # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
-    best = max(
-        (
-            plan
-            for plan in reversed(plans.values())
-            if plan.policy == "global" or (not plan.violations and planner.is_safe(plan.orders, plan.trained))
-        ),
-        key=lambda plan: plan.objective,
-    )
-    kept: dict[str, Any] = {field: getattr(plans["global"], field) for field in ("policy", "status", "search")}
-    plans["global"] = replace(best, assumed_profit=best.expected_profit, **kept)
-    return plans | model_of(problem).baselines(problem, plans["global"])
-
-
-def check_policy(policy: object, problem: Problem) -> None:
-    if policy not in POLICIES:
-        raise InputError(f"{policy!r} is not a policy; {suggestion(str(policy), POLICIES)}", place="policy")
-    if policy not in (model := model_of(problem)).traits.policies:
-        cause = (
-            f"{policy!r} needs to switch substitution off, and the model {model.name} does not say which part that is"
-        )
-        raise InputError(f"{cause}; it has only {listing(model.traits.policies)}", place="policy")
-
-
-def check_optimizer(optimizer: object, problem: Problem) -> None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(
-            f"should be an Optax transformation, such as optax.adam(0.3), not {optimizer!r}", place="optimizer"
-        )
-    if optimizer is not None and problem.solver.method == "random-walk":
-        raise InputError('the random walk takes no optimizer; use method = "gradient"', place="optimizer")
-    if optimizer is not None:
-        refuse_a_rule(problem, "an optimizer", "leave it out")
-    if optimizer is not None and (model := model_of(problem)).ascent() is not None:
-        raise InputError(f"the {model.name} model has an ascent of its own; leave it out", place="optimizer")
+from jaxnv.core.choices import Choices
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance, Job, by_instance
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Clock, Runtime
+from jaxnv.solver.at_stake import Stake, least_allowed
 
 
 class Planner:
-    def __init__(
-        self,
-        problem: Problem,
-        optimizer: optax.GradientTransformation | None,
-        progress: Progress | None,
-        batch: Batch | None = None,
-    ) -> None:
-        check_optimizer(optimizer, problem)
-        self.problem, self._optimizer, self._progress, self._batch = problem, optimizer, progress, batch
-        self._assorted: tuple[Found, bool] | None = None  # the sequential policy starts from it
-        self.stake: Stake | None = None  # once it has searched, if the problem has a `most_at_stake`
+    """It plans for a batch of instances. Each of its methods has a result for every problem in them, in order."""
 
-    def plan(self, policy: str, certify: bool = False) -> Plan:
-        clock = Clock(self.problem.solver.time_limit, self._progress)
-        with one_blas_thread(), blaming(self.problem.source):
-            found, status = self.decide(policy, clock)
-            clock.report("Pricing", 0, 1)
-            plan = evaluated(self.problem, found.orders, found.stocked, found.multipliers, found.rule)
-        if self.problem.model is not None and model_of(self.problem).defines("evaluator"):
-            check_evaluator(instance_of(self.problem), plan.stocked, plan.orders, plan.expected_profit)
-        assumed = self.assumed_profit(policy, plan.orders, found.rule, plan.expected_profit)
-        plan = replace(plan, policy=policy, status=status, search=found.search, assumed_profit=assumed)
-        if (limit := found.at_stake) is not None and self.is_safe(found.orders, found.rule):
-            plan = replace(plan, binding=(limit, *plan.binding))
-        elif limit is not None:
-            plan = replace(plan, violations=(limit, *plan.violations))
-        return certified(self.problem, plan, found.multipliers, clock) if certify else plan
+    def __init__(self, instances: Sequence[Instance], runtime: Runtime) -> None:
+        """It raises `InfeasibleError` if some instance's constraints leave no plan."""
+        self._jobs, self._runtime = [Job.of(instance) for instance in instances], runtime
+        self._problems = [(job, at) for job in self._jobs for at in range(job.instance.problems)]
+        self._assorted: list[Found] | None = None  # The sequential policy starts from these.
+        # For each problem with a `most_at_stake`: the best plan if nobody substitutes, and what it then earns.
+        self._without_substitution: dict[int, tuple[Found, float]] | None = None
 
-    def decide(self, policy: str, clock: Clock) -> tuple[Found, str]:
-        """The policy's orders, not yet evaluated, and their status."""
-        found = self._find(policy, clock)
-        return found, "time-limit" if clock.cut_short else "converged" if found.converged else "not-converged"
-
-    def assumed_profit(self, policy: str, orders: np.ndarray, rule: Rule | None, expected: float) -> float:
-        if policy not in ("independent", "assorted"):
-            return expected
-        instance, stocked, quantities = as_evaluated(instance_of(self.problem), orders, rule)
-        return instance.model.assumed(instance, policy).evaluator(stocked).profit(quantities)
-
-    def is_safe(self, orders: np.ndarray, rule: Rule | None) -> bool:
-        """Whether a plan keeps to `most_at_stake`. The planner must have decided on a plan of its own first."""
-        return self.stake is None or self.stake.holds(orders, rule)
-
-    def _assumed(self, policy: str) -> Instance:
-        instance = instance_of(self.problem)
-        return instance.model.assumed(instance, policy)
-
-    def _find(self, policy: str, clock: Clock) -> Found:
-        feasible = Feasible(instance_of(self.problem), self.problem.constraints)
-        choices = Choices.any_feasible(feasible)
+    def decide(self, policy: str, clock: Clock) -> list[Found]:
+        if policy == "global":
+            return self._search(policy, self._jobs, clock)
         if policy in ("independent", "substituted"):
             # They carry the whole range, and choose only if the constraints forbid that.
-            return self._search_within(choices.pinned | choices.free, policy, feasible, clock) or self._search(
-                policy, feasible, choices, clock
-            )
-        if policy == "global":
-            return self._search(policy, feasible, choices, clock)
+            jobs = [_within(job, job.choices.pinned | job.choices.free, policy) or job for job in self._jobs]
+            return self._search(policy, jobs, clock)
         if self._assorted is None:
             # The sequential policy keeps half of its time for its second step.
-            first = clock if policy == "assorted" else Clock(clock.remaining / 2, self._progress)
-            self._assorted = self._search("assorted", feasible, choices, first), first.cut_short
-        found, cut_short = self._assorted
-        if policy == "sequential":
-            found = (self._search_within(found.stocked, policy, feasible, clock) or found)._replace(search=found.search)
-        clock.cut_short |= cut_short
-        return found
+            first = clock if policy == "assorted" else Clock(clock.remaining / 2, clock.report)
+            self._assorted = self._search("assorted", self._jobs, first)
+        if policy == "assorted":
+            return self._assorted
+        ranges = zip(self._problems, self._assorted, strict=True)
+        jobs = [_within(job.only(at), found.stocked, policy) or job.only(at) for (job, at), found in ranges]
+        return [
+            then._replace(search=first.search, cut_short=first.cut_short or then.cut_short)
+            for first, then in zip(self._assorted, self._search(policy, jobs, clock), strict=True)
+        ]
 
-    def _search_within(self, stocked: np.ndarray, policy: str, feasible: Feasible, clock: Clock) -> Found | None:
-        """The orders of one assortment, or None if the constraints forbid it."""
-        instance, assumed = feasible.instance, self._assumed(policy)
-        # Where an empty shelf is the same as no product, a product may leave by having no order.
-        listing_matters = feasible.floors_vary or assumed.model.empty_shelf_matters(assumed)
-        noticed = listing_matters & (instance.customers.share + instance.scenarios.mean > 0)
-        feasible = Feasible(instance, feasible.constraints, may_be_empty=instance.products["required"] | ~noticed)
-        return (
-            self._search(policy, feasible, Choices.only(stocked), clock) if feasible.allows(stocked[None])[0] else None
-        )
-
-    def _search(self, policy: str, feasible: Feasible, choices: Choices, clock: Clock) -> Found:
-        settings, instance = self.problem.solver, self._assumed(policy)
-        where = self._batch or find_device(settings.device)
-
-        def best(instance: Instance, choices: Choices, limits: Feasible = feasible) -> Found:
-            return search(instance, limits, choices, settings, self._optimizer, where, clock)
-
-        most = most_at_stake(self.problem)
-        if most is not None and self.stake is None:
-            limits = Feasible(feasible.instance, feasible.constraints)
-            self.stake = Stake(limits, most, partial(best, limits=limits))
-        return (
-            best(instance, choices) if self.stake is None else self.stake.best(instance, feasible, choices, best, clock)
-        )
-
-    def within(self, stocked: np.ndarray, clock: Clock) -> Found:
+    def within(self, stocked: np.ndarray, clock: Clock) -> list[Found]:
         """The global policy's orders for one assortment, which the limits on orders must allow."""
-        feasible = Feasible(instance_of(self.problem), self.problem.constraints)
-        return self._search("global", feasible, Choices.only(stocked), clock)
+        return self._search("global", [job._replace(choices=Choices.only(stocked)) for job in self._jobs], clock)
+
+    def are_safe(self, plans: Sequence[Found]) -> np.ndarray:
+        """Whether each plan keeps to `most_at_stake`. The planner must have decided on plans of its own first."""
+        safe, first = np.ones(len(plans), bool), 0
+        for instance, own in by_instance((job.instance for job in self._jobs), plans):
+            if (
+                self._without_substitution
+                and first in self._without_substitution
+                and instance.most_at_stake is not None
+            ):
+                best = np.array([self._without_substitution[first + at][1] for at in range(len(own))])
+                earned = instance.model.assumed(instance, "independent").objectives(own)
+                safe[first : first + len(own)] = earned >= least_allowed(best, instance.most_at_stake)
+            first += len(own)
+        return safe
+
+    def stake(self, problem: int) -> Stake | None:
+        """Once it has searched, if the problem has a `most_at_stake`."""
+        if not self._without_substitution or problem not in self._without_substitution:
+            return None
+        job, at = self._problems[problem]
+        return Stake(job.only(at), *self._without_substitution[problem])
+
+    def _search(self, policy: str, jobs: Sequence[Job], clock: Clock) -> list[Found]:
+        runtime = self._runtime._replace(clock=clock)
+        if self._without_substitution is None:
+            self._without_substitution = self._best_if_nobody_substitutes(runtime)
+        jobs = [_assumed(job, policy) for job in jobs]
+        plans, problems = _solved(jobs, runtime), [(job, at) for job in jobs for at in range(job.instance.problems)]
+        for number in np.flatnonzero(~self.are_safe(plans)).tolist():
+            job, stake = problems[number][0].only(problems[number][1]), self.stake(number)
+            assert stake is not None
+            plans[number] = stake.best(job, plans[number], partial(_solved_alone, job.feasible, runtime), clock)
+        return [found._replace(cut_short=True) for found in plans] if clock.cut_short else plans
+
+    def _best_if_nobody_substitutes(self, runtime: Runtime) -> dict[int, tuple[Found, float]]:
+        jobs = [_assumed(job, "independent") for job in self._jobs if _has_a_stake(job.instance)]
+        plans = _solved(jobs, runtime)
+        instances = (job.instance for job in jobs)
+        earned = [value for instance, own in by_instance(instances, plans) for value in instance.objectives(own)]
+        numbers = [number for number, (job, _) in enumerate(self._problems) if _has_a_stake(job.instance)]
+        return dict(zip(numbers, zip(plans, earned, strict=True), strict=True))
+
+
+def _has_a_stake(instance: Instance) -> bool:
+    return instance.most_at_stake is not None and not instance.customers.never_substitute
+
+
+def _assumed(job: Job, policy: str) -> Job:
+    return job._replace(instance=job.instance.model.assumed(job.instance, policy))
+
+
+def _solved(jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
+    runs = itertools.groupby(jobs, lambda job: job.instance.model)
+    return [found for model, own in runs for found in model.solve(list(own), runtime)]
+
+
+def _solved_alone(feasible: Feasible, runtime: Runtime, instance: Instance, choices: Choices) -> Found:
+    return instance.model.solve([Job(instance, feasible, choices)], runtime)[0]
+
+
+def _within(job: Job, stocked: np.ndarray, policy: str) -> Job | None:
+    """The job of finding one assortment's orders, or None if the constraints forbid that assortment."""
+    instance, customers = job.instance, _assumed(job, policy).instance.customers
+    # Where an empty shelf is the same as no product, a product may leave by having no order. It is not the same under
+    # the market-share rule, where it still draws its share of other products' customers, and it may not be under a
+    # model whose customers cannot be switched off.
+    is_noticed = (
+        job.feasible.floors_vary
+        or "independent" not in instance.model.traits.policies
+        or (customers.matrix is None and not customers.never_substitute)
+    )
+    feasible = job.feasible.allowing_empty(~(is_noticed & (instance.customers.share + instance.scenarios.mean > 0)))
+    return Job(instance, feasible, Choices.only(stocked)) if feasible.allows(stocked[None])[0] else None

@@ -106,8 +106,8 @@ BLOCK_CELLS = 2**17
 LEADERS, LEADERS_FOR_PACKS, LEADERS_RESTARTED = 4, 48, 3
 # Of those, so many are sure of the last rung if the model works on pairs of products, and each step is dear.
 LEADERS_IF_PAIRWISE = 8
-# A stack's leaders are restarted up to so many more times, while that gains.
-RESTARTS_OF_A_STACK = 2
+# The leaders are restarted at most this many times, while that gains.
+RESTARTS = 3
 
 # ---- The mean-value surrogate
 
@@ -285,10 +285,7 @@ ALONG_A_RIDGE = Schedule(
 )
 # Among so many scenarios that all differ, a kink is worth about a millionth, and no order is moved onto one.
 KINKS_BLUR_FROM = 1024
-# A smooth surface needs fewer steps. In a stack, one more, on every scenario and too short to matter, shows the slopes.
-BRIEF_POLISH = Schedule(
-    steps=6, chunks_per_step=16, first_step=0.012, last_step=0.002, first_temperature=0.008, last_temperature=0.003
-)
+BRIEF_POLISH = POLISH._replace(steps=5, last_step=0.002, last_temperature=0.003, chunks_evaluated=32)
 LAST_LOOK = Schedule(
     steps=1,
     chunks_per_step=2**20,

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxnv.core.plan import CONFIDENCE, FORMAT
+from jaxnv.core.runtime import Progress
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, blaming, counted, warn, warnings_held
-from jaxnv.models.choice import checked
-from jaxnv.problem.plan import CONFIDENCE, FORMAT
-from jaxnv.problem.problem import WHOLE, Problem, check_problem
-from jaxnv.solver.runtime.clock import Progress
-from jaxnv.studies.carrying import carry
+from jaxnv.problem.instances import checked
+from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.sources import WHOLE
 from jaxnv.studies.parts import split_history
-from jaxnv.studies.rolling import FORECAST, AsKnown, Roll, has_given_rates, score, steps_on_forecast, steps_on_history
+from jaxnv.studies.rolling import AsKnown, Roll, steps_on_forecast, steps_on_history
+from jaxnv.studies.scoring import FORECAST, has_given_rates, score
 
 _LONGEST_WINDOW = 364  # by default: a year of days, with every weekday equally often
 _PLANS = 24  # by default
@@ -46,7 +47,7 @@ class Backtest:
     Where stock keeps, it is against the best levels to order up to: "order-up-to" takes the place of "mean".
 
     Attributes:
-        window: the periods before it that each plan was made on. A forecast's first had so many.
+        window: the periods before it that each plan was made on. A forecast's first had this many.
         every: the periods that each plan was used for, or after which a forecast was fitted again.
         profits: on the sales that really happened, with nobody substituting. It has a row for each period scored, and
             a column for "mean" and for each policy. With a forecast there are two more: "weekday", or "quantile" if the
@@ -133,7 +134,7 @@ def backtest(
         problem: one whose demand is a history.
         policies: one name, several, or "all". By default all; with a forecast or stock that keeps, only "global".
         window: the periods that each plan is made on. By default half of the history, and at most 364; a
-            forecast then starts with so many, and goes on to learn from all that came before.
+            forecast then starts with this many, and goes on to learn from all that came before.
         every: the periods between plans, or between a forecast's fits. By default, so that there are about 24 plans.
         progress: as for `solve`.
     """
@@ -197,6 +198,8 @@ def _backtests(
         scored_on += _OWN_MODEL if problem.model else _NO_RATES if problem.substitution.estimate else _PRICES
     if keeps:
         together, scored_on = None, f"{scored_on} {_CARRIED}"
+        with warnings_held():
+            problem = problem.changed({"replenishment.stock": None})  # It is today's.
     steps = (
         steps_on_forecast(rolls, demand, forecaster, together or 1) if forecaster else steps_on_history(rolls, demand)
     )
@@ -204,13 +207,11 @@ def _backtests(
     assumed: dict[str, list[pd.DataFrame]] = {store: [] for store in rolls}
     orders: dict[str, dict[tuple[str, str], np.ndarray]] = {store: {} for store in rolls}
     total = sum(len(roll.periods) - roll.window for roll in rolls.values())
-    for step, plans, earned in (carry if keeps else score)(problem, steps, policies, total, progress):
-        labels = pd.Index(step.later.labels.astype(str), name="period")
-        profits[step.store].append(pd.DataFrame({policy: rows[0] for policy, rows in earned.items()}, labels))
-        assumed[step.store].append(
-            pd.DataFrame({policy: rows[-1] - rows[0] for policy, rows in earned.items()}, labels)
-        )
-        orders[step.store] |= {(labels[0], policy): plan for policy, plan in plans.items()}
+    for store, periods, plans, earned in score(problem, steps, policies, total, progress):
+        labels = pd.Index(periods.labels.astype(str), name="period")
+        profits[store].append(pd.DataFrame({policy: rows[0] for policy, rows in earned.items()}, labels))
+        assumed[store].append(pd.DataFrame({policy: rows[-1] - rows[0] for policy, rows in earned.items()}, labels))
+        orders[store] |= {(labels[0], policy): plan for policy, plan in plans.items()}
     results = {}
     for store, roll in rolls.items():
         index = pd.MultiIndex.from_tuples(orders[store], names=["from", "policy"])

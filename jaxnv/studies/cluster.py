@@ -6,10 +6,10 @@ from collections.abc import Generator, Iterable
 from concurrent.futures import CancelledError
 from typing import Any
 
-import jaxnv
 from jaxnv.errors import InputError, warn
 from jaxnv.studies.blocks import Answers, Study, as_finished, in_blocks
 from jaxnv.studies.stacks import Point
+from jaxnv.version import __version__
 
 _PLACE = "scheduler"
 _PATIENCE = 10  # seconds, to connect
@@ -86,9 +86,9 @@ class _Workers:
             # The function is the standard library's, so a worker without jaxnv can still answer.
             versions = self._client.run(importlib.metadata.version, "jaxnv", workers=new, on_error="return")
             for worker, version in versions.items():
-                if version != jaxnv.__version__ and not isinstance(version, OSError):
+                if version != __version__ and not isinstance(version, OSError):
                     has = f"jaxnv {version}" if isinstance(version, str) else "no jaxnv"
-                    cause = f"the worker {worker} has {has}; install jaxnv {jaxnv.__version__} there"
+                    cause = f"the worker {worker} has {has}; install jaxnv {__version__} there"
                     raise InputError(cause, place=_PLACE)
             self._checked.update(worker for worker, version in versions.items() if isinstance(version, str))
         return sum(threads.values())

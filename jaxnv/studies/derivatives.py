@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxnv.arrays import Grid, PerProduct
+from jaxnv.core.pytree import SmoothModel
 from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes
-from jaxnv.smooth.arrays import Grid, PerProduct
+from jaxnv.smooth.guess import first_guess
 from jaxnv.smooth.limits import order_bounds, resources
-from jaxnv.smooth.model import SmoothModel
 from jaxnv.smooth.objective import objective_slopes, objective_terms
 from jaxnv.solver.ascent.implicit import optimum
 
@@ -38,7 +39,7 @@ def derivatives(
     """
     profit, open_slopes = _profit_slopes(point, parameters, hold_orders)
     orders, following = _order_slopes(point, parameters, temperature, open_slopes)
-    if point.model.definition.traits.differentiation.ambiguous_at_kinks and not hold_orders:
+    if point.model.profit.differentiation.ambiguous_at_kinks and not hold_orders:
         # At a kink its multipliers are any of many, not those that level the slope, so the orders' moves count.
         profit = jax.tree.map(jnp.add, profit, following)
     return jax.device_get((profit, orders))
@@ -76,8 +77,8 @@ def _profit_slopes(point: LinearisationPoint, nothing: Changes, hold_orders: Any
     """The Lagrangian's derivatives, with the orders and multipliers held; and its slopes in the free orders."""
     model, stocked = point.model, point.stocked
     # At a kink an order follows the demand that it sits on. Only an optimum that is smoothed a little knows that.
-    cold = model.definition.traits.differentiation.cold_temperature
-    model = dataclasses.replace(model, unit_profits=model.definition.first_guess(model, stocked).unit_profits)
+    cold = model.profit.differentiation.cold_temperature
+    model = dataclasses.replace(model, unit_profits=first_guess(model, stocked).unit_profits)
     point = point._replace(model=model)
     bandwidth = cold * model.spread
     best, multipliers = optimum(model, stocked, cold, point.orders)
@@ -133,7 +134,7 @@ def _moved(point: LinearisationPoint, changes: Changes) -> SmoothModel:
     limits: dict[str, Any] = {
         name: getattr(model, name) + more[name] for name in ("budget", "space") if name in more
     } | {"resources": {name: limit + more[name] for name, limit in model.resources.items()}}
-    model = dataclasses.replace(model.definition.moved(model, changes, point.share_follows_demand), **limits)
+    model = dataclasses.replace(model.profit.moved(model, changes, point.share_follows_demand), **limits)
     if not slopes.own and not slopes.jumps:  # The model's scenarios are not demand.
         return model
     demand = model.demand + sum(changes[name][:, None] * slope for name, slope in slopes.own.items())

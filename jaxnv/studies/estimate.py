@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxnv.core.plan import CONFIDENCE, FORMAT
+from jaxnv.core.runtime import Progress
 from jaxnv.demand.estimation.estimator import Findings
 from jaxnv.demand.estimation.stacked import Rates
 from jaxnv.demand.similar import similar_matrix
 from jaxnv.errors import InputError, blaming
-from jaxnv.problem.plan import CONFIDENCE, FORMAT
-from jaxnv.problem.problem import WHOLE, Problem
-from jaxnv.solver.runtime.clock import Progress
+from jaxnv.problem.problem import Problem
+from jaxnv.problem.sources import WHOLE
 from jaxnv.studies.parts import split_history
 
 _INTERVALS = ("mean_demand", "walk_away")

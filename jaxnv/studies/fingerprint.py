@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import jaxnv
-from jaxnv.models.choice import instance_of
+from jaxnv.problem.instances import checked, instance_of
 from jaxnv.problem.problem import Problem
 from jaxnv.tables.products import LATER_COLUMNS
 from jaxnv.tables.table import Table
+from jaxnv.version import __version__
 
-# While such keys are not given, a checkpoint from before they existed still belongs to its study.
-_SINCE_FORMAT_1 = {
+# These keys count only where they are given, so that a checkpoint of a release without them is still recognised.
+_ONLY_IF_GIVEN = {
     "History": (
         "shape",
         "since",
@@ -40,7 +40,7 @@ _SINCE_FORMAT_1 = {
 }
 
 
-def fingerprint(problem: Problem, *others: Any) -> str:
+def fingerprint(problem: Problem, *others: Any, version: str = __version__) -> str:
     """It covers what the problem was built from, since a point may bring any part of that into play."""
     products, *tables = problem.tables
     parts = (products.without(LATER_COLUMNS), *tables, dataclasses.replace(problem.solver, device="auto"))
@@ -54,11 +54,15 @@ def fingerprint(problem: Problem, *others: Any) -> str:
     if problem.forecast is not None:
         others = (*others, problem.forecast)
     if problem.model is not None:
-        from jaxnv.models.custom import identity
-
-        others = (*others, *identity(instance_of(problem)))
+        problem = checked(problem)
+        others = (
+            *others,
+            *problem.model.identity(instance_of(problem)),
+            problem.decisions,
+            problem.sources.with_random.random,
+        )
     digest = hashlib.sha256()
-    for piece in _pieces((jaxnv.__version__, parts, problem.conventions, others)):
+    for piece in _pieces((version, parts, problem.conventions, others)):
         digest.update(len(piece).to_bytes(8) + piece)
     return digest.hexdigest()
 
@@ -70,7 +74,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield from _pieces((list(value.columns), pd.util.hash_pandas_object(value).to_numpy()))
     elif dataclasses.is_dataclass(value):
         keys = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        newer = _SINCE_FORMAT_1.get(type(value).__name__, ())
+        newer = _ONLY_IF_GIVEN.get(type(value).__name__, ())
         yield from _pieces(
             {key: given for key, given in keys.items() if key not in newer or not (given is None or given is False)}
         )

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxnv.core.runtime import Progress
 from jaxnv.problem.problem import Problem
-from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.parts import predictions_by_store
 
 LEVELS = (0.05, 0.1, 0.25, 0.5, 0.7, 0.75, 0.9, 0.95)

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxnv.core.plan import FORMAT, Plan
+from jaxnv.core.runtime import Progress
 from jaxnv.demand.distribution import Distribution, State
 from jaxnv.errors import InputError, blaming, listing
-from jaxnv.exact.plans import evaluate
-from jaxnv.models.choice import checked, model_of, refuse_a_rule
-from jaxnv.problem.plan import FORMAT, Plan
+from jaxnv.problem.instances import checked, model_of, refuse_a_rule
+from jaxnv.problem.planning import solve
+from jaxnv.problem.plans import evaluate
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.solver.policies import solve
-from jaxnv.solver.runtime.clock import Progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelError:
-    """A plan made under one problem, and priced under another that is taken as true.
+    """A plan made under one problem, and evaluated under another that is taken as true.
 
     Attributes:
-        believed: the plan, priced under the problem that it was made for.
-        actual: the same orders, priced under the true problem. Its `violations` are the true limits that it breaks.
+        believed: the plan, evaluated under the problem that it was made for.
+        actual: the same orders, evaluated under the true problem. Its `violations` are the true limits that it breaks.
         best: the true problem's own plan.
     """
 
@@ -58,7 +58,7 @@ class ModelError:
 
 
 def model_error(truth: Problem, assumed: Problem, *, progress: Progress | None = None) -> ModelError:
-    """Plan under `assumed`, and price that plan under `truth`. Products are matched by name.
+    """Plan under `assumed`, and evaluate that plan under `truth`. Products are matched by name.
 
     >>> bread = {"name": "bread", "price": 3, "cost": 1}
     >>> model_error(Problem(bread, demand=[[10], [20]]), Problem(bread, demand=[[15]]))
@@ -76,7 +76,7 @@ def model_error(truth: Problem, assumed: Problem, *, progress: Progress | None =
     actual = evaluate(truth, believed)
     is_open = not actual.violations and not any(limit.constraint == "most_at_stake" for limit in best.binding)
     if is_open and actual.objective > best.objective:  # by a rounding error, when the two agree
-        best = dataclasses.replace(actual, policy=best.policy, status=best.status, search=best.search)
+        best = actual.in_place_of(best)
     return ModelError(believed, actual, best)
 
 

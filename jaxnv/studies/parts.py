@@ -4,14 +4,15 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from jaxnv.core.runtime import Progress
 from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
 from jaxnv.demand.history import History, Shelf, read_each
 from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, blaming, warn
 from jaxnv.problem.count.locations import by_store
-from jaxnv.problem.problem import WHOLE, Problem, check_problem
-from jaxnv.solver.runtime.clock import Progress
+from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.problem.sources import WHOLE
 
 _MOST_NOTES = 24
 
@@ -40,7 +41,7 @@ def split_history(problem: Problem, by: str | None) -> Parts:
         )
         if problem.estimator is not None:
             estimator = Estimator(stores, problem.names, problem.estimator.rates, problem.forecast)
-        forecaster = problem.forecaster_of(stores, by)
+        forecaster = problem.sources.forecaster_of(stores, by)
         if forecaster is not None and estimator is not None:
             forecaster = forecaster.learning_from(estimator.demand)
     for note in notes[:_MOST_NOTES]:
@@ -57,7 +58,7 @@ def _shelves(problem: Problem, by: str, stores: list[str]) -> list[Shelf | None]
     if problem.count is not None and problem.replenishment is not None:
         with suppress(InputError):
             return [count.shelf for count in by_store(problem.count, by, stores, problem.replenishment)[0]]
-    return [problem.shelf for _ in stores]
+    return [problem.sources.shelf for _ in stores]
 
 
 def predictions_by_store(

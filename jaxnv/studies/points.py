@@ -14,9 +14,12 @@ import numpy as np
 import pandas as pd
 
 from jaxnv import limits
+from jaxnv.demand import random as random_values
 from jaxnv.errors import InputError, warn, warnings_held
-from jaxnv.models.choice import checked, model_of
-from jaxnv.problem.problem import Problem, moves_demand
+from jaxnv.models.own import decisions as own_decisions
+from jaxnv.problem.instances import checked, model_of
+from jaxnv.problem.problem import Problem
+from jaxnv.problem.sources import moves_demand
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 from jaxnv.tables.products import LIMIT_COLUMNS
 from jaxnv.tables.table import Table
@@ -112,14 +115,15 @@ class Points:
 
 def _may_matter(key: str, problem: Problem) -> bool:
     """To a user's model: a column counts if the model reads it, or if it shapes demand or limits the orders."""
-    table, column, model = key.partition(".")[0], key.rpartition(".")[2], model_of(problem)
+    table, column, reads = key.partition(".")[0], key.rpartition(".")[2], checked(problem).model.reads
     if table == "substitution":
-        return problem.estimator is not None or "matrix" in model._reads
-    if table not in ("products", "defaults") or model.defines("parameters") or problem.estimator is not None:
+        return problem.estimator is not None or reads is None or "matrix" in reads
+    if table not in ("products", "defaults") or reads is None or problem.estimator is not None:
         return True
     constrains = column in (*LIMIT_COLUMNS, "space", *(resource.column for resource in problem.constraints.shared))
     shapes_demand = problem.periods is None and (column == "share" or moves_demand(key))
-    return column in model._reads or constrains or shapes_demand
+    named = own_decisions.columns_of(problem.decisions) | random_values.columns_of(problem.random)
+    return column in reads | named or constrains or shapes_demand
 
 
 def variations(problem: Problem, remembered: int = 1) -> Callable[[Point], Problem]:

@@ -1,6 +1,6 @@
-"""Roll through a history: make each plan from what was known before it, and score it on what followed."""
+"""Roll through a history: the steps of a backtest, each with only what was known before it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,19 +10,8 @@ from jaxnv.demand.dates import weekday
 from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction, joined
 from jaxnv.demand.periods import Periods
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.errors import InfeasibleError, warnings_held
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.choice import instance_of
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.problem import Problem
-from jaxnv.solver.runtime.clock import Clock, Progress
-from jaxnv.studies.blocks import Study
-
-MEAN, WEEKDAY, QUANTILE, FORECAST = "mean", "weekday", "quantile", "forecast"
 
 _ESTIMATES = 6
-_PLANS_AT_ONCE = 2**23  # products × scenarios, summed over the plans that are held in memory together
 
 
 class Roll(NamedTuple):
@@ -41,12 +30,6 @@ class Step(NamedTuple):
     recent: Periods  # what the mean is taken from
     alike: Periods | None = None  # with a forecast, what the spreadsheet's quantile is taken from
     fit: int = 0  # It changes when the store's demand is fitted again.
-
-
-class Scored(NamedTuple):
-    step: Step
-    orders: dict[str, np.ndarray]  # by policy
-    profits: dict[str, np.ndarray]  # by policy: a row for each of the instances `as_scored`, a column for each period
 
 
 class AsKnown:
@@ -131,104 +114,3 @@ def _alike(past: Periods, target: Periods, forecaster: Forecaster) -> Periods:
     kept = past.days > past.days[-1] - np.timedelta64(364, "D")
     same = kept & (weekday(past.days) == weekday(target.days))
     return past[same if forecaster.calendar.unit == "day" and same.any() else kept]
-
-
-def score(
-    problem: Problem, steps: Iterator[Step], policies: str | Sequence[str], total: int, progress: Progress | None
-) -> Iterator[Scored]:
-    """`total` is the number of periods that the steps score."""
-    done, daily = 0, problem.forecaster is not None and problem.forecaster.calendar.unit == "day"
-    for block in _in_blocks(steps):
-        plans = _solved(problem, block, [step.demand for step in block], policies)
-        if block[0].alike is not None:
-            with warnings_held():
-                alone = problem.changed({"demand": block[0].demand}).ignoring_substitution()
-            spreadsheet = _solved(alone, block, [step.alike or step.recent for step in block], "global")
-            forecast = _solved(alone, block, [step.demand for step in block], "global")
-            plans = [
-                {WEEKDAY if daily else QUANTILE: first["global"], FORECAST: second["global"], **own}
-                for first, second, own in zip(spreadsheet, forecast, plans, strict=True)
-            ]
-        for step, orders in zip(block, plans, strict=True):
-            with warnings_held():
-                recent, scored = problem.changed({"demand": step.recent}), as_scored(problem, step)
-            orders = {MEAN: _mean_orders(recent), **orders}
-            profits = {
-                name: np.array([_earned(each, plan, step.later) for each in scored]) for name, plan in orders.items()
-            }
-            yield Scored(step, orders, profits)
-        done += sum(len(step.later) for step in block)
-        Clock(None, progress).report("Backtesting", done, total)
-
-
-def has_given_rates(problem: Problem) -> bool:
-    """Whether customers substitute at rates that the user gave, which a history can neither confirm nor refute."""
-    return not (problem.model or problem.substitution.estimate or problem.substitution.rule == "none")
-
-
-def as_scored(problem: Problem, step: Step) -> list[Instance]:
-    """The shop in which only the recorded sales are made, and then, if there are given rates, that in which they hold.
-
-    A gain must not rest on an estimate, so estimated demand and rates have no part in either.
-    """
-    unlearnt = {"substitution.rule": "none"} if problem.substitution.estimate and not problem.model else {}
-    instance = instance_of(problem.changed({"demand": step.recent if problem.estimator else step.demand, **unlearnt}))
-    if problem.estimator and isinstance(step.demand, Prediction):
-        instance = replace(instance, products=step.demand.priced(instance.products))
-    return [instance.model.assumed(instance, "independent"), instance] if has_given_rates(problem) else [instance]
-
-
-def _in_blocks(steps: Iterator[Step]) -> Iterator[list[Step]]:
-    block, cells = [], 0
-    for step in steps:
-        block.append(step)
-        cells += (step.demand.scenarios if isinstance(step.demand, Prediction) else step.demand).demand.size
-        if cells >= _PLANS_AT_ONCE or len(block) >= 192:
-            yield block
-            block, cells = [], 0
-    if block:
-        yield block
-
-
-def _solved(
-    problem: Problem, steps: Sequence[Step], demands: Sequence[Periods | Prediction], policies: str | Sequence[str]
-) -> list[dict[str, np.ndarray]]:
-    points = [{"demand": demand} for demand in demands]
-    with warnings_held():
-        study = Study.of(problem.changed(points[0]), policies)
-    plans = []
-    for step, answers in zip(steps, study.solve_all(points, "Backtesting", None), strict=True):
-        if answers[0].cause:
-            raise InfeasibleError(answers[0].cause, problem.source, f"the plan from {step.later.labels[0]}")
-        plans.append({policy: np.array(each.orders) for policy, each in zip(study.policies, answers, strict=True)})
-    return plans
-
-
-def _earned(instance: Instance, orders: np.ndarray, later: Periods) -> np.ndarray:
-    """In each of the later periods. No policy orders a product in a period in which the shop did not have it."""
-    profits, (ranges, which) = np.zeros(len(later)), np.unique(later.known, axis=1, return_inverse=True)
-    for number, on_sale in enumerate(ranges.T):
-        alike, stocked = which.ravel() == number, ((orders > 0) | instance.products["required"]) & on_sale
-        # Even the shares are those of the window, where the problem leaves them to follow demand.
-        scored = replace(instance, scenarios=Scenarios.equally_likely(later.demand[:, alike]))
-        profits[alike] = scored.evaluator(stocked).scenario_profits(orders * stocked)
-    return profits
-
-
-def _mean_orders(known: Problem) -> np.ndarray:
-    """Each product's mean, to the nearest pack, brought within the limits on orders, products, budget and space.
-
-    A sensible planner orders none of a product if that is nearer to its mean, or if its sales could not pay for it.
-    """
-    feasible, mean, products = Feasible(instance_of(known), known.constraints), known.scenarios.mean, known.products
-    required, margin = products["required"], products["price"] - products["cost"] + products["shortage_cost"]
-    least = feasible.rounded_up(np.maximum(products["min_order"], feasible.packs))
-    stocked = required | (feasible.stockable() & (mean > least / 2) & (margin * mean > products["fixed_cost"]))
-    for product in np.argsort(mean, kind="stable"):  # the smallest go first
-        if feasible.allows(stocked[None])[0]:
-            break
-        stocked[product] = required[product]
-    floors = feasible.floors(stocked[None])[0]
-    nearest = stocked * np.clip(feasible.in_packs(mean), floors, feasible.ceilings)
-    orders = feasible.repaired(stocked, nearest[None], floors, keep_packs=False)[0]
-    return np.maximum(feasible.rounded_down(orders), floors)

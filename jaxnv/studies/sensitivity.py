@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxnv.core.plan import Plan
+from jaxnv.core.pytree import in_default_precision
+from jaxnv.core.runtime import Clock, Progress
 from jaxnv.demand.slopes import DemandSlopes, shift_and_stretch
-from jaxnv.errors import blaming
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.choice import checked, instance_of, refuse_a_rule
-from jaxnv.problem.plan import Plan
+from jaxnv.problem.differentiable import smooth_model
+from jaxnv.problem.instances import checked, instance_of, refuse_a_rule
+from jaxnv.problem.planning import checked_plan, solving
 from jaxnv.problem.problem import OPTIONS, Problem
-from jaxnv.smooth.model import in_default_precision, smooth_model
 from jaxnv.solver.policies import Planner
-from jaxnv.solver.runtime.clock import Clock, Progress
 from jaxnv.solver.runtime.devices import find_device
-from jaxnv.solver.search.rival import nearest_rival
 from jaxnv.studies.derivatives import LinearisationPoint, derivatives, held_back
+from jaxnv.studies.rival import nearest_rival
 
 _FLAT = 1e5  # the elasticity of an order past which nothing holds it
 
@@ -121,28 +121,26 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     """
     refuse_a_rule(problem, "sensitivity")
     problem = checked(problem)
-    planner, clock = Planner(problem, None, progress), Clock(None, progress)
-    plan = planner.plan("global")
-    multipliers = {limit.constraint: limit.shadow_price or 0.0 for limit in plan.binding}
-    with blaming(problem.source):
-        rival = nearest_rival(
-            planner, plan, np.array([multipliers.get(each.name, 0.0) for each in problem.constraints.shared]), clock
-        )
+    instance, clock = instance_of(problem), Clock(None, progress)
+    with solving(problem, None, progress) as runtime:
+        planner = Planner([instance], runtime)
+        (found,) = planner.decide("global", runtime.clock)
+        plan = checked_plan(problem, found, "global")
+        rival = nearest_rival(problem, planner, found, runtime._replace(clock=clock))
     if rival is not None and rival.objective > plan.objective:  # the search missed it, by a hair or for lack of time
-        plan, rival = dataclasses.replace(rival, policy=plan.policy, status=plan.status, search=plan.search), plan
-    instance = instance_of(problem)
-    packs, coarse = Feasible(instance, problem.constraints).has_packs, instance.is_coarse
+        plan, rival = rival.in_place_of(plan), plan
+    packs, coarse = instance.feasible.has_packs, instance.is_coarse
     clock.report("Differentiating", 0, 1)
     with jax.enable_x64(), jax.default_device(find_device(problem.solver.device)):
         point, values = _linearisation_point(problem, plan)
         # The slope of an order is that of a density, so fewer scenarios need more smoothing.
         temperature = 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2
-        temperature *= instance.model.traits.differentiation.smoothing
+        temperature *= point.model.profit.differentiation.smoothing
         nothing: Any = {name: np.zeros(np.shape(value)) for name, value in values.items()}
         at_stake = next((limit for limit in plan.binding if limit.constraint == "most_at_stake"), None)
         profit, orders = derivatives(point, nothing, packs or at_stake is not None, temperature)
-        if at_stake is not None and at_stake.shadow_price and planner.stake is not None:
-            best, earned, _ = planner.stake.without_substitution
+        if at_stake is not None and at_stake.shadow_price and (stake := planner.stake(0)) is not None:
+            best, earned, _ = stake.without_substitution
             plain = point._replace(
                 stocked=best.stocked.astype(float), orders=best.orders + plan.quantities - plan.orders
             )
@@ -187,8 +185,10 @@ def _linearisation_point(problem: Problem, plan: Plan) -> tuple[LinearisationPoi
         bounds = {"min_order": least * ~without, "max_order": np.where(without, 0, most)}
         model = dataclasses.replace(model, **in_default_precision(bounds))
     if problem.demand is not None:
-        slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.scenarios)
-    values = {name: np.asarray(value) for name, value in model.definition.differentiated(problem, model).items()}
+        slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.sources.with_random)
+    values = {name: np.asarray(value) for name, value in model.profit.parameters(model).items()}
+    if problem.model is None and problem.substitution.rule == "none":
+        del values["walk_away"]
     values |= {name: np.zeros(len(plan.names)) for name in slopes.own}
     limits = {f"constraints.{resource.key}": resource.limit for resource in problem.constraints.shared}
     follows = not problem.products.has("share") and (

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxnv.core.instance import STACKED_COLUMNS, Instance
 from jaxnv.errors import InputError
-from jaxnv.models.choice import instance_of
-from jaxnv.problem.instance import STACKED_COLUMNS, Instance
+from jaxnv.problem.instances import instance_of
 from jaxnv.problem.problem import Problem
 from jaxnv.tables.products import Products
 
@@ -58,9 +58,14 @@ class Stacker:
             return False
         return _stacked_products(first, first.products, points, keys) is not None
 
-    def stack(self, first: Problem, points: Sequence[Point], keys: Sequence[str]) -> Instance | None:
-        """Of points that are sound. `first` is the first one's problem."""
+    def stack(self, points: Sequence[Point], keys: Sequence[str]) -> Instance | None:
+        """Of points that are sound, or None if their problems need more than a stack can hold."""
+        first = self.at(points[0])
         instance, shape = instance_of(first), (len(points), len(first.names))
+        is_plain = instance.model.hints.stacks and not (instance.risk or instance.feasible.constrains)
+        is_small = shape[1] <= instance.model.traits.enumerated_products
+        if not (is_plain and is_small and first.solver.method == "gradient" and first.solver.time_limit is None):
+            return None
         if (products := _stacked_products(first, instance.products, points, keys)) is None:
             return None
         products = products.with_columns(**{name: np.broadcast_to(products[name], shape) for name in STACKED_COLUMNS})

@@ -1,21 +1,20 @@
 """A plan for each store in one history, and for each period of its forecast."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxnv.core.plan import Plan
+from jaxnv.core.runtime import Progress
 from jaxnv.demand.history import History
 from jaxnv.demand.history.sales import as_table
-from jaxnv.errors import InfeasibleError, InputError, blaming, warn, warnings_held
-from jaxnv.exact.plans import evaluated
-from jaxnv.models.choice import checked
+from jaxnv.errors import InputError, blaming, warn, warnings_held
 from jaxnv.problem.count.locations import by_store
-from jaxnv.problem.plan import Plan
-from jaxnv.problem.problem import WHOLE, Problem
-from jaxnv.solver.policies import Planner
-from jaxnv.solver.runtime.clock import Progress
+from jaxnv.problem.instances import checked
+from jaxnv.problem.plans import plan_of
+from jaxnv.problem.problem import Problem
+from jaxnv.problem.sources import WHOLE
 from jaxnv.studies.blocks import Study
 from jaxnv.studies.parts import predictions_by_store, split_history
 
@@ -25,7 +24,7 @@ PERIOD = "period"
 def solve_each(
     problem: Problem, by: str | Sequence[str], policy: str = "global", *, progress: Progress | None = None
 ) -> dict[Any, Plan]:
-    """Solve for each value of the history's column `by`, or for each "period" of a forecast, in one batched run.
+    """Solve for each value of the history's column `by`, or for each "period" of a forecast, in batches.
 
     Each part has the problem's products and its own copy of the constraints. With a forecast, a store's plan is its
     first period's; `by=["store", "period"]` gives all of them, with pairs for keys.
@@ -43,20 +42,12 @@ def solve_each(
     for point, stock in zip(points, _stock_of_stores(problem, keys[0], stores), strict=True):
         point |= stock
     with warnings_held():
-        study = dataclasses.replace(Study.of(problem.changed(points[0]), policy), keeps_rules=True)
+        study = Study.of(problem.changed(points[0]), policy)
+    places = [", ".join(map(" ".join, zip(keys, np.atleast_1d(part), strict=True))) for part in parts]
     plans = {}
-    for part, point, (answer,) in zip(parts, points, study.solve_all(points, "Solving", progress), strict=True):
-        if answer.cause:
-            place = ", ".join(f"{key} {value}" for key, value in zip(keys, np.atleast_1d(part), strict=True))
-            raise InfeasibleError(answer.cause, problem.source, place)
+    for part, point, found in zip(parts, points, study.find_all(points, places, "Solving", progress), strict=True):
         with blaming(problem.source), warnings_held():
-            own, orders = problem.changed(point), np.array(answer.orders)
-            plan = evaluated(own, orders, problem.products["required"], rule=answer.rule)
-            if (assumed := answer.assumed_profit) is None:
-                assumed = Planner(own, None, None).assumed_profit(policy, orders, answer.rule, plan.expected_profit)
-        plans[part] = dataclasses.replace(
-            plan, policy=policy, status=answer.status, search=answer.search, assumed_profit=assumed
-        )
+            plans[part] = plan_of(problem.changed(point), found[policy], policy)
     return plans
 
 
@@ -65,7 +56,7 @@ def _stock_of_stores(problem: Problem, by: str, stores: list[str]) -> list[dict[
     if problem.replenishment is not None and problem.count is not None and stores != [WHOLE]:
         with blaming(problem.source):
             counts, messages = by_store(problem.count, by, stores, problem.replenishment)
-        for message in (*problem.stock_messages, *messages):
+        for message in (*problem.sources.stock_messages, *messages):
             if message not in problem.count.on_adding_up:
                 warn(message)
         return [{"replenishment.stock": count} for count in counts]

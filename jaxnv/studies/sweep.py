@@ -10,15 +10,17 @@ import numpy as np
 import optax
 import pandas as pd
 
-from jaxnv.errors import InputError, warn
+from jaxnv.core.plan import entry_names
+from jaxnv.core.runtime import Progress
+from jaxnv.errors import InputError, counted, warn
 from jaxnv.files.checkpoint import Checkpoint
 from jaxnv.files.output import check_output
 from jaxnv.problem.problem import Problem
-from jaxnv.solver.runtime.clock import Progress
 from jaxnv.studies.blocks import Answer, Study
 from jaxnv.studies.fingerprint import fingerprint
 from jaxnv.studies.points import Points, describe
 from jaxnv.studies.stacks import Point
+from jaxnv.version import EARLIER_VERSIONS
 
 
 def sweep(
@@ -31,7 +33,7 @@ def sweep(
     optimizer: optax.GradientTransformation | None = None,
     progress: Progress | None = None,
 ) -> pd.DataFrame:
-    """A row for each point and policy, solved in batches on the same random numbers and priced exactly.
+    """A row for each point and policy, solved in batches on the same random numbers and evaluated exactly.
 
     Args:
         problem: the problem to vary.
@@ -48,19 +50,29 @@ def sweep(
     """
     study, points = Study.of(problem, policies, optimizer), Points.of(points)
     points.check(study.problem)
-    store = None if checkpoint is None else open_checkpoint(Path(checkpoint), study)
+    store = None if checkpoint is None else open_checkpoint(Path(checkpoint), study, points)
     return tidy(study, points, answers_at(study, points, store, scheduler, progress), policies is not None)
 
 
-def open_checkpoint(path: Path, study: Study) -> Checkpoint:
+def open_checkpoint(path: Path, study: Study, points: Points) -> Checkpoint:
+    """An earlier release's points are used only if they are all there, so that no table mixes two solvers' plans."""
     if study.optimizer is not None:
         raise InputError(
             "cannot tell one optimizer's results from another's; leave out one of the two", place="checkpoint"
         )
     check_output(path, study.problem.files)
     store = Checkpoint(path, fingerprint(study.problem, study.policies))
+    for version in EARLIER_VERSIONS if store.holds_others() and not store.saved() else ():
+        earlier = Checkpoint(path, fingerprint(study.problem, study.policies, version=version))
+        if saved := earlier.saved():
+            if saved.keys() >= set(points.as_json()):
+                return earlier
+            warn(
+                f"{path} holds {counted(len(saved), 'point')} of jaxnv {version}; this one solves the whole sweep again"
+            )
+            return store
     if store.holds_others():
-        warn(f"{path} also holds points of a different problem, or of other policies; they are not used")
+        warn(f"{path} also holds points of a different problem, policy or release; they are not used")
     return store
 
 
@@ -77,7 +89,7 @@ def answers_at(
     wanted = {key: number for number, key in enumerate(keys) if key not in known}
     remaining = (each for each in points.in_stacks(study.problem) if wanted.get(keys[each[0]]) == each[0])
     if scheduler is None:
-        blocks = study.solve_here(remaining, len(wanted))
+        blocks = study.on_every_core(study.solve_block, remaining, len(wanted))
     else:
         from jaxnv.studies.cluster import solve_on_cluster
 
@@ -116,10 +128,20 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
         "total_order": orders.sum(axis=1),
         "status": [row.status for row in rows],
         **{f"order_{name}": column for name, column in zip(names, orders.T, strict=True)},
+        **_decision_columns(study.problem, rows),
         **({"assumed_profit": figures("assumed_profit")} if with_policy else {}),
         **({"objective": figures("objective")} if with_risk else {}),
     }
     return pd.DataFrame(columns)
+
+
+def _decision_columns(problem: Problem, rows: list[Answer]) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for name, variable in problem.variables.items():
+        values = np.array([row.decisions[name] if row.decisions else [np.nan] * variable.low.size for row in rows])
+        labels = (f"decision.{label}" for label in entry_names(name, variable.low.shape, problem.names))
+        columns |= zip(labels, values.T, strict=True)
+    return columns
 
 
 def _warn_of_infeasible(infeasible: list[tuple[Point, Answer]], count: int) -> None:

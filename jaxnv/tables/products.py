@@ -43,7 +43,7 @@ _WHEN_ABSENT = {
     "lead_time": 0.0,
     "shelf_life": np.inf,
 }
-# The first release took these for the planner's own, so a table that it read must still be read.
+# A table may have its own columns of these names, so their faults are refused only where a model reads them.
 LATER_COLUMNS = ("on_hand", "lead_time", "shelf_life")
 KEEPING_COLUMNS = LATER_COLUMNS[1:]  # Only [replenishment] reads these.
 _OTHER_NAMES = {"lead_time": r"^lead|lead.?time", "shelf_life": r"shelf.?life|^life|expir", "holding_cost": r"^holding"}
@@ -242,6 +242,20 @@ class Products:
         given = _given(self._table, column)
         filled = _filled(column, given, self._defaults)
         return replace(self, _given={**self._given, column: given}, _columns={**self._columns, column: filled})
+
+    def numbers_for(self, key: str, given: Any) -> np.ndarray:
+        """The value of a key that takes a number, an array, a Series by name, or the name of a column."""
+        if isinstance(given, str):
+            if given not in (columns := self.complete_columns()):
+                raise InputError(f"{key} {self.why_not_given(given)}")
+            return columns[given]
+        try:
+            values = np.asarray(_by_name(given, list(self.names)), float)
+        except (TypeError, ValueError):
+            raise InputError(f"{key} should be a number, an array or a column's name, not {given!r}") from None
+        if np.isnan(values).any():
+            raise InputError(f"{key} is or holds NaN; give a number")
+        return values
 
     def without(self, columns: Collection[str]) -> "Products":
         given, filled = (

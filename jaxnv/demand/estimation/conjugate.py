@@ -10,11 +10,11 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Array
 
+from jaxnv.arrays import dot
 from jaxnv.demand.estimation import density
 from jaxnv.demand.estimation.density import Cells, Law, Observed
 from jaxnv.demand.estimation.noise import Noise
 from jaxnv.demand.estimation.state import PRIOR_COUNT, TAILS, Prior, State
-from jaxnv.smooth.arrays import dot
 
 
 def _chi_squared(freedom: Array, normal: Array) -> Array:

@@ -5,12 +5,13 @@ given demand, it draws the law of demand afresh.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxnv.arrays import XLA_OPTIONS
 from jaxnv.demand.estimation import density
 from jaxnv.demand.estimation.conjugate import redraw_law
 from jaxnv.demand.estimation.density import Cells, Evidence, Observed, Shares
@@ -19,11 +20,6 @@ from jaxnv.demand.estimation.noise import Noise
 from jaxnv.demand.estimation.state import Prior, State, customers_of, law_of
 
 SWEEPS = 40  # in one compiled call
-# A sweep is hundreds of small operations. Split among the cores they mostly wait, and wide vectors speed them up.
-_XLA_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 class Trace(NamedTuple):
@@ -34,7 +30,7 @@ class Trace(NamedTuple):
     matrix: Float[Array, "sweeps products products"] | None
 
 
-@functools.partial(jax.jit, static_argnames="learns_rates", compiler_options=_XLA_OPTIONS)
+@functools.partial(jax.jit, static_argnames="learns_rates", compiler_options=XLA_OPTIONS)
 def sweep(
     state: State, observed: Observed, prior: Prior, key: Array, tuning: Array, learns_rates: bool
 ) -> tuple[State, Trace, Cells]:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.instance import Instance
+from jaxnv.core.risk import objective, objective_weights
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.exact.risk import objective, objective_weights
 from jaxnv.matrices import ratio, scaled, submatrix
-from jaxnv.problem.instance import Instance
 
 _CACHED_CELLS = 2**15
 

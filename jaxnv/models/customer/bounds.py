@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxnv.exact.newsvendor import newsvendors
-from jaxnv.exact.risk import objective
-from jaxnv.models.base import Bound, Solved
+from jaxnv.core.choices import subsets
+from jaxnv.core.instance import Instance
+from jaxnv.core.model import Bound, Solved
+from jaxnv.core.newsvendor import newsvendors
+from jaxnv.core.risk import objective
 from jaxnv.models.customer.assortment import Assortment
 from jaxnv.models.customer.dual import dual_bound
 from jaxnv.models.customer.network import Network
 from jaxnv.models.customer.program import Solution, solve_program
-from jaxnv.problem.instance import Instance
-from jaxnv.solver.search.choices import subsets
 
 _PROGRAM_CELLS = 600  # products × scenarios, about the number of binaries
 PROGRAM_SECONDS = 60.0
@@ -29,20 +29,21 @@ _ENUMERATED_PRODUCTS = 14
 class Prover:
     """Uses the tightest bound that the problem's size allows."""
 
-    def __init__(self, solved: Solved) -> None:
+    def __init__(self, instance: Instance, solved: Solved) -> None:
+        self._instance = instance
         self._plan, self._multipliers, self._feasible, self._clock = solved
         self._program_seconds = PROGRAM_SECONDS
 
     @cached_property
     def _riskless(self) -> Instance:
         return (
-            Assortment(self._feasible.instance, self._plan.stocked)
+            Assortment(self._instance, self._plan.stocked)
             .linearised(self._plan.quantities[self._plan.stocked])
             .instance
         )
 
     def bound(self) -> Bound:
-        feasible, instance, clock = self._feasible, self._feasible.instance, self._clock
+        feasible, instance, clock = self._feasible, self._instance, self._clock
         products, required, customers = instance.products, instance.products["required"], instance.customers
         cells, free = len(products) * len(instance.scenarios), int((~required).sum())
         if customers.never_substitute and not feasible.constrains and instance.risk is None:
@@ -51,10 +52,10 @@ class Prover:
             return Bound(instance.evaluator(best).profit(alone.orders), "closed form")
         if cells <= _DUAL_CELLS and (customers.matrix is not None or customers.never_substitute):
             clock.report("Proving a bound", 0, 1)
-            return self._of_network(Network.of(feasible), self._plan.objective)
+            return self._of_network(Network.of(instance), self._plan.objective)
         if cells > _DUAL_CELLS or free > _ENUMERATED_PRODUCTS or 2**free * cells > _ENUMERATED_CELLS:
             return with_foresight(instance, instance.scenarios.mean)
-        assortments = next(subsets(~required, required, 2**free))
+        assortments = subsets(~required, required)
         assortments = assortments[feasible.allows(assortments)]
         assortments = assortments[np.argsort((assortments != self._plan.stocked).sum(axis=1), kind="stable")]
         highest, method = -np.inf, ""
@@ -62,7 +63,7 @@ class Prover:
             if clock.remaining <= 0:
                 return with_foresight(instance, instance.scenarios.mean)
             clock.report("Proving a bound", done, len(assortments))
-            bound = self._of_network(Network.of(feasible, assortment), max(self._plan.objective, highest))
+            bound = self._of_network(Network.of(instance, assortment), max(self._plan.objective, highest))
             if bound.value > highest:
                 highest, method = bound.value, bound.method
         return Bound(highest, f"{method}, over every assortment")

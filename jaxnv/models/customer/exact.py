@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.exact.evaluator import PROBE, TOLERANCE, Evaluator, Outcome, Surroundings
+from jaxnv.core.evaluator import PROBE, TOLERANCE, Evaluator, Outcome, Surroundings
+from jaxnv.core.instance import Instance
 from jaxnv.models.customer.assortment import Assortment
 from jaxnv.models.customer.optimality import Slopes, residuals
 from jaxnv.models.customer.sales import Sales
-from jaxnv.problem.instance import Instance
 
 _REPORTED_BLUR = 1e-3  # Of each order. A kink this near counts as met, in the residual that a plan reports.
 _MOST_PROBES = 32
-_SAMPLE = 2**16  # Of very many scenarios, so many show a slope to within a fifth of the tolerance.
+_SAMPLE = 2**16  # Of very many scenarios, this many show a slope to within a fifth of the tolerance.
 
 
 class CustomerEvaluator(Evaluator):
@@ -30,7 +29,9 @@ class CustomerEvaluator(Evaluator):
         return self._assortment.scenario_profits(orders[self.stocked]) if known is None else known
 
     def objectives(self, orders: np.ndarray) -> np.ndarray:
-        return self._assortment.objective(orders[:, self.stocked])
+        """In a stack, each row of orders is for a problem of its own."""
+        own = orders[:, self.stocked]
+        return self._assortment.profits(own) if self.instance.is_stack else self._assortment.objective(own)
 
     def outcome(self, orders: np.ndarray) -> Outcome:
         """One pass over the scenarios gives the sales, the residual, and the profits that a plan asks for next."""
@@ -60,7 +61,7 @@ class CustomerEvaluator(Evaluator):
         """By Ma et al.'s equation 14. Among very many scenarios, a sample may show that it holds with room to spare."""
         scenarios = self.instance.scenarios
         if len(scenarios) > 2 * _SAMPLE and self.instance.risk is None:
-            sample = replace(self.instance, scenarios=Scenarios(*scenarios.sample(_SAMPLE)))
+            sample = replace(self.instance, scenarios=scenarios.sample(_SAMPLE))
             if CustomerEvaluator(sample, self.stocked)._is_level(orders, around, TOLERANCE / 2):
                 return True
         return self._is_level(orders, around, TOLERANCE)

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from jaxnv.exact.feasible import FillFloors
+from jaxnv.core.feasible import FillFloors
+from jaxnv.core.instance import Instance
 from jaxnv.matrices import ratio
-from jaxnv.problem.instance import Instance
 
 _ESTIMATE_CELLS = 4_000_000  # assortments × products × scenarios spent on estimating the floors
 _ESTIMATE_ERROR = 0.12  # of such a floor, times the root of the scenarios used
@@ -30,7 +30,8 @@ def _with_transfers(instance: Instance, alone: np.ndarray, stocked: np.ndarray, 
     groups, own = np.unique(customers.groups[filled], return_inverse=True)
     members = customers.groups == groups[:, None]
     count = max(_ESTIMATE_CELLS // (len(stocked) * len(filled) or 1), 64) if roughly else len(scenarios)
-    demand, weights = scenarios.sample(count)
+    sample = scenarios.sample(count)
+    demand, weights = sample.demand, sample.weights
     rates, share = instance.products["min_fill_rate"][filled], customers.share[filled, None]
     floors = np.empty((len(stocked), len(filled)))
     step = max(2**18 // (len(filled) * len(weights)), 1)

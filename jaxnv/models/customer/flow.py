@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array
 
+from jaxnv.arrays import Grid, PerProduct, dot
 from jaxnv.matrices import Matrix, scaled
-from jaxnv.smooth.arrays import Grid, PerProduct, dot
 
 
 class RankOneFlow(NamedTuple):

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnv.errors import InputError
-from jaxnv.exact.plans import read_orders
-from jaxnv.problem.problem import Problem, check_problem
+from jaxnv.tables.products import Products
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +30,11 @@ class FuzzyPair:
     gain_percent: float
 
 
-def fuzzy_pair(problem: Problem, orders: Any = None) -> FuzzyPair:
-    """The closed forms for a problem of the paper's kind. Salvage values and fixed costs are allowed for."""
-    corners, (scarce, substitute), fraction = _read(problem)
-    products = problem.products
+def closed_forms(
+    products: Products, corners: np.ndarray, pair: tuple[int, int], fraction: float, orders: Any
+) -> FuzzyPair:
+    """`pair` is the product that runs short and then its substitute, which this `fraction` of its customers try."""
+    scarce, substitute = pair
     sale, overage = products["price"] - products["salvage"], products["cost"] - products["salvage"]
     if orders is None:
         ratios = 1 - overage / np.maximum(sale, overage)
@@ -43,7 +42,7 @@ def fuzzy_pair(problem: Problem, orders: Any = None) -> FuzzyPair:
         orders = [
             np.interp(ratio, [0, 0.5, 1], corner) * (ratio > 0) for ratio, corner in zip(ratios, corners, strict=True)
         ]
-    orders = read_orders(orders, problem.names)[0]
+    orders = np.array(orders, float)
     sales = np.array([_mean_sales(order, *corner) for order, corner in zip(orders, corners, strict=True)])
     alone = sale * sales - overage * orders - products["fixed_cost"] * (orders > 0)
     shortage = float(corners[scarce] @ [0.25, 0.5, 0.25] - sales[scarce])
@@ -62,26 +61,3 @@ def _mean_sales(order: float, low: float, mode: float, high: float) -> float:
         below = np.clip((order - start) / (end - start), 0, 1) if end > start else float(order >= end)
         total += (below * (start + below * (end - start) / 2) + (1 - below) * order) / 2
     return total
-
-
-def _read(problem: Problem) -> tuple[np.ndarray, tuple[int, int], float]:
-    check_problem(problem)
-    regimes, matrix = problem.sampler.regimes if problem.sampler else [], problem.customers.matrix
-    for holds, need in (
-        (problem.model is None, "the built-in model"),
-        (len(problem.names) == 2, "two products"),
-        (len(regimes) == 1 and regimes[0].marginals.family == "fuzzy", 'distribution = "fuzzy"'),
-        (all(regime.copula.factor is None for regime in regimes), "independent demands"),
-        (
-            problem.customers.never_substitute or (matrix is not None and (matrix > 0).sum() == 1),
-            "a matrix with substitution one way only",
-        ),
-        (not problem.customers.seller, "substitution by customers"),
-        (not problem.products["shortage_cost"].any(), "no shortage costs"),
-        (not problem.products["on_hand"].any(), "no stock on hand"),
-    ):
-        if not holds:
-            raise InputError(f"the closed forms need {need}; use solve or evaluate", problem.source)
-    scarce = int(matrix is not None and matrix[1, 0] > 0)
-    corners = np.column_stack(list(regimes[0].marginals.parameters.values()))
-    return corners, (scarce, 1 - scarce), 0.0 if matrix is None else float(matrix[scarce, 1 - scarce])

@@ -1,4 +1,4 @@
-"""The default model, as the solver sees it. Its JAX and HiGHS parts are imported only when they are used."""
+"""The default model: one season in which customers substitute once."""
 
 from __future__ import annotations
 
@@ -6,79 +6,62 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxnv.exact.feasible import Feasible, FillFloors
-from jaxnv.exact.newsvendor import bounded_newsvendors
-from jaxnv.models.base import POLICIES, Bound, Solved, Traits
-from jaxnv.models.customer.assortment import Assortment
+from jaxnv.core.feasible import FillFloors
+from jaxnv.core.instance import Instance, Job
+from jaxnv.core.model import Bound, Hints, Solved
+from jaxnv.core.newsvendor import bounded_newsvendors
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Runtime
+from jaxnv.core.traits import POLICIES, Traits
 from jaxnv.models.customer.exact import CustomerEvaluator
 from jaxnv.models.customer.fill_rates import fill_floors
 from jaxnv.models.customer.patch import AroundAPlan
-from jaxnv.models.substituting import SubstitutingModel
-from jaxnv.problem.instance import Instance
-from jaxnv.solver.search.candidates import Found
+from jaxnv.models.customer.random_walk import walk_every_assortment
+from jaxnv.models.substituting import SubstitutingModel, in_units, pytree_of
 
 if TYPE_CHECKING:
-    from jaxnv.problem.settings import Settings
-    from jaxnv.smooth.arrays import PerProduct, PerScenario
-    from jaxnv.smooth.model import SmoothModel
-    from jaxnv.solver.runtime.clock import Clock
-    from jaxnv.solver.search.choices import Choices
+    from jaxnv.core.pytree import SmoothModel
 
 
 class CustomerModel(SubstitutingModel):
     name = "season"
     traits = Traits(self_contained=True, enumerated_products=14, policies=POLICIES)
-
-    def smooth_profit(
-        self, model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct | None
-    ) -> PerScenario:
-        from jaxnv.models.customer.smooth import scenario_profit
-
-        return scenario_profit(model, orders, stocked, bandwidth)
-
-    def order_gradient(
-        self, model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct
-    ) -> PerProduct:
-        from jaxnv.models.customer.smooth import order_gradient
-
-        return order_gradient(model, orders, stocked, bandwidth)
-
-    def around(self, model: SmoothModel, orders: np.ndarray, stocked: np.ndarray) -> AroundAPlan:
-        return AroundAPlan(model, orders, stocked)
+    hints = Hints(
+        closed_form=lambda job, runtime: _without_a_search(job, runtime),
+        nearest_season=lambda instance: instance,
+        in_units=in_units,
+        patches=AroundAPlan,
+        stacks=True,
+    )
 
     def evaluator(self, instance: Instance, stocked: np.ndarray) -> CustomerEvaluator:
         return CustomerEvaluator(instance, stocked)
 
-    def profits_of_a_stack(self, stack: Instance, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
-        return Assortment(stack, stocked).profits(orders[:, stocked])
+    def pytree(self, instance: Instance) -> SmoothModel:
+        from jaxnv.models.customer.smooth import PROFIT
 
-    def nearest_season(self, instance: Instance) -> Instance:
-        return instance
-
-    def bound(self, instance: Instance, solved: Solved) -> Bound:
-        from jaxnv.models.customer.bounds import Prover
-
-        return Prover(solved).bound()
-
-    def solve_directly(
-        self, instance: Instance, feasible: Feasible, choices: Choices, settings: Settings, clock: Clock
-    ) -> Found | None:
-        if settings.method == "random-walk":
-            from jaxnv.models.customer.random_walk import walk_every_assortment
-
-            return walk_every_assortment(instance, feasible, choices, settings, clock)
-        if not instance.customers.never_substitute or instance.risk is not None or feasible.links_products:
-            return None
-        # Each product is then a newsvendor by itself.
-        orders, worth = bounded_newsvendors(instance, feasible)
-        stocked = choices.pinned | choices.free & (worth > instance.products["fixed_cost"])
-        return Found(stocked, orders * stocked, feasible.no_multipliers(), True, "closed-form")
+        return pytree_of(PROFIT, instance)
 
     def fill_floors(self, instance: Instance) -> FillFloors:
         return fill_floors(instance)
 
-    def smooth_fill_floors(self, model: SmoothModel, stocked: PerProduct) -> PerProduct:
-        from jaxnv.models.customer import smooth
+    def bound(self, instance: Instance, solved: Solved) -> Bound:
+        from jaxnv.models.customer.bounds import Prover
 
-        assert model.min_fill_rate is not None
-        return smooth.fill_floors(model, stocked, model.min_fill_rate)
+        return Prover(instance, solved).bound()
+
+
+CUSTOMER = CustomerModel()
+
+
+def _without_a_search(job: Job, runtime: Runtime) -> list[Found] | None:
+    instance, feasible, choices = job
+    if instance.settings.method == "random-walk":
+        return [walk_every_assortment(instance, feasible, choices, instance.settings, runtime.clock)]
+    if not instance.customers.never_substitute or instance.risk is not None or feasible.links_products:
+        return None
+    # Each product is then a newsvendor by itself.
+    orders, worth = bounded_newsvendors(instance, feasible)
+    stocked = np.atleast_2d(choices.pinned | choices.free & (worth > instance.products["fixed_cost"]))
+    plans = zip(stocked, orders * stocked, strict=True)
+    return [Found(*plan, feasible.no_multipliers(), True, "closed-form") for plan in plans]

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxnv.exact.feasible import Feasible
+from jaxnv.core.constraints import Risk
+from jaxnv.core.instance import Instance
 from jaxnv.models.customer.assortment import Assortment
-from jaxnv.problem.constraints import Risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,9 @@ class Network:
     seller: bool
 
     @classmethod
-    def of(cls, feasible: Feasible, assortment: np.ndarray | None = None) -> "Network":
+    def of(cls, instance: Instance, assortment: np.ndarray | None = None) -> "Network":
         """One assortment, or else the whole of a problem in which leaving a product out is ordering none of it."""
-        instance, products = feasible.instance, feasible.instance.products
+        feasible, products = instance.feasible, instance.products
         within = np.ones(len(products), bool) if assortment is None else assortment
         chosen = Assortment(instance, within)
         return cls(

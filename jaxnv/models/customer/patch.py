@@ -17,7 +17,7 @@ import numpy as np
 from jaxnv.matrices import entries, ratio
 
 if TYPE_CHECKING:
-    from jaxnv.smooth.model import SmoothModel
+    from jaxnv.core.pytree import SmoothModel
 
 
 class Patches(NamedTuple):

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxnv import limits
+from jaxnv.core.choices import Choices, subsets
+from jaxnv.core.evaluator import BLUR, Surroundings
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance
+from jaxnv.core.newsvendor import critical_ratios, newsvendors
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Clock
+from jaxnv.core.settings import Settings
 from jaxnv.demand.scenarios import quantiles
 from jaxnv.errors import InputError
-from jaxnv.exact.evaluator import BLUR, Surroundings
-from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.newsvendor import critical_ratios, newsvendors
 from jaxnv.models.customer.assortment import Assortment
 from jaxnv.models.customer.optimality import residuals
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.settings import Settings
-from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.search.candidates import Found
-from jaxnv.solver.search.choices import Choices, subsets
 
 # The paper gives the threshold. It leaves open the walk's lengths, here in units of the products' typical
 # spread, and how often step 4 may start again.
@@ -34,7 +34,7 @@ def walk_every_assortment(
         raise InputError(cause, place="[solver] method")
     choices.check_enumerable(limits.RANDOM_WALK_PRODUCTS, "method", 'use method = "gradient"')
     rng = np.random.default_rng(settings.seed)
-    every = next(subsets(choices.free, choices.pinned, 2**limits.RANDOM_WALK_PRODUCTS))[::-1]
+    every = subsets(choices.free, choices.pinned)[::-1]
     best, stocked, orders = -np.inf, every[0], np.zeros(len(choices.free))
     for done, row in enumerate(every):
         if done and clock.expired():

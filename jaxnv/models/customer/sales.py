@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxnv.exact.evaluator import Outcome
+from jaxnv.core.evaluator import Outcome
 from jaxnv.matrices import ratio, scaled, submatrix
 from jaxnv.models.customer.assortment import Arrivals, Assortment
 

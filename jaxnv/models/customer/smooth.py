@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
+from jaxnv.arrays import Grid, PerProduct, PerScenario, dot
+from jaxnv.core.pytree import Guess, SmoothModel, SmoothProfit
 from jaxnv.demand.similar import similar_matrix
 from jaxnv.matrices import scaled
 from jaxnv.models.customer.flow import Flow, MatrixFlow, RankOneFlow
-from jaxnv.smooth.arrays import Grid, PerProduct, PerScenario, dot
-from jaxnv.smooth.guess import Guess
-from jaxnv.smooth.model import SmoothModel
+from jaxnv.models.substituting import money_and_rates
 from jaxnv.smooth.softplus import sharp_where_left_out, sigmoid, softplus
 
 _NEWTON_STEPS = 24  # Each at least halves the shortfall or the slope.
@@ -108,3 +108,16 @@ def fill_floors(model: SmoothModel, stocked: PerProduct, rates: PerProduct) -> P
 def _ratio(top: Array, bottom: Array) -> Array:
     """Zero where the bottom is, with a finite derivative there."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+PROFIT = SmoothProfit(
+    "season",
+    key="season",
+    in_scenarios=scenario_profit,
+    parameters=money_and_rates,
+    order_gradient=order_gradient,
+    first_guess=lambda model, stocked: newsvendor_guess(
+        model, stocked, model.cost - model.salvage, unit_profits(model)
+    ),
+    fill_floors=lambda model, stocked: fill_floors(model, stocked, model.min_fill_rate),
+)

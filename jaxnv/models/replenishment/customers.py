@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxnv.core.instance import Instance
 from jaxnv.matrices import Matrix, ratio, scaled
-from jaxnv.problem.instance import Instance
 
 _MOST_TURNED_AWAY = 8  # for each product and run. Beyond that, where each one goes makes little difference.
 

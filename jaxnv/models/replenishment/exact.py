@@ -1,4 +1,4 @@
-"""Price a rule by simulating it on fresh demand: for the long run, and from today's stock."""
+"""Evaluate a rule by simulating it on fresh demand: for the long run, and from today's stock."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from jaxnv.core.evaluator import Evaluator, Outcome
+from jaxnv.core.instance import Instance
+from jaxnv.core.plan import CONFIDENCE, Estimate, StockAhead
 from jaxnv.demand.sampler import FRESH_SETS
-from jaxnv.exact.evaluator import Evaluator, Outcome
+from jaxnv.models.replenishment.keys import periods_affected
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.runs import in_runs, listed_now, long_run_shape, long_run_shelves, play, substituting
 from jaxnv.models.replenishment.simulation import Period, Shelves
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.plan import CONFIDENCE, Estimate, StockAhead
-from jaxnv.problem.replenishment import periods_affected
 
-_CELLS, _LEAST_PERIODS, _MOST_PERIODS = 2**20, 2**12, 2**18  # products × periods that price the long run
+_CELLS, _LEAST_PERIODS, _MOST_PERIODS = 2**20, 2**12, 2**18  # products × periods that evaluate the long run
 _PERIODS_KEPT = 2**16  # of their profits, for the quantiles
 _RUNS_AHEAD = 1024
 
@@ -24,8 +24,7 @@ class LongRun:
     """A rule's averages for one period. Each of `cycles` is an independent draw, and they give the interval."""
 
     def __init__(self, instance: Instance, rule: OrderingRule, periods: int, fresh: bool, stream: int) -> None:
-        assert instance.keeping is not None
-        paths, rng = instance.keeping.paths, np.random.default_rng([rule.shop.seed, stream])
+        paths, rng = instance.details.paths, np.random.default_rng([rule.shop.seed, stream])
         warm_up, counted, runs = long_run_shape(rule, periods // FRESH_SETS)
         count = counted * runs // paths.cycle
         draws = paths.fresh(count, rng) if fresh else (paths.drawn(count, rng) for _ in range(FRESH_SETS))
@@ -84,7 +83,7 @@ def _with_column_sums(matrix: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return matrix * np.divide(sums, matrix.sum(axis=0), out=np.zeros(len(sums)), where=matrix.any(axis=0))
 
 
-def periods_to_price(products: int) -> int:
+def periods_to_evaluate(products: int) -> int:
     return int(np.clip(_CELLS // products, _LEAST_PERIODS, _MOST_PERIODS))
 
 
@@ -94,12 +93,11 @@ class RuleEvaluator(Evaluator):
     def __init__(self, instance: Instance, stocked: np.ndarray) -> None:
         super().__init__(instance, stocked)
         assert isinstance(instance.rule, OrderingRule)
-        assert instance.keeping is not None
-        self._rule, self._keeping = instance.rule, instance.keeping
+        self._rule, self._details = instance.rule, instance.details
 
     @cached_property
     def _long_run(self) -> LongRun:
-        return LongRun(self.instance, self._rule, periods_to_price(len(self.stocked)), fresh=True, stream=10)
+        return LongRun(self.instance, self._rule, periods_to_evaluate(len(self.stocked)), fresh=True, stream=10)
 
     def profit(self, orders: np.ndarray) -> float:
         return self._long_run.interval.mean
@@ -136,7 +134,7 @@ class RuleEvaluator(Evaluator):
         )
 
     def _ahead(self, orders: np.ndarray) -> StockAhead:
-        instance, (options, stock, paths, _), rule = self.instance, self._keeping, self._rule
+        instance, (options, stock, paths, _), rule = self.instance, self._details, self._rule
         rng, count = np.random.default_rng([rule.shop.seed, 11]), periods_affected(instance.products, options)
         runs = int(np.clip(4 * _CELLS // (len(orders) * count), 64, _RUNS_AHEAD))
         demand = np.concatenate([paths.drawn(runs, rng) for _ in range(1 if paths.is_forecast else count)])

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.runtime import Clock
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import best_of, by_choice, in_turn, is_coarse, scores
 from jaxnv.models.replenishment.rule import Array, Expected, Reading, Weights, in_lots, needed
 from jaxnv.models.replenishment.runs import in_runs, long_run_shape, play, substituting
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Shelves
-from jaxnv.solver.runtime.clock import Clock
 
 _CELLS, _LEAST_STATES, _MOST_STATES = 2**19, 256, 2**15  # products × states × periods in a rollout
 _MOST_CELLS = 2**21  # If even the fewest states take more, the polish of the levels has to do.
@@ -43,12 +43,12 @@ class _Trials(NamedTuple):
 def _can_improve(shop: Shop) -> bool:
     """With a forecast, today's order is tried out by itself."""
     few = len(shop.lot) <= _FEW_PRODUCTS and is_coarse(shop).any()
-    return not shop.keeping.paths.is_forecast and bool(few or is_coarse(shop, _LARGE_LOT).any())
+    return not shop.details.paths.is_forecast and bool(few or is_coarse(shop, _LARGE_LOT).any())
 
 
 def improved(rule: OrderingRule, effort: int, clock: Clock) -> OrderingRule:
     shop, rng = rule.shop, np.random.default_rng([rule.shop.seed, 6])
-    every = shop.keeping.replenishment.every
+    every = shop.details.keys.every
     periods = min(long_run_shape(rule, 1)[0], max(_LONGEST_ROLLOUT, 2 * (shop.lead.max() + every)) // every * every)
     if not _can_improve(shop) or len(shop.lot) * periods * _LEAST_STATES > _MOST_CELLS:
         return rule
@@ -65,7 +65,7 @@ def improved(rule: OrderingRule, effort: int, clock: Clock) -> OrderingRule:
 def _tried(rule: OrderingRule, shelves: Shelves, periods: int, rng: np.random.Generator) -> _Trials:
     """The `shelves` are first played on, to states that this rule reaches."""
     shop, instance, terms, states = rule.shop, rule.shop.instance, rule.shop.terms, shelves.shelf.shape[2]
-    before, after = np.split(in_runs(shop.keeping.paths.drawn(2 * periods * states, rng), 0, states, rng), 2)
+    before, after = np.split(in_runs(shop.details.paths.drawn(2 * periods * states, rng), 0, states, rng), 2)
     for _ in play(rule, shelves, before, substituting(instance, rule, shop.carried, rng)):
         pass
     reading, needs = rule.reading(shelves.shelf, shelves.due), rule.needs(shelves.shelf, shelves.due)

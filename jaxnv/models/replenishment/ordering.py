@@ -18,7 +18,7 @@ from jaxnv.models.replenishment.rule import (
     rooms,
 )
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.problem.stock import Stock, shelf_slots
+from jaxnv.models.replenishment.stock import Stock, shelf_slots
 
 _ROUNDING = 1e-12
 _TOP_UPS = 3
@@ -97,7 +97,7 @@ class OrderingRule:
 
     def _relief(self, late: np.ndarray, to_cover: np.ndarray) -> np.ndarray:
         """What late deliveries spare today's order: all that comes with it, or else the demand that follows them."""
-        every = self.shop.keeping.replenishment.every
+        every = self.shop.details.keys.every
         after = (1 + np.arange(len(late))[:, None] - self.shop.lead)[..., None]  # periods after today's order arrives
         relief = np.zeros(late.shape[1:])
         for at in range(len(late) - 1, -1, -1):

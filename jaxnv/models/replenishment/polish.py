@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxnv.core.runtime import Clock
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.runs import in_runs, listed_now, long_run_shape, long_run_shelves, play, substituting
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Period, Shelves
-from jaxnv.solver.runtime.clock import Clock
 
 _SHIFTS = np.array([0, -1, 1, -2, 2])  # in steps. Of equally good ones, the first is taken.
 _COARSE_LOT = 0.2  # of the spread
@@ -32,7 +32,7 @@ def is_coarse(shop: Shop, part: float = _COARSE_LOT) -> np.ndarray:
 
 def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> OrderingRule:
     shop, rng = rule.shop, np.random.default_rng([rule.shop.seed, 2])
-    instance, paths = shop.instance, shop.keeping.paths
+    instance, paths = shop.instance, shop.details.paths
     unit = shop.expected.level_unit.mean(axis=0)[:, 0] * shop.unit
     coarse = is_coarse(shop, _COARSE_FOR_A_RULE if shop.projects else _COARSE_LOT)
     step = np.where(coarse, np.minimum(shop.lot, 2 * unit) / 4, 0)
@@ -60,7 +60,7 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
 def best_of(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -> OrderingRule:
     """On the same new demand. Products that do not affect one another each take their own best weights."""
     shop, instance, (warm_up, counted, runs) = rules[0].shop, rules[0].shop.instance, long_run_shape(rules[0], periods)
-    paths, earned = shop.keeping.paths, []
+    paths, earned = shop.details.paths, []
     demand = in_runs(paths.drawn(counted * runs // paths.cycle, rng), warm_up, runs, rng)
     for rule in rules:
         customers = substituting(instance, rule, shop.carried, np.random.default_rng([shop.seed, 7]))
@@ -81,7 +81,7 @@ def todays_orders(rule: OrderingRule) -> np.ndarray:
     real stock and leaving the later orders to the rule.
     """
     shop, rng = rule.shop, np.random.default_rng([rule.shop.seed, 3])
-    instance, (_, stock, paths, _) = shop.instance, shop.keeping
+    instance, (_, stock, paths, _) = shop.instance, shop.details
     shelf, due = rule.laid_out(stock)
     orders = rule.orders(shelf, due)[:, 0]
     if not paths.is_forecast or not shop.projects:
@@ -111,7 +111,7 @@ def in_turn(products: int, runs: int, rng: np.random.Generator, choices: int = l
 def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], counts: np.ndarray) -> np.ndarray:
     """Products × runs: the sum over the periods, each of which `counts` for so much."""
     for_ordering, for_holding = (charge[:, None] for charge in rule.charges)
-    every, instance = rule.shop.keeping.replenishment.every, rule.shop.instance
+    every, instance = rule.shop.details.keys.every, rule.shop.instance
     token = (rule.shop.holding_cost - instance.products["holding_cost"])[:, None]
     total: np.ndarray | float = 0.0
     for count, (orders, period) in zip(counts, periods, strict=True):

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxnv.core.instance import Instance
 from jaxnv.models.replenishment.customers import Substituting
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.simulation import Period, Shelves
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.stock import Stock
+from jaxnv.models.replenishment.stock import Stock
 
 _LONGEST_MEMORY = 400  # periods
 _LEAST_PERIODS = 48
@@ -17,7 +17,7 @@ _LEAST_PERIODS = 48
 
 def listed_now(rule: OrderingRule) -> np.ndarray:
     """A product that is no longer carried is on sale while it has stock."""
-    stock = rule.shop.keeping.stock
+    stock = rule.shop.details.stock
     return rule.carried | stock.on_shelf.any(axis=1) | stock.on_order.any(axis=1)
 
 
@@ -30,11 +30,10 @@ def substituting(
     counted: bool = True,
 ) -> Substituting | None:
     """Customers are followed one by one if both they and the orders are whole. A season moves them in fractions."""
-    assert instance.keeping is not None
     if instance.customers.never_substitute:
         return None
     packs = rule.shop.feasible.packs
-    whole = instance.keeping.paths.is_whole and bool(((packs > 0) & (packs % 1 == 0) | ~rule.carried).all())
+    whole = instance.details.paths.is_whole and bool(((packs > 0) & (packs % 1 == 0) | ~rule.carried).all())
     return Substituting(instance, listed, whole and counted and rule.standing is None, rng, copies)
 
 
@@ -50,7 +49,7 @@ def play(
 
     The `shelves` may hold several copies of the runs, which then meet the same demand.
     """
-    copies, every = shelves.shelf.shape[2] // demand.shape[2], rule.shop.keeping.replenishment.every
+    copies, every = shelves.shelf.shape[2] // demand.shape[2], rule.shop.details.keys.every
     for period, wanted in enumerate(demand):
         orders = np.zeros(shelves.shelf.shape[1:])
         if period == 0 and first_orders is not None:
@@ -75,7 +74,7 @@ def long_run_shelves(rule: OrderingRule, runs: int) -> Shelves:
 
 def long_run_shape(rule: OrderingRule, periods: int) -> tuple[int, int, int]:
     """The periods in which a run forgets its start, those that then count, and the runs that make about `periods`."""
-    shop, options = rule.shop, rule.shop.keeping.replenishment
+    shop, options = rule.shop, rule.shop.details.keys
     mean, spread = shop.certain.mean(axis=(0, 2)) * shop.unit, shop.expected.spread.mean(axis=0)[:, 0] * shop.unit
     turnover = np.where(mean > 0, (shop.lot + 2 * spread) / np.maximum(mean, 1e-300), 0)
     # If the newest sell first, the oldest may lie there for their whole life.
@@ -83,7 +82,7 @@ def long_run_shape(rule: OrderingRule, periods: int) -> tuple[int, int, int]:
         np.isfinite(shop.life) & (options.sold_first == "newest"), shop.life, np.minimum(turnover, shop.life)
     )
     memory = (shop.lead + options.every + np.minimum(lying, _LONGEST_MEMORY) * shop.carried).max()
-    rounds = int(np.lcm(shop.keeping.paths.cycle, options.every))
+    rounds = int(np.lcm(shop.details.paths.cycle, options.every))
     warm_up, counted = (
         int(-(-length // rounds) * rounds) for length in (2 * memory + 4, max(4 * memory, _LEAST_PERIODS))
     )

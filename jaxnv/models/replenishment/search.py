@@ -10,22 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.choices import Choices
+from jaxnv.core.constraints import Constraints
+from jaxnv.core.instance import Instance, Job
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Runtime
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.exact.feasible import Feasible
-from jaxnv.models.customer.model import CustomerModel
-from jaxnv.models.replenishment.exact import LongRun, periods_to_price
+from jaxnv.models.customer.model import CUSTOMER
+from jaxnv.models.replenishment.exact import LongRun, periods_to_evaluate
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import with_polished_levels
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.smooth import train
-from jaxnv.problem.constraints import Constraints
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.settings import Settings
-from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.runtime.devices import find_device
-from jaxnv.solver.search.assortments import search
-from jaxnv.solver.search.candidates import Found
-from jaxnv.solver.search.choices import Choices
 
 _PROPOSALS = 3
 _CLOSE_CALLS = 4
@@ -41,46 +37,46 @@ class Trial(NamedTuple):
     profit: float
 
 
-def trained_rule(shop: Shop, settings: Settings, clock: Clock) -> OrderingRule:
+def trained_rule(shop: Shop, runtime: Runtime) -> OrderingRule:
     if not shop.carried.any():
         return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
-    rule = OrderingRule(shop, *train(shop, find_device(settings.device), settings.effort, clock))
-    return with_polished_levels(rule, settings.effort, clock)
+    effort, clock = shop.instance.settings.effort, runtime.clock
+    return with_polished_levels(OrderingRule(shop, *train(shop, runtime.devices[0], effort, clock)), effort, clock)
 
 
 def is_one_season(shop: Shop) -> bool:
     """If nothing outlives its first period, each period is a season by itself, however long ago it was ordered for."""
-    options, _, paths, _ = shop.keeping
+    options, _, paths, _ = shop.details
     alike = not shop.feasible.counts_stock.any() or np.ptp(shop.lead) == 0
     return bool((shop.life == 1).all()) and options.every == 1 and not paths.is_forecast and alike
 
 
-def standing_order(shop: Shop, choices: Choices, settings: Settings, clock: Clock) -> OrderingRule:
-    products = shop.instance.products.with_columns(on_hand=np.zeros(len(shop.lead)))
-    season = replace(shop.instance, model=CustomerModel(), products=products, keeping=None)
-    found = _solved(season, shop.feasible.constraints, choices, settings, clock)
-    shop = replace(shop, carried=(found.orders > 0) | products["required"])
+def standing_order(shop: Shop, choices: Choices, runtime: Runtime) -> OrderingRule:
+    season = replace(shop.instance, model=CUSTOMER, details=None)
+    found = _solved(season, shop.feasible.constraints, choices, runtime)
+    shop = replace(shop, carried=(found.orders > 0) | season.products["required"])
+    assert found.multipliers is not None
     return OrderingRule(shop, shop.first_weights(), 0 * found.orders, found.multipliers, standing=found.orders)
 
 
 class RangeSearch:
-    def __init__(self, shop: Shop, choices: Choices, settings: Settings, clock: Clock) -> None:
+    def __init__(self, shop: Shop, choices: Choices, runtime: Runtime) -> None:
         """`shop` carries every product that may be."""
-        self._shop, self._choices, self._settings, self._clock = shop, choices, settings, clock
+        self._shop, self._choices, self._runtime = shop, choices, runtime
         self._products, self._trials = shop.instance.products, dict[bytes, Trial]()
-        self._demand = shop.keeping.paths.mean.mean(axis=0)
+        self._demand = shop.details.paths.mean.mean(axis=0)
 
     def best(self) -> OrderingRule:
         shop, choices, fixed = self._shop, self._choices, self._products["fixed_cost"]
         if not choices.free.any():
-            return trained_rule(shop, self._settings, self._clock)
+            return trained_rule(shop, self._runtime)
         whole = self._tried(shop.carried)
         # A forecast changes, so a product that is free to carry is left for each order to decide.
         elsewhere = self._most_elsewhere(whole)
         doubtful = (
             choices.free
             & (whole.worth + np.minimum(whole.passed_on, 0) <= fixed + elsewhere)
-            & ~(shop.keeping.paths.is_forecast & (fixed + elsewhere == 0))
+            & ~(shop.details.paths.is_forecast & (fixed + elsewhere == 0))
         )
         too_many = shop.carried.sum() > shop.feasible.most_products
         if not too_many and not doubtful.any():
@@ -97,7 +93,9 @@ class RangeSearch:
             closeness = np.abs(whole.worth - fixed - elsewhere) / np.maximum(
                 np.abs(shop.underage) * self._demand, 1e-300
             )
-            self._try_flips([at for at in np.argsort(closeness) if free[at]][: _CLOSE_CALLS * self._settings.effort])
+            self._try_flips(
+                [at for at in np.argsort(closeness) if free[at]][: _CLOSE_CALLS * shop.instance.settings.effort]
+            )
         leader = self._leader()
         return replace(
             leader.rule, shop=replace(leader.rule.shop, carried=leader.rule.carried & (leader.tried | pinned))
@@ -111,8 +109,8 @@ class RangeSearch:
 
     def _tried(self, carried: np.ndarray) -> Trial:
         if carried.tobytes() not in self._trials:
-            rule = trained_rule(replace(self._shop, carried=carried), self._settings, self._clock)
-            run = LongRun(self._shop.instance, rule, periods_to_price(len(carried)) // 4, fresh=False, stream=4)
+            rule = trained_rule(replace(self._shop, carried=carried), self._runtime)
+            run = LongRun(self._shop.instance, rule, periods_to_evaluate(len(carried)) // 4, fresh=False, stream=4)
             worth = run.mean("profit") + self._products["shortage_cost"] * self._demand
             passed_on, tried = self._passed_on(run.sales_matrix), run.mean("first") + run.mean("second") > 0
             self._trials[carried.tobytes()] = Trial(rule, worth, passed_on, tried, run.interval.mean)
@@ -125,7 +123,7 @@ class RangeSearch:
     def _most_elsewhere(self, whole: Trial) -> np.ndarray:
         """The most that leaving each product out could bring the others: by its customers and its resources."""
         shop, margin = self._shop, np.maximum(self._products["price"] - self._products["cost"], 0)
-        customers, every = shop.instance.customers, shop.keeping.replenishment.every
+        customers, every = shop.instance.customers, shop.details.keys.every
         if customers.matrix is not None:
             each = customers.matrix @ margin
         else:  # The best of the others may be the only one left.
@@ -145,33 +143,33 @@ class RangeSearch:
         overstated, unlimited = np.zeros(len(self._demand)), replace(constraints, max_products=None)
         for number in range(_PROPOSALS):
             carried = latest.rule.carried
-            orders = _solved(season, unlimited, Choices.only(carried), self._settings, self._clock).orders
+            orders = _solved(season, unlimited, Choices.only(carried), self._runtime).orders
             outcome = season.evaluator(carried).outcome(orders)
             assert outcome.profit is not None
             assert outcome.sales_matrix is not None
             believed = outcome.profit + season.products["fixed_cost"] + season.products["shortage_cost"] * self._demand
-            # Each sale counts for the product that was wanted, as the two may starve different products.
+            # Each sale counts for the product that was wanted, as the two may under-stock different products.
             believed += self._passed_on(outcome.sales_matrix)
             overstated = np.where(carried, believed - latest.worth - latest.passed_on, overstated)
             products = season.products.with_columns(
                 fixed_cost=np.maximum(season.products["fixed_cost"] + overstated, 0)
             )
-            found = _solved(replace(season, products=products), constraints, choices, self._settings, self._clock)
+            found = _solved(replace(season, products=products), constraints, choices, self._runtime)
             carried = found.stocked & (found.orders > 1e-6 * self._demand) | choices.pinned
-            if number and (carried.tobytes() in self._trials or self._clock.expired()):
+            if number and (carried.tobytes() in self._trials or self._runtime.clock.expired()):
                 return
             latest = self._tried(carried)
 
     def _try_flips(self, products: list[int]) -> None:
         for product in products:
             carried = self._leader().rule.carried ^ (np.arange(len(self._demand)) == product)
-            if carried.sum() <= self._shop.feasible.most_products and not self._clock.expired():
+            if carried.sum() <= self._shop.feasible.most_products and not self._runtime.clock.expired():
                 self._tried(carried)
 
     def _season(self) -> tuple[Instance, Constraints]:
         """One period, in which a unit too many costs what `first_weights` takes it to."""
-        shop, limits, every = self._shop, self._shop.feasible.constraints, self._shop.keeping.replenishment.every
-        paths, rng, count = shop.keeping.paths, np.random.default_rng([shop.seed, 5]), len(self._demand)
+        shop, limits, every = self._shop, self._shop.feasible.constraints, self._shop.details.keys.every
+        paths, rng, count = shop.details.paths, np.random.default_rng([shop.seed, 5]), len(self._demand)
         demand = np.hstack(list(paths.drawn(-(-_SEASON_SCENARIOS // paths.cycle), rng)))
         # Blurring whole demand spares the search its kinks, which mean nothing once stock is carried over.
         demand = rng.permutation(demand, axis=1)[:, :_SEASON_SCENARIOS] * rng.uniform(
@@ -184,13 +182,13 @@ class RangeSearch:
             min_order=np.zeros(count),
             max_order=self._products["max_order"] / every,
             space=self._products["space"] * (shop.lead + every),
-            on_hand=np.zeros(count),
         )
         scenarios = Scenarios.equally_likely(demand, continuous=True)
         each_period = {each.name: each.limit / every for each in limits.shared if not each.counts_stock}
-        season = replace(shop.instance, model=CustomerModel(), products=products, scenarios=scenarios, keeping=None)
+        season = replace(shop.instance, model=CUSTOMER, products=products, scenarios=scenarios, details=None)
         return season, replace(limits.with_limits(each_period), integer=False)
 
 
-def _solved(season: Instance, constraints: Constraints, choices: Choices, settings: Settings, clock: Clock) -> Found:
-    return search(season, Feasible(season, constraints), choices, settings, None, find_device(settings.device), clock)
+def _solved(season: Instance, constraints: Constraints, choices: Choices, runtime: Runtime) -> Found:
+    season = replace(season, constraints=constraints)
+    return CUSTOMER.solve([Job(season, season.feasible, choices)], runtime._replace(capacity=1))[0]

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from jaxnv.exact.feasible import Feasible
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance
 from jaxnv.matrices import ratio, scaled
+from jaxnv.models.replenishment.details import ReplenishmentDetails
+from jaxnv.models.replenishment.keys import ageing
 from jaxnv.models.replenishment.rule import Expected, Expiring, Flows, Terms, Weights
-from jaxnv.problem.instance import Instance, Keeping
-from jaxnv.problem.replenishment import ageing
 
 _STAGES = 4  # A longer lead time has several periods in each stage.
 _DATES_AFTER_ARRIVAL = 8
@@ -34,14 +35,13 @@ class Shop:
     def later(self, instance: Instance) -> "Shop":
         """With another period's stock and forecast. Without a forecast, what was worked out still holds."""
         shop = replace(self, instance=instance)
-        if not self.keeping.paths.is_forecast:
+        if not self.details.paths.is_forecast:
             vars(shop).update(vars(self), instance=instance)
         return shop
 
     @property
-    def keeping(self) -> Keeping:
-        assert self.instance.keeping is not None
-        return self.instance.keeping
+    def details(self) -> ReplenishmentDetails:
+        return self.instance.details
 
     @cached_property
     def lead(self) -> np.ndarray:
@@ -54,7 +54,7 @@ class Shop:
     @cached_property
     def unit(self) -> float:
         """A power of two, which loses no digit."""
-        return float(2.0 ** np.round(np.log2(self.keeping.paths.mean.mean() or 1.0)))
+        return float(2.0 ** np.round(np.log2(self.details.paths.mean.mean() or 1.0)))
 
     @cached_property
     def holding_cost(self) -> np.ndarray:
@@ -73,7 +73,7 @@ class Shop:
     @cached_property
     def cost_of_a_spare_unit(self) -> np.ndarray:
         """Roughly. It is held until the next delivery, and the shorter its life the likelier it is to expire."""
-        every = self.keeping.replenishment.every
+        every = self.details.keys.every
         held = self.holding_cost * np.minimum(every, self.life - 1)
         return held + self.overage * np.maximum(np.maximum(self.life / every, 1) ** -2.0, 1e-9)
 
@@ -101,7 +101,7 @@ class Shop:
     @cached_property
     def first_choices(self) -> np.ndarray:
         """Paths of those who try each product first, to train on."""
-        paths, customers, carried = self.keeping.paths, self.instance.customers, self.carried
+        paths, customers, carried = self.details.paths, self.instance.customers, self.carried
         count = _FORECAST_PATHS if paths.is_forecast else _STATIONARY_PATHS
         demand = paths.drawn(count, np.random.default_rng([self.seed, 0])) / self.unit
         share, moving = customers.share * carried, (1 - customers.walk_away) * ~carried
@@ -152,7 +152,7 @@ class Shop:
 
     @cached_property
     def dates_after_arrival(self) -> np.ndarray:
-        every = self.keeping.replenishment.every
+        every = self.details.keys.every
         later = np.unique(np.linspace(1, every + 1, min(every + 1, _DATES_AFTER_ARRIVAL)).round().astype(int))
         return self.lead + later[:, None]
 
@@ -162,13 +162,13 @@ class Shop:
 
     def earlier_orders_arrive(self, due: np.ndarray) -> np.ndarray:
         """Whether an order that was placed before now arrives in so many periods."""
-        return (due > 0) & (due < self.lead) & ((self.lead - due) % self.keeping.replenishment.every == 0)
+        return (due > 0) & (due < self.lead) & ((self.lead - due) % self.details.keys.every == 0)
 
     # The rule's numbers.
 
     @cached_property
     def expected(self) -> Expected:
-        every, lead = self.keeping.replenishment.every, self.lead
+        every, lead = self.details.keys.every, self.lead
         ends = lead + np.minimum(every, self.life).astype(int)
         (to_cover, own), (in_all, whole) = self._moments(lead, ends), self._moments(0 * lead, ends)
         spread = np.sqrt(own + _LEAD_TIME_DOUBT * (self.life > every) * np.maximum(whole - own, 0))
@@ -189,7 +189,7 @@ class Shop:
 
     def _for_margin(self, ends: np.ndarray, to_cover: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """How a newsvendor's level differs at each period's own margin. Sales that lose money are not ordered for."""
-        margins, means = self.keeping.margins, self.certain.mean(axis=2)
+        margins, means = self.details.margins, self.certain.mean(axis=2)
         if not np.ptp(margins, axis=0).any():
             return 0 * to_cover
         earned = self._sums(margins * means, self.lead[None], ends[None])[:, 0]
@@ -199,7 +199,7 @@ class Shop:
 
     @cached_property
     def terms(self) -> Terms:
-        feasible, options, unit = self.feasible, self.keeping.replenishment, self.unit
+        feasible, options, unit = self.feasible, self.details.keys, self.unit
         usable = self.carried & (self.lot <= feasible.ceilings)
         # Each resource is counted in what a typical unit uses of it.
         typical = np.maximum(feasible.usage.mean(axis=1, keepdims=True), 1e-300)

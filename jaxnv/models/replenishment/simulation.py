@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.instance import Instance
 from jaxnv.models.replenishment.customers import Substituting
 from jaxnv.models.replenishment.ordering import by_age, running_sums
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.stock import Stock, shelf_slots
+from jaxnv.models.replenishment.stock import Stock, shelf_slots
 
 
 class Period(NamedTuple):
@@ -30,11 +30,10 @@ class Shelves:
     """The stock of many runs, once this period's delivery is in."""
 
     def __init__(self, instance: Instance, runs: int, stock: Stock | None = None) -> None:
-        assert instance.keeping is not None
         products = self._products = instance.products
         stock = stock or Stock.empty(products)
-        self._margins = instance.keeping.margins
-        self._oldest_first = instance.keeping.replenishment.sold_first == "oldest"
+        self._margins = instance.details.margins
+        self._oldest_first = instance.details.keys.sold_first == "oldest"
         self._lead, self._perishes = products["lead_time"].astype(int), np.isfinite(products["shelf_life"])
         self._slots, self._each = shelf_slots(products), np.arange(len(products))
         self.shelf = np.repeat(by_age(stock.on_shelf.T[..., None], self._slots), runs, axis=2)  # the newest first

@@ -17,6 +17,8 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
+from jaxnv.arrays import XLA_OPTIONS
+from jaxnv.core.runtime import Clock
 from jaxnv.models.replenishment.rule import (
     Array,
     Expected,
@@ -30,8 +32,6 @@ from jaxnv.models.replenishment.rule import (
 )
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.smooth.softplus import sigmoid
-from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.runtime.dispatch import XLA_OPTIONS
 
 _STEPS, _FEW_STEPS, _STEPS_IN_A_CALL = 160, 40, 20
 _MANY_PRODUCTS = 16  # With fewer, all the steps take little time.
@@ -121,11 +121,11 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
 
 def _rounds(shop: Shop, effort: int) -> list[int]:
     """The steps of each. The first weights are nearly right in a plain shop, and far off if the newest sell first."""
-    options = shop.keeping.replenishment
+    options = shop.details.keys
     if options.sold_first == "newest" and shop.ageing.any():
         return [2 * _STEPS * effort]
     plain = options.every == 1 and (shop.life > np.maximum(shop.lead, 2)).all() and not shop.feasible.has_resources
-    if plain and effort == 1 and len(shop.lead) > _MANY_PRODUCTS and not shop.keeping.paths.is_forecast:
+    if plain and effort == 1 and len(shop.lead) > _MANY_PRODUCTS and not shop.details.paths.is_forecast:
         return [_FEW_STEPS, _STEPS]
     return [_STEPS * effort]
 
@@ -296,7 +296,7 @@ _with_bounded_slope.defvjp(
 
 
 def _numbers(shop: Shop) -> tuple[Numbers, float]:
-    products, paths, options = shop.instance.products, shop.keeping.paths, shop.keeping.replenishment
+    products, paths, options = shop.instance.products, shop.details.paths, shop.details.keys
     perishes, slots = shop.ageing > 0, np.maximum(shop.ageing, 1)
     entry = np.arange((shop.lead + slots).max())[:, None]
 
@@ -316,7 +316,7 @@ def _numbers(shop: Shop) -> tuple[Numbers, float]:
     worth = at_stake + shop.overage + periods * shop.holding_cost
     columns = {
         "steepest": (worth + worth.mean()) / money / counted.sum(),
-        "margin": shop.keeping.margins / money,
+        "margin": shop.details.margins / money,
         "overage": shop.overage / money,
         "holding_cost": shop.holding_cost / money,
         "shortage_cost": products["shortage_cost"] / money,
@@ -351,7 +351,7 @@ def _lasting(shop: Shop, mean: np.ndarray, spread: np.ndarray, money: float) -> 
     lasts = np.isfinite(shop.life) & (shop.ageing == 0)
     if not lasts.any():
         return None
-    life, options = np.where(lasts, shop.life, 1), shop.keeping.replenishment
+    life, options = np.where(lasts, shop.life, 1), shop.details.keys
     sells, doubt = life * mean, np.sqrt(life) * spread
     if options.sold_first == "newest":
         sells, doubt = options.every * mean + 2 * shop.expected.spread.mean(axis=0)[:, 0], spread

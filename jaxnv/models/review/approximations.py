@@ -1,16 +1,12 @@
 """Helvacıoğlu's two closed-form approximations of periodic review."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jaxnv.errors import InputError, suggestion
-from jaxnv.exact.plans import read_orders
-from jaxnv.models.choice import instance_of
+from jaxnv.core.instance import Instance
 from jaxnv.models.review.streams import Flows, Streams
-from jaxnv.problem.problem import Problem, check_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,27 +17,6 @@ class Approximation:
     mean_stock: np.ndarray
     fill_rate: np.ndarray
     profit: float
-
-
-def approximate(problem: Problem, levels: Any, method: str = "normal") -> Approximation:
-    """The thesis's estimate of what order-up-to levels bring. `evaluate` gives the truth.
-
-    Args:
-        problem: one of periodic review.
-        levels: as the orders of `evaluate`, but they need not be whole.
-        method: "fluid" has customers arrive at exactly their mean rates (section 3.2.1). "normal" takes the times
-            at which products run out as normal (equations 3.22 and 3.28), and keeps the fluid mean stock.
-    """
-    check_problem(problem)
-    if method not in _METHODS:
-        raise InputError(f"{method!r} is not known; {suggestion(str(method), _METHODS)}", place="method")
-    if problem.review is None:
-        raise InputError("the approximations are of periodic review, and there is no [review] table", problem.source)
-    levels = read_orders(levels, problem.names)[0]
-    streams = Streams(instance_of(problem), (levels > 0) | problem.products["required"])
-    flows = _METHODS[method](streams, levels)
-    fill_rate = np.divide(flows.direct, streams.first, out=(streams.wanted == 0) * 1.0, where=streams.first > 0)
-    return Approximation(flows.sales, flows.mean_stock, fill_rate, float(streams.profits(levels, flows).sum()))
 
 
 def _fluid(streams: Streams, levels: np.ndarray) -> Flows:
@@ -81,4 +56,11 @@ def _loss(z: np.ndarray) -> np.ndarray:
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * special.ndtr(-z)
 
 
-_METHODS = {"fluid": _fluid, "normal": _normal}
+METHODS = {"fluid": _fluid, "normal": _normal}
+
+
+def approximated(instance: Instance, levels: np.ndarray, method: str) -> Approximation:
+    streams = Streams(instance, (levels > 0) | instance.products["required"])
+    flows = METHODS[method](streams, levels)
+    fill_rate = np.divide(flows.direct, streams.first, out=(streams.wanted == 0) * 1.0, where=streams.first > 0)
+    return Approximation(flows.sales, flows.mean_stock, fill_rate, float(streams.profits(levels, flows).sum()))

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special
 
 from jaxnv import limits
+from jaxnv.core.evaluator import Evaluator, Outcome
+from jaxnv.core.instance import Instance
+from jaxnv.core.plan import CONFIDENCE, Estimate
 from jaxnv.errors import InputError
-from jaxnv.exact.evaluator import Evaluator, Outcome
 from jaxnv.models.review import chain
+from jaxnv.models.review.keys import Review
 from jaxnv.models.review.simulation import Simulated, simulate
 from jaxnv.models.review.streams import Flows, Streams
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.plan import CONFIDENCE, Estimate
-from jaxnv.problem.review import Review
 
 _QUICK_CHAIN = 3e8  # operations: about a second
 _CUSTOMERS = 4_000_000
@@ -27,8 +27,7 @@ class ReviewEvaluator(Evaluator):
 
     def __init__(self, instance: Instance, stocked: np.ndarray) -> None:
         super().__init__(instance, stocked)
-        assert instance.review is not None
-        self._review, self._streams = instance.review, Streams(instance, stocked)
+        self._review, self._streams = instance.details, Streams(instance, stocked)
         self._simulated = functools.lru_cache(maxsize=1)(self._simulate)
 
     def profit(self, orders: np.ndarray) -> float:
@@ -103,9 +102,8 @@ class ReviewEvaluator(Evaluator):
 
 def fill_margin(instance: Instance, periods: int | None = None) -> np.ndarray:
     """How far a simulation may put each fill rate from the truth, when that is near its minimum."""
-    assert instance.review is not None
-    rates, customers = instance.products["min_fill_rate"], instance.products["rate"] * instance.review.period
-    periods = periods or max(instance.review.periods or 0, _usual_periods(instance, instance.review))
+    rates, customers = instance.products["min_fill_rate"], instance.products["rate"] * instance.details.period
+    periods = periods or max(instance.details.periods or 0, _usual_periods(instance, instance.details))
     spread = np.minimum(1, 3 * np.sqrt(1 - rates)) / np.sqrt(np.maximum(customers, 1e-9) * periods)
     return np.minimum(_STANDARD_ERRORS * spread, (1 - rates) / 2) * (rates > 0)
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxnv.core.choices import Choices
 from jaxnv.errors import InfeasibleError, listing
 from jaxnv.models.review import chain
 from jaxnv.models.review.streams import Streams
 from jaxnv.solver.schedule import Schedule
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.judge import appraised, objectives
 from jaxnv.solver.search.packs import Packed, PackSearch

@@ -9,6 +9,8 @@ The model's `demand` holds the standard normals behind those times.
 """
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +18,29 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
+from jaxnv.arrays import Grid, PerProduct, PerScenario, Scalar, dot
+from jaxnv.core.pytree import Guess, SmoothModel, SmoothProfit
+from jaxnv.core.traits import Differentiation
 from jaxnv.models.customer.flow import Flow
 from jaxnv.models.customer.smooth import first_choices, newsvendor_guess
 from jaxnv.models.customer.smooth import unit_profits as in_one_season
-from jaxnv.smooth.arrays import Grid, PerProduct, PerScenario, dot
-from jaxnv.smooth.guess import Guess
-from jaxnv.smooth.model import SmoothModel
+from jaxnv.models.review.keys import REVIEW_COLUMNS
+from jaxnv.models.substituting import money_and_rates
 
 _WIDEST = 4.0  # of the normals
 _POWERS = (-1.5, -2.0)
 _LEAST_LEVEL = 1e-4  # products that ran out together at the start would share one derivative
+
+
+_PERIOD = "review.period"
+
+
+class SmoothReview(NamedTuple):
+    rate: PerProduct
+    holding_cost: PerProduct
+    substitution_cost: PerProduct
+    period: Scalar
+    salvaged: Scalar  # 1 if leftovers are salvaged, 0 if they are kept
 
 
 def _corrections() -> list[list[float]]:
@@ -103,3 +118,36 @@ def first_guess(model: SmoothModel, stocked: PerProduct) -> Guess:
     overage = model.review.salvaged * (model.cost - model.salvage) + model.review.holding_cost
     as_one_season = dataclasses.replace(model, demand=wanted + jnp.sqrt(wanted) * model.demand)
     return newsvendor_guess(as_one_season, stocked, overage, unit_profits(model))
+
+
+def _with_shortfall(
+    model: SmoothModel, levels: PerProduct, stocked: PerProduct, bandwidth: PerProduct | None
+) -> tuple[PerScenario, PerProduct | None]:
+    """Other products' customers take a product's stock too, so a fill rate is no floor on its own level."""
+    profits, available = period(model, levels, stocked)
+    return profits, None if model.min_fill_rate is None else shortfall(model, stocked, available)
+
+
+def _parameters(model: SmoothModel) -> dict[str, Array]:
+    own = {name: getattr(model.review, name) for name in REVIEW_COLUMNS}
+    return money_and_rates(model) | own | {_PERIOD: model.review.period}
+
+
+def _moved(model: SmoothModel, changes: Mapping[str, Array], share_follows_demand: Any) -> SmoothModel:
+    own = {name: getattr(model.review, name) + changes[name] for name in REVIEW_COLUMNS}
+    review = model.review._replace(**own, period=model.review.period + changes[_PERIOD])
+    share = jnp.where(share_follows_demand, review.rate, model.share)
+    return dataclasses.replace(model.moved_by(changes), review=review, share=share)
+
+
+PROFIT = SmoothProfit(
+    "review",
+    key="review",
+    in_scenarios=lambda model, levels, stocked, bandwidth: period(model, levels, stocked)[0],  # It needs no smoothing.
+    parameters=_parameters,
+    moved=_moved,
+    first_guess=first_guess,
+    with_shortfall=_with_shortfall,
+    differentiation=Differentiation(secant_reach=3.0, cold_temperature=0.03),
+    reads_demand=False,
+)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.instance import Instance
 from jaxnv.matrices import ratio, scaled
 from jaxnv.models.customer.assortment import Assortment
-from jaxnv.problem.instance import Instance
 
 
 class Flows(NamedTuple):
@@ -23,8 +23,7 @@ class Streams:
     """Arrays hold every product, and time is counted in periods."""
 
     def __init__(self, instance: Instance, stocked: np.ndarray) -> None:
-        products, customers, review = instance.products, instance.customers, instance.review
-        assert review is not None
+        products, customers, review = instance.products, instance.customers, instance.details
         self.products, self.stocked, self.wanted = products, stocked, products["rate"] * review.period
         self.tries = np.eye(len(stocked))  # the part of the row's customers who try the column's product first
         self.alpha = np.zeros((len(stocked), len(stocked)))

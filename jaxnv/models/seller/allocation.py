@@ -18,8 +18,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from jaxnv.core.customers import Customers
 from jaxnv.demand.scenarios import Scenarios
-from jaxnv.problem.customers import Customers
 from jaxnv.tables.products import Products
 
 _RUN = 128  # So many scenarios share a chain of bases. It is fixed, so that no result depends on the number of cores.

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxnv.arrays import PerProduct, PerScenario, dot
+from jaxnv.core.pytree import SmoothModel
 from jaxnv.models.seller import smooth
 from jaxnv.models.seller.smooth import Allocation
-from jaxnv.smooth.arrays import PerProduct, PerScenario, dot
-from jaxnv.smooth.model import SmoothModel
-from jaxnv.smooth.objective import money_bandwidth, terms_of
+from jaxnv.smooth.objective import money_bandwidth, terms_of, unit_profits_of
+from jaxnv.smooth.risk import scenario_weights
 from jaxnv.solver.ascent.projection import Multipliers, Region
 from jaxnv.solver.ascent.task import Ascent, Starts, Task, blank_scenarios, chunk_of, repeated
 from jaxnv.solver.schedule import Schedule
@@ -140,7 +141,7 @@ def _preconditioner(task: Task, start: Starts, count: int) -> PerProduct:
         return steps
     # The tail's weights move with the orders, which the iteration's own step sizes do not allow for.
     tail = jnp.maximum(model.risk.tail, _LEAST_TAIL)
-    return jnp.minimum(steps, 0.5 * tail * start.demand_scale / model.definition.unit_profits(model))
+    return jnp.minimum(steps, 0.5 * tail * start.demand_scale / unit_profits_of(model))
 
 
 def _weights(
@@ -150,7 +151,7 @@ def _weights(
     if chunk.risk is None:
         return chunk.weights
     profits = smooth.lagrangian(chunk, allocation, orders, stocked)
-    return chunk.risk.weights(profits, chunk.weights, money_bandwidth(chunk, stocked, bandwidth))
+    return scenario_weights(chunk.risk, profits, chunk.weights, money_bandwidth(chunk, stocked, bandwidth))
 
 
 def _first_guesses(task: Task, orders: PerProduct, count: int) -> Allocation:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxnv.exact.evaluator import PROBE, TOLERANCE, Evaluator, Outcome, Surroundings
-from jaxnv.exact.risk import objective_weights
+from jaxnv.core.evaluator import PROBE, TOLERANCE, Evaluator, Outcome, Surroundings
+from jaxnv.core.risk import objective_weights
 from jaxnv.models.seller.allocation import Allocation, allocate
 
 

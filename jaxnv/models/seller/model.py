@@ -1,4 +1,4 @@
-"""The seller's model, as the solver sees it. Its JAX and HiGHS parts are imported only when they are used."""
+"""One season in which the seller sees all demand, and then decides who is sold what."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxnv.models.base import POLICIES, Bound, Differentiation, Rounding, Solved, Traits
-from jaxnv.models.customer.model import CustomerModel
-from jaxnv.models.substituting import SubstitutingModel
-from jaxnv.problem.customers import Customers
-from jaxnv.problem.instance import Instance
+from jaxnv.core.customers import Customers
+from jaxnv.core.instance import Instance
+from jaxnv.core.model import Bound, Hints, Solved
+from jaxnv.core.traits import POLICIES, Rounding, Traits
+from jaxnv.models.customer.model import CUSTOMER
+from jaxnv.models.substituting import SubstitutingModel, in_units, pytree_of
 
 if TYPE_CHECKING:
-    from jaxnv.exact.evaluator import Evaluator
-    from jaxnv.smooth.arrays import PerProduct, PerScenario
-    from jaxnv.smooth.model import SmoothModel
-    from jaxnv.solver.ascent.task import Ascent
+    from jaxnv.core.evaluator import Evaluator
+    from jaxnv.core.pytree import SmoothModel
 
 
 class SellerModel(SubstitutingModel):
@@ -31,36 +30,30 @@ class SellerModel(SubstitutingModel):
         fresh_scenarios=64,  # Each is a linear program.
         policies=POLICIES,
         rounding=Rounding(least_gain=2e-5, work_per_cell=0.1),
-        # Its profit is already smoothed over some bandwidths, and the secant smooths its curvature a second time.
-        differentiation=Differentiation(
-            secant_reach=1.0, cold_temperature=3e-3, smoothing=0.5, ambiguous_at_kinks=True
-        ),
     )
 
-    def smooth_profit(
-        self, model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct | None
-    ) -> PerScenario:
-        from jaxnv.models.seller.smooth import scenario_profit
+    hints = Hints(
+        nearest_season=lambda instance: SELLER.with_customers(instance, instance.customers.choosing_for_themselves()),
+        in_units=in_units,
+    )
 
-        return scenario_profit(model, orders, stocked, bandwidth)
+    def pytree(self, instance: Instance) -> SmoothModel:
+        from jaxnv.models.seller.profit import PROFIT
+
+        return pytree_of(PROFIT, instance)
 
     def evaluator(self, instance: Instance, stocked: np.ndarray) -> Evaluator:
         from jaxnv.models.seller.exact import SellerEvaluator
 
         return SellerEvaluator(instance, stocked)
 
-    def ascent(self) -> Ascent:
-        from jaxnv.models.seller.ascent import PRIMAL_DUAL
-
-        return PRIMAL_DUAL
-
-    def nearest_season(self, instance: Instance) -> Instance:
-        return self.with_customers(instance, instance.customers.choosing_for_themselves())
-
     def with_customers(self, instance: Instance, customers: Customers) -> Instance:
-        return dataclasses.replace(instance, model=CustomerModel(), customers=customers)
+        return dataclasses.replace(instance, model=CUSTOMER, customers=customers)
 
     def bound(self, instance: Instance, solved: Solved) -> Bound:
         from jaxnv.models.seller.bounds import seller_bound
 
-        return seller_bound(solved)
+        return seller_bound(instance, solved)
+
+
+SELLER: SellerModel = SellerModel()

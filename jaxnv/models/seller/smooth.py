@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.arrays import Grid, PerProduct, PerScenario, dot
-from jaxnv.smooth.model import SmoothModel
+from jaxnv.arrays import Grid, PerProduct, PerScenario, dot
+from jaxnv.core.pytree import SmoothModel
 
 Pairs = Float[Array, "products products scenarios"]
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxnv.demand.history.layout.columns import Column, columns_of
 from jaxnv.errors import AmbiguityError, Reading, counted, listing, nearest
+from jaxnv.models.replenishment.keys import Replenishment
 from jaxnv.problem.count.cells import holds_dates, holds_units
 from jaxnv.problem.count.headers import OWN_HEADERS, read_header
 from jaxnv.problem.count.known import Known, loosely
-from jaxnv.problem.replenishment import Replenishment
 from jaxnv.tables.table import Table, folded
 
 ON_ITS_WAY = (

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxnv.demand.history.read import UNNAMED_PART
 from jaxnv.errors import AmbiguityError, InputError, Reading, counted, listing, nearest, suggestion
+from jaxnv.models.replenishment.keys import Replenishment
 from jaxnv.problem.count.known import Known, loose_positions, loosely
 from jaxnv.problem.count.lots import Count, how_to_rename
-from jaxnv.problem.replenishment import Replenishment
 from jaxnv.tables.table import as_text, folded, positions_among
 
 _MOST_READINGS = 8

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxnv.demand.dates import NOT_A_DATE, read_dates
 from jaxnv.demand.history.layout.columns import FLAGS, Column
 from jaxnv.errors import InputError, Reading, counted, listing, suggestion
+from jaxnv.models.replenishment.keys import COUNT_ROLES, Replenishment
 from jaxnv.problem.count.cells import holds_dates, read_days, read_units, to_month_ends
 from jaxnv.problem.count.headers import OWN_HEADERS, read_header
 from jaxnv.problem.count.known import Known
@@ -18,7 +19,6 @@ from jaxnv.problem.count.locations import chosen, stores_of
 from jaxnv.problem.count.lots import Count
 from jaxnv.problem.count.matching import Match, match_products, with_titles_carried
 from jaxnv.problem.count.rows import find_totals, strangers, with_merged_cells_filled, with_repeats_settled
-from jaxnv.problem.replenishment import COUNT_ROLES, Replenishment
 from jaxnv.tables.table import Table, as_text, folded
 
 PLACE = "[replenishment] stock"

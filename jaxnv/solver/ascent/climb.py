@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from jaxnv.smooth.arrays import PerProduct
-from jaxnv.smooth.objective import objective_slopes, objective_terms
+from jaxnv.arrays import PerProduct
+from jaxnv.smooth.objective import objective_slopes, objective_terms, unit_profits_of
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.projection import Multipliers, Region
 from jaxnv.solver.ascent.task import Starts, Task, blank_scenarios, repeated, sum_over_chunks
@@ -42,7 +42,7 @@ def climb(
     its steps is not enough under a budget: Adam rescales each coordinate, and would stop wherever all of them
     press on the limit. So it is given the Lagrangian's gradient, which vanishes only at an optimum.
     """
-    stocked, scale, unit_profits = start.stocked, start.demand_scale, task.model.definition.unit_profits(task.model)
+    stocked, scale, unit_profits = start.stocked, start.demand_scale, unit_profits_of(task.model)
     to_loss = -jnp.maximum(stocked.sum(), 1) / jnp.maximum(jnp.sum(stocked * scale * unit_profits), 1e-20)
     rule = optax.with_extra_args_support(optimizer or _DEFAULT_OPTIMIZER)
     region = None if task.resources is None else Region(start.lower, start.upper, *task.resources)

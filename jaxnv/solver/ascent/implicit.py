@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike
 
-from jaxnv.models.custom import pinned_again
-from jaxnv.problem.problem import Problem
-from jaxnv.smooth.arrays import PerProduct, dot
-from jaxnv.smooth.limits import on_hand, order_bounds, resources
-from jaxnv.smooth.model import SmoothModel, in_default_precision, per_product, smooth_model
+from jaxnv.arrays import PerProduct, dot
+from jaxnv.core.pytree import SmoothModel
+from jaxnv.smooth.guess import first_guess
+from jaxnv.smooth.limits import order_bounds, resources
 from jaxnv.smooth.objective import objective_slopes
 from jaxnv.smooth.tracing import Closure
 from jaxnv.solver import tuning
@@ -23,49 +22,6 @@ from jaxnv.solver.ascent.task import Chunks, Starts, Task, for_optimizer
 from jaxnv.solver.schedule import Schedule
 
 Extra = Callable[[PerProduct], Array]
-
-
-def optimal_orders(
-    model: SmoothModel | Problem,
-    stocked: ArrayLike | None = None,
-    *,
-    temperature: ArrayLike = 0.05,
-    extra: Extra | None = None,
-    start: ArrayLike | None = None,
-    optimizer: optax.GradientTransformation | None = None,
-) -> PerProduct:
-    """The orders that maximise an assortment's smooth objective, within its resources, limits and fill rates.
-
-    It is pure, so it works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem
-    and not from the steps taken. Packs are ignored, and so is the `min_order` of a product that has stock on hand.
-    If the limits cannot all be met, the orders are NaN.
-
-    Args:
-        model: a problem, or `smooth_model(problem)` to vary or differentiate its numbers.
-        stocked: true or 1 for each product in the assortment; all of them by default.
-        temperature: as for `smooth_profit`.
-        extra: a smooth function from the orders to a further profit. What it closes over is differentiable too.
-        start: orders near the optimum that is wanted, as profit can have several. The default is the model's own.
-        optimizer: as for `solve`.
-
-    >>> import jaxnv
-    >>> bread = {"name": "bread", "price": 3, "cost": 1, "mean": 50, "std": 10}
-    >>> model = smooth_model(Problem(bread, jaxnv.Distribution("normal")))
-    >>> round(float(jax.grad(lambda model: optimal_orders(model)[0])(model).price[0]), 1)
-    3.1
-    """
-    model = smooth_model(model) if isinstance(model, Problem) else pinned_again(in_default_precision(model))
-    mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
-    there = mask * on_hand(model)
-    start = None if start is None else per_product(model, start) + there
-    if extra is not None and model.on_hand is not None:
-        extra = functools.partial(_of_what_is_bought, extra, there)
-    term = None if extra is None else Closure(extra, mask)
-    return optimum(model, mask, temperature, start, extra=term, optimizer=optimizer)[0] - there
-
-
-def _of_what_is_bought(extra: Extra, there: PerProduct, orders: PerProduct) -> Array:
-    return extra(orders - there)
 
 
 @functools.partial(jax.jit, static_argnames=("extra", "optimizer"))
@@ -80,8 +36,8 @@ def optimum(
     """The orders, and the resources' multipliers."""
     (lower, upper), (usage, caps) = order_bounds(model, stocked), resources(model)
     # The unknowns are orders in demand scales and multipliers in typical unit profits. Units do not move a root.
-    usual, demand_scale, unit_profits = jax.lax.stop_gradient(model.definition.first_guess(model, stocked))
-    model, own_ascent = dataclasses.replace(model, unit_profits=unit_profits), model.definition.ascent()
+    usual, demand_scale, unit_profits = jax.lax.stop_gradient(first_guess(model, stocked))
+    model, own_ascent = dataclasses.replace(model, unit_profits=unit_profits), model.profit.ascent
     term = None if extra is None else extra.function
     typical = unit_profits.mean() / jax.lax.stop_gradient(jnp.where(usage.any(axis=1), usage.mean(axis=1), 1))
     usage, caps, bandwidth = usage * typical[:, None], caps * typical, model.spread * temperature
@@ -102,7 +58,11 @@ def optimum(
         return jnp.concatenate([moved, jnp.where(multipliers + excess > 0, excess, -multipliers)])
 
     def solve(conditions: Callable[[Array], Array], unknowns: Array) -> Array:
-        task = Task(model, Chunks(model.demand[None], model.weights[None], 1), None)
+        task = Task(
+            model,
+            Chunks(model.demand[None], model.weights[None], 1, jax.tree.map(lambda each: each[None], model.random)),
+            None,
+        )
         task = task._replace(resources=(usage, caps)) if len(caps) else task
         fine = temperature * jnp.mean(model.spread / demand_scale)
         first_step, warm = (0.5, jnp.maximum(fine, 0.25)) if start is None else (3 * fine, fine)
@@ -122,7 +82,7 @@ def optimum(
             else:
                 orders, multipliers, _ = climb(task, at, for_optimizer(schedule, optimizer), optimizer, term)
             unknowns = jnp.concatenate([orders / demand_scale, multipliers])
-            if model.definition.traits.differentiation.secant_reach is not None:
+            if model.profit.differentiation.secant_reach is not None:
                 # A Newton step would cost two gradients for each product.
                 return unknowns, jnp.zeros_like(unknowns[0]), ascents + 1
             return *_newton(conditions, unknowns, batch), ascents + 1

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxnv.smooth.objective import unsmoothed
+from jaxnv.smooth.objective import unit_profits_of, unsmoothed
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.climb import climb
 from jaxnv.solver.ascent.pruning import Heats, pruned
@@ -54,7 +54,7 @@ def ascend(
     batchings: tuple[Batching, ...],
     optimizer: optax.GradientTransformation | None,
 ) -> Results:
-    """Race the entrants through the `rungs`, a table with a row of `as_numbers` for each, and then rows of zeros.
+    """Race the entrants through the `rungs`, a table with a row of `as_numbers` for each.
 
     Fields go side by side in one array, as XLA would compile a kernel for each operation on each.
     """
@@ -87,26 +87,20 @@ def ascend(
         def survivors() -> tuple[Array, Array]:
             """They move to the front, so that the batches are full however few of them each heat has."""
             assert entrants.heats is not None
-            standing, stocked = ends_in(ends, size), starts_in(entrants.starts, size).stocked
+            standing = ends_in(ends, size)
             running = standing.rungs_run == standing.rungs_run[before.queue[0]]
-            order, goes_on = pruned(stocked, standing, running & (before.size > 0), entrants.heats, rung)
+            order, goes_on = pruned(standing, running & (before.size > 0), entrants.heats, rung)
             return jax.lax.sort((~goes_on, order.astype("int32")), num_keys=1)[1], goes_on.sum(
                 keepdims=True, dtype="int32"
             )
 
-        if entrants.heats is None:
-            return before._replace(ends=ends)
-        if batching.rung is not None:
-            return Results(ends, *(survivors() if batching.rung.prunes else before[1:]))
-        return Results(ends, *jax.lax.cond(rung.prunes, survivors, lambda: before[1:]))
+        prunes = batching.rung is not None and batching.rung.prunes
+        return Results(ends, *(survivors() if prunes else before[1:]))
 
     # Orders and multipliers come first in both, and the rest of the ends begin at zero.
     blank = sum(_widths_of_ends(size)) - sum(size)
     ends = jnp.pad(entrants.starts[:, : sum(size)], ((0, 0), (0, blank)))
     results = Results(ends, jnp.arange(rows, dtype="int32"), entrants.size)
-    if batchings[0].rung is None and entrants.heats is not None:
-        used = rungs[:, 1].astype(bool).sum()  # Every schedule has a chunk in each step.
-        return repeated(used, lambda at, so_far: one_rung(_from_numbers(rungs[at]), batchings[0], so_far), results)
     for at, batching in enumerate(batchings):
         results = one_rung(_from_numbers(rungs[at], batching.rung), batching, results)
     return results
@@ -171,7 +165,7 @@ def _ascended(
     task = tasks if start.problem is None else _one_of(tasks, start.problem)
     task, evaluated = task._replace(chunks=task.chunks._replace(lanes=lanes)), schedule.chunks_evaluated
     values, short, slopes = blank_scenarios(task), jnp.zeros_like(start.orders), jnp.zeros_like(start.orders)
-    if (own := task.model.definition.ascent()) is not None:
+    if (own := task.model.profit.ascent) is not None:
         orders, multipliers, values = own.run(task, start, schedule)
     else:
         orders, multipliers, slopes = climb(task, start, schedule, optimizer)
@@ -179,8 +173,7 @@ def _ascended(
         values, short = sum_over_chunks(terms, task, 0, evaluated, (values, short))
 
     whose = () if task.chunks.problem is None else (task.chunks.problem,)
-    weights, unit_profits = task.chunks.group_weights[(*whose, evaluated - 1)], task.unit_profits
-    assert unit_profits is not None
+    weights, unit_profits = task.chunks.group_weights[(*whose, evaluated - 1)], unit_profits_of(task.model)
     parts = values.reshape(-1, tuning.BATCH_MEANS).sum(axis=0) / weights.sum()
     profit, shortfall = parts.sum(), jnp.maximum(short / evaluated, 0)
     # If every scenario was used, there is no sampling error.
@@ -194,9 +187,8 @@ def _ascended(
 
 def _one_of(tasks: Task, problem: Array) -> Task:
     """The scenarios stay where they are, to be fetched a chunk at a time. Many problems may share them."""
-    each = (tasks.model, tasks.resources, tasks.unit_profits, tasks.chunks.problem)
-    model, resources, unit_profits, whose = _rows_of(each, problem)
-    return Task(model, tasks.chunks._replace(used=tasks.chunks.used[whose], problem=whose), resources, unit_profits)
+    model, resources, whose = _rows_of((tasks.model, tasks.resources, tasks.chunks.problem), problem)
+    return Task(model, tasks.chunks._replace(used=tasks.chunks.used[whose], problem=whose), resources)
 
 
 def _searches_lines(optimizer: optax.GradientTransformation | None) -> bool:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.arrays import PerProduct
+from jaxnv.arrays import PerProduct
 from jaxnv.solver import tuning
 
 Multipliers = Float[Array, " resources"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxnv.smooth.arrays import PerProduct, PerScenario
-from jaxnv.smooth.model import SmoothModel
+from jaxnv.arrays import PerProduct, PerScenario
+from jaxnv.core.pytree import SmoothModel
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.projection import Multipliers
 from jaxnv.solver.schedule import Schedule
@@ -20,9 +20,12 @@ class Chunks(NamedTuple):
     demand: Float[Array, "chunks products chunk_size"]
     weights: Float[Array, "chunks chunk_size"]  # Those of an average chunk sum to 1.
     used: Any  # The chunks after these are padding.
-    group_weights: Any = None  # those of each interleaved group of scenarios, summed over the first so many chunks
+    random: Any  # a dict of the other random values, each with chunks on its first axis and scenarios on its last
+    group_weights: Any = (
+        None  # those of each interleaved group of scenarios, summed over this chunk and the earlier ones
+    )
     problem: Any = None  # whose they are, if the arrays hold those of many problems
-    lanes: int | None = None  # Where their count is known when compiling, so many are vmapped together.
+    lanes: int | None = None  # Where their count is known when compiling, this many are vmapped together.
 
 
 class Task(NamedTuple):
@@ -31,7 +34,6 @@ class Task(NamedTuple):
     model: SmoothModel
     chunks: Chunks
     resources: tuple[Float[Array, "resources products"], Multipliers] | None  # usage and caps
-    unit_profits: PerProduct | None = None  # the search's own, which set the scale of its comparisons
 
 
 class Starts(NamedTuple):
@@ -78,13 +80,15 @@ def for_optimizer(schedule: Schedule, optimizer: optax.GradientTransformation | 
 
 def chunk_of(task: Task, at: Any) -> SmoothModel:
     """The model on one chunk of its scenarios."""
-    demand, weights = (
-        jax.lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
-        if task.chunks.problem is None
-        else array.at[task.chunks.problem, at].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for array in (task.chunks.demand, task.chunks.weights)
-    )
-    return dataclasses.replace(task.model, demand=demand, weights=weights)
+    chunks = task.chunks
+
+    def fetched(array: Array) -> Array:
+        if chunks.problem is None:
+            return jax.lax.dynamic_index_in_dim(array, at, keepdims=False, allow_negative_indices=False)
+        return array.at[chunks.problem, at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    demand, weights, random = jax.tree.map(fetched, (chunks.demand, chunks.weights, chunks.random))
+    return dataclasses.replace(task.model, demand=demand, weights=weights, random=random)
 
 
 def repeated(count: Any, body: Callable[[Array, Any], Any], first: Any) -> Any:

@@ -4,10 +4,13 @@ import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.solver import tuning
+from jaxnv.solver.ascent.task import Chunks
+
+_DEALT_CELLS = 2**18  # Scenarios are dealt this many cells at a time, which bounds the memory.
 
 
-def deal(scenarios: Scenarios, chunk_size: int, unit: float) -> tuple[np.ndarray, np.ndarray, int]:
-    """Float32 demand in `unit`s (chunks × products × chunk_size), its weights, and how many chunks are in use.
+def deal(scenarios: Scenarios, chunk_size: int, unit: float, dtype: type = np.float32) -> Chunks:
+    """In NumPy, with demand counted in `unit`s.
 
     The number of chunks is padded to a power of two, so that histories of similar length share a compilation.
     """
@@ -30,11 +33,16 @@ def deal(scenarios: Scenarios, chunk_size: int, unit: float) -> tuple[np.ndarray
         places = rng.permuted(rng.permuted(places.reshape(chunk_size, used), axis=1).T, axis=1)
 
     padded = 1 << ((room - 1) // chunk_size).bit_length()
-    demand = np.zeros((padded, len(scenarios.demand), chunk_size), np.float32)
-    step = max(tuning.DEALT_CELLS // (len(scenarios.demand) * chunk_size), 1)
+    demand: np.ndarray = np.zeros((padded, len(scenarios.demand), chunk_size), dtype)
+    step = max(_DEALT_CELLS // (len(scenarios.demand) * chunk_size), 1)
     for start in range(0, used, step):
         some = slice(start, min(start + step, used))
         demand[some] = scenarios.demand.take(places[some], axis=1).transpose(1, 0, 2) / unit
-    chunk_weights = np.zeros((padded, chunk_size), np.float32)
+    chunk_weights: np.ndarray = np.zeros((padded, chunk_size), dtype)
     chunk_weights[:used] = np.where(places >= 0, weights[places], 0) * used
-    return demand, chunk_weights, used
+    everywhere = np.pad(places, ((0, padded - used), (0, 0)))
+    random: dict[str, np.ndarray] = {
+        name: np.moveaxis(each[..., everywhere], -2, 0).astype(dtype) for name, each in scenarios.random.items()
+    }
+    by_group = chunk_weights.reshape(padded, -1, tuning.BATCH_MEANS).sum(axis=1, dtype=float).cumsum(axis=0)
+    return Chunks._make((demand, chunk_weights, np.int32(used), random, by_group.astype(dtype), None, None))

@@ -11,7 +11,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxnv.solver import tuning
+from jaxnv.arrays import XLA_OPTIONS
+from jaxnv.core.runtime import Runtime
 from jaxnv.solver.ascent.loop import Batching, Entrants, Results, as_numbers, ascend, dimensions_of, ends_in, starts_in
 from jaxnv.solver.ascent.pruning import Heats, heats_of
 from jaxnv.solver.ascent.task import Ends, Starts, Task
@@ -19,11 +20,6 @@ from jaxnv.solver.runtime.layout import Layout
 from jaxnv.solver.schedule import Rung, Schedule
 
 _EVERYWHERE, _BY_ROWS = PartitionSpec(), PartitionSpec("rows")
-XLA_OPTIONS: dict[str, Any] = {
-    # Each core has a call of its own. If XLA also splits each small operation among them, they mostly wait.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,  # It saves a quarter of the time on a processor that has such vectors.
-}
 _compile = functools.partial(jax.jit, static_argnames=("batchings", "optimizer"), compiler_options=XLA_OPTIONS)
 compiled_ascend = _compile(ascend)
 _compiling = threading.Lock()
@@ -47,19 +43,16 @@ def placed(task: Task, devices: Sequence[jax.Device]) -> Task:
     return jax.device_put(task, devices[0] if len(devices) == 1 else NamedSharding(_mesh(*devices), _EVERYWHERE))
 
 
-def compile_once(
-    task: Task,
-    no_rows: Rows,
-    optimizer: optax.GradientTransformation | None,
-    layout: Layout,
-    devices: Sequence[jax.Device],
-) -> None:
+def compile_once(task: Task, layout: Layout, runtime: Runtime) -> None:
     """A CPU's one program, so that no timing meets the compiler and no two threads compile a copy each."""
     leaves, structure = jax.tree.flatten(task)
-    program = (structure, *(leaf.shape for leaf in leaves), layout, *devices, optimizer)
-    if layout.chunks_at_once is None and hash(program) not in _compiled:
+    program = (structure, *(leaf.shape for leaf in leaves), layout, *runtime.devices, runtime.optimizer)
+    if not layout.runs_races and hash(program) not in _compiled:
+        (products, resources), nobody = dimensions_of(task), np.zeros(0, int)
+        starts = starts_in(np.zeros((0, 5 * products + resources + 1)), (products, resources))
+        shards = [Rows(starts, nobody, nobody)] * len(runtime.devices)
         with _compiling:
-            ascend_rows(task, [no_rows] * len(devices), [Rung(Schedule(steps=0))], optimizer, layout, devices)
+            ascend_rows(task, shards, [Rung(Schedule(steps=0))], runtime.optimizer, layout, runtime.devices)
             _compiled.add(hash(program))
 
 
@@ -103,13 +96,12 @@ def ascend_rows(
             place[...] = 0 if field is None else field
         # The padding is a last heat, in which nobody runs.
         heats[:, at, :count], heats[0, at, count:] = heats_of(shard.heat, shard.shares), count
-    table = np.zeros((tuning.MOST_RUNGS, len(as_numbers(rungs[0]))), np.float32)
-    table[: len(rungs)] = list(map(as_numbers, rungs))
+    table = np.array(list(map(as_numbers, rungs)), np.float32)
     in_heats = Heats(*heats.reshape(len(heats), -1)) if layout.runs_races else None
     entrants = Entrants._make((starts.reshape(len(shards) * room, -1), in_heats, counts))
     run = compiled_ascend if len(shards) == 1 else _sharded(_mesh(*devices))
     # The caller's own mode must change neither the plan nor the compiled code.
-    with jax.enable_x64(task.model.definition._needs_float64):
+    with jax.enable_x64(task.model.profit.needs_float64):
         ends, queue, survivors = map(np.asarray, run(task, entrants, table, batchings, optimizer))
     kept = ~np.isfinite(ends_in(ends, size).profit).reshape(-1, room)
     for own, its_queue, count in zip(kept, queue.reshape(-1, room), survivors, strict=True):

@@ -19,9 +19,9 @@ class Size(NamedTuple):
     scenarios: int
     has_matrix: bool = False
     has_risk: bool = False
-    depth: int = 1  # A product × scenario holds so many numbers.
-    kept_bytes: int = 0  # A candidate holds so many for each of those, in all the scenarios, between its steps.
-    problems: int = 1  # So many are on the device together.
+    depth: int = 1  # the numbers that each product holds in each scenario
+    kept_bytes: int = 0  # what a candidate keeps for each of those numbers between its steps
+    problems: int = 1  # those that are on the device together
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,13 @@ class Layout:
     batch: int  # the most candidates that are vmapped together
     capacity: int  # the most candidates in one call
     threads: int  # calls in flight
-    # Whether a call runs a whole race. One problem on a CPU goes a rung at a time, as every core can then work on
-    # each, and compiling the pruning would cost a hundred times what it saves.
-    runs_races: bool
     # On an accelerator, the most chunks that a whole batch may work on at once. Its counts are then compiled in.
     chunks_at_once: int | None = None
+
+    @property
+    def runs_races(self) -> bool:
+        """Whether a call runs every rung and prunes between them, which spares an accelerator its trips to the host."""
+        return self.chunks_at_once is not None
 
     def shapes(self, rungs: Sequence[Rung], rows: int, heats: int) -> tuple[int, tuple[Batching, ...]]:
         """The rows that a call has room for, and how each rung is batched.
@@ -65,9 +67,8 @@ def layout_for(device: jax.Device, size: Size) -> Layout:
         # XLA splits one small operation across cores badly; a call on each core does far better.
         in_cache, widest = tuning.CPU_BATCH if size.problems == 1 else tuning.CPU_BATCH_OF_A_STUDY
         batch = _power_below(min(in_cache // (chunk_size * cells), widest))
-        in_a_call = tuning.CPU_CALL_CELLS if size.problems == 1 else tuning.CPU_CALL_CELLS_OF_A_STUDY
-        capacity = max(_power_below(in_a_call // size.products), batch)
-        return Layout(chunk_size, batch, capacity, threads=cores(), runs_races=size.problems > 1)
+        capacity = max(_power_below(tuning.CPU_CALL_CELLS // size.products), batch)
+        return Layout(chunk_size, batch, capacity, threads=cores() if size.problems == 1 else 1)
 
     # Scenarios of unequal weight may be dealt into twice their number of places.
     places, pairs = 2 * max(_power_above(size.scenarios), chunk_size), size.products**2 * size.has_matrix
@@ -83,7 +84,7 @@ def layout_for(device: jax.Device, size: Size) -> Layout:
     )
     waiting = share // (tuning.BYTES_PER_CELL * (size.products + tuning.BATCH_MEANS))
     capacity = max(_power_below(min(waiting, tuning.GPU_CALL_CELLS // size.products)), batch)
-    return Layout(chunk_size, batch, capacity, threads=1, runs_races=True, chunks_at_once=max(chunks_at_once, 1))
+    return Layout(chunk_size, batch, capacity, threads=1, chunks_at_once=max(chunks_at_once, 1))
 
 
 def _power_above(count: int) -> int:

@@ -1,70 +1,101 @@
-"""Feed one problem's candidates through the compiled ascent, on every core, within the time limit."""
+"""Feed a batch's candidates through the compiled ascent, on every core or device, within the time limit."""
 
+import mmap
 import time
 from collections.abc import Iterator, Sequence
 
 import jax
-import optax
+import numpy as np
 
-from jaxnv.solver import tuning
+from jaxnv.core.runtime import Runtime
 from jaxnv.solver.ascent.task import Task
-from jaxnv.solver.runtime.clock import Clock
 from jaxnv.solver.runtime.devices import workers
 from jaxnv.solver.runtime.dispatch import Raced, Rows, ascend_rows, compile_once, placed, split_evenly
 from jaxnv.solver.runtime.layout import Layout
 from jaxnv.solver.schedule import Rung, Schedule
 
+_CELLS_FOR_A_THREAD = 400_000  # Less work than this is not worth handing to another thread.
+_CELLS_PER_CALL = 5e7  # About a tenth of a second, so that the clock and the progress bar are consulted often.
+_SHORTEST_TIMING = 0.02  # A call of fewer seconds is mostly overhead, and says nothing of the pace.
+
 
 class Runner:
-    def __init__(
-        self, device: jax.Device, optimizer: optax.GradientTransformation | None, clock: Clock, cells_per_pass: int
-    ) -> None:
-        self._devices, self._optimizer, self._clock, self._cells_per_pass = [device], optimizer, clock, cells_per_pass
+    def __init__(self, tasks: Sequence[Task], layout: Layout, runtime: Runtime, cells_per_pass: int) -> None:
+        """Each task is a stack's, in NumPy. All but its chunks have a leading axis of problems."""
+        self._layout, self._runtime, self._cells_per_pass = layout, runtime, cells_per_pass
         self._seconds_per_pass = 1e-9  # It is for one batch over one chunk, and is measured as work goes on.
+        self._task = placed(_joined(tasks, runtime.capacity), runtime.devices)
+        runtime.clock.report("Compiling", 0, 1)
+        compile_once(self._task, layout, runtime)
 
-    def prepare(self, task: Task, layout: Layout, no_rows: Rows) -> Task:
-        """The task on its device, ready to run."""
-        task = placed(task, self._devices)
-        self._clock.report("Compiling", 0, 1)
-        compile_once(task, no_rows, self._optimizer, layout, self._devices)
-        return task
-
-    def ascend(
-        self, task: Task, layout: Layout, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool
-    ) -> Iterator[Raced]:
+    def ascend(self, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool) -> Iterator[Raced]:
         """The survivors among the rows that time allows for, a call at a time. If `finishing`, time allows for all."""
-        count, room = len(rows.heat), layout.capacity
-        may_be_cut = not layout.runs_races
-        if may_be_cut:
-            cells = rungs[0].schedule.passes * self._cells_per_pass
-            threads = max(min(layout.threads, count * cells // tuning.CELLS_FOR_A_THREAD), 1)
-            batches = min(-(-count // (layout.batch * threads)), int(tuning.CELLS_PER_CALL // (layout.batch * cells)))
-            room = min(room, layout.batch * max(batches, 1))
+        layout, clock, count, devices = self._layout, self._runtime.clock, len(rows.heat), len(self._runtime.devices)
+        if layout.runs_races or devices > 1:
+            shards = split_evenly(rows.heat, layout.capacity, devices)
+        else:
+            room = self._rows_in_a_call(count, rungs[0].schedule)
+            shards = [slice(at, at + room) for at in range(0, count, room)]
 
-        def call(some: slice) -> Raced | None:
-            if not finishing and self._clock.expired():
+        def call(some: Sequence[slice]) -> Raced | None:
+            parts = [rows.part(shard) for shard in some]
+            if finishing or clock.remaining == np.inf:
+                return self._call(parts, rungs)
+            if clock.expired():
                 return None
-            if may_be_cut and not finishing:
-                return self._timed(task, layout, rows.part(some), rungs[0].schedule)
-            return ascend_rows(task, [rows.part(some)], rungs, self._optimizer, layout, self._devices)
+            return self._call(parts, rungs) if layout.runs_races else self._timed(parts, rungs[0].schedule)
 
-        calls = [slice(at, at + room) for at in range(0, count, room)] if may_be_cut else split_evenly(rows.heat, room)
-        self._clock.report(stage, 0, count)
-        results = (workers(layout.threads).map if len(calls) > 1 else map)(call, calls)
-        for some, ends in zip(calls, results, strict=True):
-            self._clock.report(stage, min(some.stop, count), count)
-            if ends is not None:
-                yield ends._replace(rows=ends.rows + some.start)
+        calls = [shards[at : at + devices] for at in range(0, len(shards), devices)]
+        clock.report(stage, 0, count)
+        results = (workers(layout.threads).map if min(len(calls), layout.threads) > 1 else map)(call, calls)
+        for some, raced in zip(calls, results, strict=True):
+            clock.report(stage, min(some[-1].stop, count), count)
+            if raced is not None:
+                yield raced._replace(rows=raced.rows + some[0].start)
 
-    def _timed(self, task: Task, layout: Layout, rows: Rows, schedule: Schedule) -> Raced:
+    def _rows_in_a_call(self, count: int, schedule: Schedule) -> int:
+        layout, cells = self._layout, schedule.passes * self._cells_per_pass
+        threads = max(min(layout.threads, count * cells // _CELLS_FOR_A_THREAD), 1)
+        batches = min(-(-count // (layout.batch * threads)), int(_CELLS_PER_CALL // (layout.batch * cells)))
+        return min(layout.capacity, layout.batch * max(batches, 1))
+
+    def _call(self, shards: Sequence[Rows], rungs: Sequence[Rung]) -> Raced:
+        return ascend_rows(self._task, shards, rungs, self._runtime.optimizer, self._layout, self._runtime.devices)
+
+    def _timed(self, shards: Sequence[Rows], schedule: Schedule) -> Raced:
         """One call, with fewer steps if all of them would run past the limit."""
-        batches, clock = -(-len(rows.heat) // layout.batch), self._clock
+        batches, clock = -(-len(shards[0].heat) // self._layout.batch), self._runtime.clock
         if self._seconds_per_pass * batches * schedule.passes > clock.remaining:
             affordable = clock.remaining / (self._seconds_per_pass * batches)
             steps = int((affordable - schedule.chunks_evaluated) // schedule.chunks_per_step)
             schedule, clock.cut_short = schedule._replace(steps=max(steps, 0)), True
         began = time.monotonic()
-        ends = ascend_rows(task, [rows], [Rung(schedule)], self._optimizer, layout, self._devices)
-        if (seconds := time.monotonic() - began) > tuning.SHORTEST_TIMING:
+        ends = self._call(shards, [Rung(schedule)])
+        if (seconds := time.monotonic() - began) > _SHORTEST_TIMING:
             self._seconds_per_pass = seconds / (batches * schedule.passes)
         return ends
+
+
+def _joined(tasks: Sequence[Task], capacity: int) -> Task:
+    """One task with room for `capacity` problems, however many there are, so that every batch shares a compilation."""
+    if capacity == 1:  # All the candidates then read one copy of a chunk, in place of each fetching its own.
+        model, chunks, resources = tasks[0]
+        return jax.tree.map(lambda leaf: leaf[0], Task._make((model, None, resources)))._replace(chunks=chunks)
+
+    def padded(*leaves: np.ndarray) -> np.ndarray:
+        """Most of the scenarios' room is padding if the problems share theirs."""
+        whole = _untouched_zeros((capacity, *leaves[0].shape[1:]), leaves[0].dtype)
+        np.concatenate(leaves, out=whole[: sum(map(len, leaves))])
+        return whole
+
+    each = []
+    for number, task in enumerate(tasks):
+        chunks = jax.tree.map(lambda leaf: np.asarray(leaf)[None], task.chunks)
+        each.append(task._replace(chunks=chunks._replace(problem=np.full(len(task.model.price), number, np.int32))))
+    return jax.tree.map(padded, *each)
+
+
+def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Fresh pages cost nothing until they are written, and a CPU device takes them without a copy."""
+    count = int(np.prod(shape))
+    return np.frombuffer(mmap.mmap(-1, count * dtype.itemsize + 1), dtype, count).reshape(shape)

@@ -1,131 +1,133 @@
-"""Choose the assortment and its orders: find the leading plans, and then finish them."""
+"""Choose the assortment and its orders for each problem of a batch: find the leading plans, and then finish them.
 
-from collections.abc import Sequence
+Which stages a problem goes through depends on that problem alone, and never on what else is in its batch.
+"""
 
-import jax
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
 import numpy as np
-import optax
 
 from jaxnv import limits
-from jaxnv.exact.feasible import Feasible
-from jaxnv.problem.instance import Instance
-from jaxnv.problem.settings import Settings
+from jaxnv.core.instance import Job
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Runtime
 from jaxnv.solver import tuning
-from jaxnv.solver.runtime.batch import Batch
-from jaxnv.solver.runtime.clock import Clock
 from jaxnv.solver.schedule import Rung
-from jaxnv.solver.search.candidates import Candidates, Found
-from jaxnv.solver.search.choices import Choices
+from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
-from jaxnv.solver.search.exhaustive import after_restarts, race_every_assortment, thrifty_rungs
+from jaxnv.solver.search.exhaustive import after_restarts, race_every_assortment, varied_in
 from jaxnv.solver.search.finish import finish
 from jaxnv.solver.search.local import LocalSearch
 from jaxnv.solver.search.moves import flippable
-from jaxnv.solver.search.shake import shake
+from jaxnv.solver.search.stack import Stack
 from jaxnv.solver.search.top_ups import with_top_ups
 from jaxnv.solver.tuning import FAIR, FINE, GLANCE, ROUGH, THRIFTY
 
 
-def search(
-    instance: Instance,
-    feasible: Feasible,
-    choices: Choices,
-    settings: Settings,
-    optimizer: optax.GradientTransformation | None,
-    where: jax.Device | Batch,
-    clock: Clock,
-) -> Found:
-    """Its orders are what to buy, on top of any stock on hand."""
+class _Route(NamedTuple):
+    """How a stack is searched. Stacks of one route and one shape go through the compiled ascent together."""
 
-    def within(branch: Feasible) -> Found:
-        return _best(instance, branch, choices, settings, optimizer, where, clock)
-
-    if ((feasible.on_hand > 0) & (feasible.least_order > feasible.packs)).any():
-        found = with_top_ups(within, instance, feasible, choices.fallback, settings.effort, clock)
-    else:
-        found = within(feasible)
-    return found._replace(orders=feasible.bought(found.orders))
+    name: str
+    rungs: tuple[Rung, ...] = ()
+    screened: bool = False
+    subsets: int = 0
+    traits: Hashable = None  # whatever else the stages branch on
 
 
-def _best(
-    instance: Instance,
-    feasible: Feasible,
-    choices: Choices,
-    settings: Settings,
-    optimizer: optax.GradientTransformation | None,
-    where: jax.Device | Batch,
-    clock: Clock,
-) -> Found:
-    if optimizer is None and (found := instance.model.solve_directly(instance, feasible, choices, settings, clock)):
-        return found
-    if settings.search == "exhaustive":
-        choices.check_enumerable(limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
-    engine, rng = Engine(instance, feasible, optimizer, where, clock), np.random.default_rng(settings.seed)
-    name, leaders = _leaders(
-        engine, choices.where_concave(feasible) if engine.traits.concave else choices, settings, rng
-    )
-    return finish(engine, choices, leaders, rng, settings.effort)._replace(search=name)
+def search(jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
+    """A plan for each problem, whose orders are what to buy on top of any stock on hand."""
+    has_gaps = [((job.feasible.on_hand > 0) & (job.feasible.least_order > job.feasible.packs)).any() for job in jobs]
+    others, plans = iter(_best([job for job, gaps in zip(jobs, has_gaps, strict=True) if not gaps], runtime)), []
+    for job, gaps in zip(jobs, has_gaps, strict=True):
+        own = (
+            [with_top_ups(lambda branch: _best([branch], runtime)[0][0], job, runtime.clock)] if gaps else next(others)
+        )
+        if job.instance.on_hand is not None:
+            own = [found._replace(orders=job.feasible.bought(found.orders)) for found in own]
+        plans += own
+    return plans
 
 
-def _leaders(engine: Engine, choices: Choices, settings: Settings, rng: np.random.Generator) -> tuple[str, Candidates]:
-    """The search's name, and the plans worth finishing, best first.
+def _best(jobs: Sequence[Job], runtime: Runtime) -> list[list[Found]]:
+    """Each job's plans."""
+    plans: dict[int, list[Found]] = {}
+    alike: dict[tuple[_Route, Hashable], dict[int, Stack]] = {}
+    for number, job in enumerate(jobs):
+        if runtime.optimizer is None and (known := job.instance.model.hints.closed_form(job, runtime)):
+            plans[number] = known
+            continue
+        if job.instance.settings.search == "exhaustive":
+            job.choices.check_enumerable(limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
+        stack = Stack(job, runtime)
+        alike.setdefault((_route(stack), stack.shape), {})[number] = stack
+    for (route, _), stacks in alike.items():
+        found = (each._replace(search=route.name) for each in _searched(Engine([*stacks.values()], runtime), route))
+        plans |= {number: list(itertools.islice(found, len(stack))) for number, stack in stacks.items()}
+    return [plans[number] for number in range(len(jobs))]
 
-    A concave objective with nothing to choose needs only an ascent. Otherwise few products allow a race of every
-    assortment, and many need the local search. Coarse demand then adds a search among its kinks.
+
+def _route(stack: Stack) -> _Route:
+    """A concave objective with nothing to choose needs only an ascent.
+
+    Otherwise few products allow a race of every assortment, and many need the local search.
     """
-    if engine.traits.concave and not choices.free.any():
-        start = engine.starts(choices.pinned[None], choices.pinned[None], "Polishing")
-        return "concave", engine.run(start, tuning.POLISH, "Polishing") if engine.feasible.has_packs else start
-    local, varied = LocalSearch(engine, choices, rng, settings.effort), flippable(choices, engine.surrogate)
-    if settings.search == "local" or (settings.search == "auto" and varied.sum() > engine.traits.enumerated_products):
-        name, leaders, also_ran = "local", local.search(), []
-    else:
-        varied = varied if varied.sum() <= limits.EXHAUSTIVE_PRODUCTS else choices.free
-        thrifty = _may_be_thrifty(engine, settings)
+    instance, feasible, traits, settings = (
+        stack.instance,
+        stack.feasible,
+        stack.instance.model.traits,
+        stack.instance.settings,
+    )
+    shared = (stack.coarse, stack.surrogate.is_measured, feasible.has_packs, feasible.bounds_orders)
+    if traits.concave and not stack.choices.free.any():
+        return _Route("concave", traits=shared)
+    varied = int(np.atleast_2d(flippable(stack.choices, stack.surrogate)).any(axis=0).sum())
+    if settings.search == "local" or (settings.search == "auto" and varied > traits.enumerated_products):
+        return _Route("local", traits=shared)
+    subsets, kept = (
+        2 ** int(varied_in(stack).any(axis=0).sum()),
+        tuning.LEADERS_FOR_PACKS if feasible.has_packs else tuning.LEADERS,
+    )
+    if traits.pairwise:
+        rungs = (*THRIFTY[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE), most=kept))
+        return _Route("exhaustive", rungs, False, subsets, shared)
+    # A race has less to spare if the surface is smooth and the starts are known to be good.
+    if stack.is_smooth and settings.effort == 1 and settings.search == "auto" and stack.rounds_easily:
         # Once constraints or risk have moved them, the surrogate's starts are too rough to be judged as they stand.
-        plain = thrifty and _is_unconstrained(engine)
-        rungs = thrifty_rungs(2 ** int(varied.sum())) if plain else _rungs(engine, thrifty)
-        raced = race_every_assortment(engine, choices, varied, rungs, screened=plain)
-        name, also_ran = "exhaustive", [raced]
-        leaders = _refined(engine, choices, local, raced, thrifty)
-    if engine.coarse and not engine.traits.pairwise:
-        leaders = shake(engine, leaders, rng)
-    if engine.feasible.has_packs:
-        # Rounding costs some assortments more than others, so the best of them unrounded may not win.
-        leaders = Candidates.joined(leaders, *also_ran, *local.runners_up[::-1]).one_for_each_assortment()
-    return name, leaders
-
-
-def _may_be_thrifty(engine: Engine, settings: Settings) -> bool:
-    """A race has less to spare if the surface is smooth and the starts are known to be good."""
-    if engine.coarse or engine.surrogate.is_measured or settings.effort > 1 or settings.search == "exhaustive":
-        return False
-    if engine.in_batch:
-        return not engine.feasible.has_packs or engine.rounds_easily
-    return _is_unconstrained(engine)
-
-
-def _is_unconstrained(engine: Engine) -> bool:
-    return not (engine.feasible.constrains or engine.traits.pairwise) and engine.instance.risk is None
-
-
-def _refined(engine: Engine, choices: Choices, local: LocalSearch, raced: Candidates, thrifty: bool) -> Candidates:
-    """After a thrifty race, or where steps are dear, the local search follows only if a restart has gained."""
-    if not (thrifty or engine.traits.pairwise):
-        return local.refine(raced)
-    if not np.isfinite(raced.profit[0]) or (engine.in_batch and not thrifty):
-        return raced
-    leaders, gained = after_restarts(engine, choices, raced)
-    if len(gained):
-        return local.refine(leaders)
-    return leaders if thrifty else raced
-
-
-def _rungs(engine: Engine, thrifty: bool) -> Sequence[Rung]:
-    if thrifty:
-        return THRIFTY
-    kept = tuning.LEADERS_FOR_PACKS if engine.feasible.has_packs else tuning.LEADERS
-    if engine.traits.pairwise:
-        return (*THRIFTY[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE), most=kept))
+        if feasible.constrains or instance.risk is not None:
+            return _Route("exhaustive", THRIFTY, False, subsets, shared)
+        first = tuning.THRIFTY_GLANCE
+        first = first._replace(least=max(first.least, 2 ** int(stack.choices.free.sum()) // tuning.ONE_IN_A_GLANCE))
+        return _Route("exhaustive", (first, *THRIFTY), True, subsets, shared)
     rungs = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept, most=kept))
-    return rungs if engine.surrogate.is_measured else (GLANCE, *rungs)
+    return _Route("exhaustive", rungs if stack.surrogate.is_measured else (GLANCE, *rungs), False, subsets, shared)
+
+
+def _searched(engine: Engine, route: _Route) -> list[Found]:
+    if route.name == "exhaustive":
+        raced = race_every_assortment(engine, route.rungs, route.screened)
+        return finish(engine, _improved(engine, raced), raced)
+    plans = []
+    for one in map(engine.only, range(len(engine))):
+        if route.name == "local":
+            local = LocalSearch(one)
+            plans += finish(one, local.search(), *local.runners_up[::-1])
+        else:
+            start = one.starts(one.choices.pinned[None], one.choices.pinned[None], "Polishing")
+            plans += finish(one, one.run(start, tuning.POLISH, "Polishing") if one.feasible.has_packs else start)
+    return plans
+
+
+def _improved(engine: Engine, leaders: Candidates) -> Candidates:
+    """Restarts go on for as long as they gain. The local search takes over where they gain again and again."""
+    if not np.isfinite(leaders.profit).all():
+        return leaders
+    unsettled = np.arange(len(engine))
+    for _ in range(tuning.RESTARTS):
+        if len(unsettled):
+            again = np.isin(leaders.problem, unsettled)
+            restarted, unsettled = after_restarts(engine, leaders[again])
+            leaders = Candidates.merged(leaders[~again], restarted)
+    refined = (LocalSearch(engine.only(at)).refine(leaders.of(at)).renumbered(at) for at in unsettled.tolist())
+    return Candidates.merged(leaders[~np.isin(leaders.problem, unsettled)], *refined)

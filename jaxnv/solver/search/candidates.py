@@ -1,27 +1,12 @@
 """Plans in the running."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxnv.problem.plan import Limit
+from jaxnv.solver import tuning
 from jaxnv.solver.ascent.pruning import margins_of_error
-
-if TYPE_CHECKING:
-    from jaxnv.models.base import Rule
-
-
-class Found(NamedTuple):
-    """What a search ends with."""
-
-    stocked: np.ndarray
-    orders: np.ndarray
-    multipliers: np.ndarray  # what a unit more of each resource would earn
-    converged: bool
-    search: str = ""
-    rule: "Rule | None" = None  # for the orders after these, if stock is carried over
-    at_stake: Limit | None = None  # if `most_at_stake` holds the plan back
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +16,7 @@ class Candidates:
     stocked: np.ndarray
     orders: np.ndarray
     multipliers: np.ndarray  # of the resources
-    problem: np.ndarray  # which of a stack's problems it is for; 0 if there is only one
+    problem: np.ndarray  # which of its engine's problems it is for
     profit: np.ndarray  # the objective, unsmoothed, on the scenarios evaluated; -inf if there was no time for it
     deviations: np.ndarray  # the norm of two rows' difference is the standard error of their difference in profit
     profit_scale: np.ndarray  # the profit that rides on a move of one demand scale in every order
@@ -53,7 +38,7 @@ class Candidates:
             multipliers + np.zeros((count, 1)),
             problem + np.zeros(count, int),
             np.full(count, -np.inf),
-            np.zeros((count, 0)),
+            np.broadcast_to(0.0, (count, tuning.BATCH_MEANS)),
             np.zeros(count),
             np.zeros(orders.shape),
             np.full(count, np.inf),
@@ -65,10 +50,20 @@ class Candidates:
         fields = ("stocked", "orders", "multipliers", "problem")
         return cls.unevaluated(*(np.concatenate([getattr(group, field) for group in groups]) for field in fields))
 
-    def merged(self, other: "Candidates") -> "Candidates":
-        """With the plans of other problems, in order of problem, and all as they were evaluated."""
-        both = Candidates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
-        return both[np.argsort(both.problem, kind="stable")]
+    @classmethod
+    def merged(cls, *groups: "Candidates") -> "Candidates":
+        """The plans of different problems, in order of problem, and all as they were evaluated."""
+        if len(groups) == 1:
+            return groups[0]
+        every = cls(*map(np.concatenate, zip(*(vars(group).values() for group in groups), strict=True)))
+        return every[np.argsort(every.problem, kind="stable")] if (np.diff(every.problem) < 0).any() else every
+
+    def renumbered(self, by: int) -> "Candidates":
+        return replace(self, problem=self.problem + by) if by else self
+
+    def of(self, problem: int) -> "Candidates":
+        """One problem's, numbered as for an engine that has only that one."""
+        return self[self.problem == problem].renumbered(-problem)
 
     def __len__(self) -> int:
         return len(self.stocked)

@@ -1,134 +1,139 @@
 """The search's one way to the compiled ascent: candidates in, and the same candidates ascended and evaluated out."""
 
+import bisect
+import copy
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
-import jax
 import numpy as np
-import optax
 
-from jaxnv.errors import InputError
-from jaxnv.exact.feasible import Feasible
-from jaxnv.problem.instance import Instance
-from jaxnv.smooth.blame import refuse_plan
-from jaxnv.smooth.model import SmoothModel, Units, numpy_model
+from jaxnv.core.instance import Job
+from jaxnv.core.runtime import Runtime
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.task import Chunks, Starts, Task, for_optimizer
-from jaxnv.solver.runtime.batch import Batch
-from jaxnv.solver.runtime.chunks import deal
-from jaxnv.solver.runtime.clock import Clock
+from jaxnv.solver.ascent.task import Starts, for_optimizer
 from jaxnv.solver.runtime.dispatch import Rows
-from jaxnv.solver.runtime.layout import Size, layout_for
 from jaxnv.solver.runtime.runner import Runner
 from jaxnv.solver.schedule import Rung, Schedule
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.measured import refuse_unbounded
-from jaxnv.solver.search.surrogate import Surrogate
+from jaxnv.solver.search.measured import refuse_failure, refuse_unbounded
+from jaxnv.solver.search.stack import Stack
 
 
 class Engine:
-    """It works in the problem's own typical quantity and price, so that float32 sees the same numbers in any units.
+    """It holds a batch of stacks of one shape. Each candidate says which of their problems it is for.
 
-    The instance may be a stack of problems. Each candidate then says which of them it is for.
+    What is worked out in NumPy is done a stack at a time, by `by_stack`, and every ascent is of the whole batch. A
+    stage that only some problems need takes each as a batch of one, by `only`. Attributes such as `instance` and
+    `surrogate` are those of the first stack.
     """
 
-    def __init__(
-        self,
-        instance: Instance,
-        feasible: Feasible,
-        optimizer: optax.GradientTransformation | None,
-        where: jax.Device | Batch,
-        clock: Clock,
-    ) -> None:
-        self.instance, self.feasible, self.clock, self._optimizer = instance, feasible, clock, optimizer
-        self.traits, self._own_ascent = instance.model.traits, instance.model.ascent()
-        self.in_batch, self.coarse = isinstance(where, Batch), instance.is_coarse
-        self.surrogate = Surrogate(instance, feasible)
-        many = self.in_batch or len(instance.scenarios) >= tuning.KINKS_BLUR_FROM
-        self.is_smooth = many and not (self.coarse or self.surrogate.is_measured)  # No kink is worth looking for.
-        # Where no limit ties the orders together and a pack is small beside demand, rounding is a local matter.
-        self.rounds_easily = self.in_batch and not (
-            feasible.links_products
-            or self.traits.pairwise
-            or self.surrogate.is_measured
-            or (feasible.packs > np.maximum(self.surrogate.alone.demand_scale, 1)).any()
-        )
-        products, device = len(instance.products), where.devices[0] if isinstance(where, Batch) else where
-        size = Size(
-            products,
-            len(instance.scenarios),
-            has_matrix=instance.customers.matrix is not None or instance.customers.group is not None,
-            has_risk=instance.risk is not None,
-            depth=products if self.traits.pairwise else 1,
-            kept_bytes=0 if self._own_ascent is None else self._own_ascent.kept_bytes,
-            problems=where.size if isinstance(where, Batch) else 1,
-        )
-        self.layout = layout_for(device, size)
-        self._cells_per_pass = self.layout.chunk_size * products * size.depth
-        self._task = self._compiled_task()
-        self._on_host = self._task[:2]
-        self._runner = where if isinstance(where, Batch) else Runner(where, optimizer, clock, self._cells_per_pass)
-        if isinstance(self._runner, Runner):
-            nobody = Candidates.unevaluated(
-                np.zeros((0, products), bool), np.zeros((0, products)), feasible.no_multipliers()
+    def __init__(self, stacks: Sequence[Stack], runtime: Runtime) -> None:
+        first = stacks[0]
+        self.clock, self.optimizer, self.layout = runtime.clock, runtime.optimizer, first.layout
+        self.traits, self.own_ascent = first.instance.model.traits, first.task.model.profit.ascent
+        self.chunks, self.coarse, self.is_smooth = int(first.task.chunks.used), first.coarse, first.is_smooth
+        self._runner = Runner([stack.task for stack in stacks], first.layout, runtime, first.cells_per_pass)
+        self._hold(stacks, 0)
+
+    @classmethod
+    def of(cls, job: Job, runtime: Runtime) -> "Engine":
+        return cls([Stack(job, runtime)], runtime)
+
+    def _hold(self, stacks: Sequence[Stack], first_on_device: int) -> None:
+        self._stacks, self._first_on_device, self.stack = stacks, first_on_device, stacks[0]
+        self._edges = [0, *itertools.accumulate(map(len, stacks))]
+        self.instance, self.feasible, self.choices = self.stack.instance, self.stack.feasible, self.stack.choices
+        self.surrogate = self.stack.surrogate
+
+    def _view(self, stack: Stack, first: int) -> "Engine":
+        view = copy.copy(self)
+        vars(view).pop("_views", None)
+        view._hold([stack], self._first_on_device + first)
+        return view
+
+    def __len__(self) -> int:
+        return self._edges[-1]
+
+    def only(self, problem: int) -> "Engine":
+        at = bisect.bisect_right(self._edges, problem) - 1
+        return self._view(self._stacks[at].only(problem - self._edges[at]), problem)
+
+    @cached_property
+    def _views(self) -> list["Engine"]:
+        return list(map(self._view, self._stacks, self._edges))
+
+    def by_stack(self, work: Callable[["Engine", Candidates], Candidates], candidates: Candidates) -> Candidates:
+        """What `work` makes of each stack's candidates, which it is given with an engine for that stack alone."""
+        if len(self._stacks) == 1:
+            return work(self, candidates)
+        return Candidates.merged(
+            *(
+                work(view, candidates[rows].renumbered(-first)).renumbered(first)
+                for view, first, rows in zip(self._views, self._edges, self._rows_of_stacks(candidates), strict=False)
             )
-            no_rows = Rows(self.in_units(nobody), nobody.problem, nobody.problem)
-            self._task = self._runner.prepare(self._task, self.layout, no_rows)
+        )
 
-    def _compiled_task(self) -> Task:
-        instance, feasible, surrogate = self.instance, self.feasible, self.surrogate
-        typical = Units(surrogate.typical_quantity, surrogate.unit_profit.mean(axis=-1, keepdims=instance.is_stack))
-        model = numpy_model(instance)
-        if surrogate.is_measured:
-            # If orders are counted in smaller units than demand, a bandwidth of orders would blur demand far too much.
-            typical = typical._replace(smoothed=np.minimum(model.spread / surrogate.alone.demand_scale, 1))
-        model, (quantity, price, _) = instance.model.in_units(model, instance, typical)
-        self.quantity, self.money = quantity, np.ravel(quantity * price)  # The second is by problem.
-        scenarios = dataclasses.replace(instance.scenarios, demand=np.asarray(model.demand))
-        demand, weights, self.chunks = deal(scenarios, self.layout.chunk_size, quantity)
-        by_group = weights.reshape(len(weights), -1, tuning.BATCH_MEANS).sum(axis=1, dtype=float).cumsum(axis=0)
-        resource = np.where(feasible.usage.any(axis=1), feasible.usage.mean(axis=1), 1)
-        self.typical_multipliers = np.mean(price) / resource  # A stack has no resources.
-        caps = np.minimum(feasible.caps / resource / quantity, tuning.BOUNDLESS)
-        resources = (feasible.usage / resource[:, None], caps) if feasible.has_resources else None
-        changes: dict[str, Any] = {"demand": None, "weights": None, "spread": None}
-        if not instance.model.defines("unit_profits"):
-            changes["unit_profits"] = surrogate.unit_profit / price
+    def _rows_of_stacks(self, candidates: Candidates) -> list[np.ndarray]:
+        order = np.argsort(candidates.problem, kind="stable")
+        return np.split(order, np.searchsorted(candidates.problem[order], self._edges[1:-1]))
 
-        def in_float32(leaf: Any) -> np.ndarray:
-            """In a batch, each has a leading axis of problems."""
-            array = np.asarray(leaf, np.float32)
-            if instance.is_stack:
-                return np.broadcast_to(array, (len(self.money), *(array.shape[1:] if array.ndim > 1 else array.shape)))
-            return array[None] if self.in_batch else array
+    def in_units(self, candidates: Candidates, held: np.ndarray | None = None) -> Starts:
+        """The candidates as the compiled ascent takes them."""
+        if len(self._stacks) == 1 or not len(candidates):
+            starts = self.stack.in_units(candidates, held)
+        else:
+            rows = self._rows_of_stacks(candidates)
+            each = [
+                stack.in_units(candidates[own].renumbered(-first), held)
+                for stack, first, own in zip(self._stacks, self._edges, rows, strict=False)
+                if len(own)
+            ]
+            places = np.argsort(np.concatenate(rows))
+            starts = Starts._make(np.concatenate(field)[places] for field in zip(*each, strict=True))
+        return starts._replace(problem=candidates.problem + self._first_on_device)
 
-        task = Task._make((dataclasses.replace(model, **changes), None, resources, surrogate.unit_profit / price))
-        whose = np.zeros(len(self.money), np.int32) if self.in_batch else None
-        chunks = Chunks._make((demand, weights, np.int32(self.chunks), by_group.astype(np.float32), whose, None))
-        return jax.tree.map(in_float32, task)._replace(chunks=chunks)
+    def demand_scale(self, candidates: Candidates) -> np.ndarray:
+        return np.asarray(self.in_units(candidates).demand_scale) * self._units(candidates.problem)[0]
+
+    def _units(self, problem: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each of these problems, the ascent's units of quantity, of money and of the multipliers."""
+        at = np.searchsorted(self._edges, problem, "right") - 1
+        return (
+            np.array([[stack.quantity] for stack in self._stacks])[at],
+            np.concatenate([stack.money for stack in self._stacks])[problem],
+            np.array([stack.typical_multipliers for stack in self._stacks])[at],
+        )
+
+    def no_candidates(self) -> Candidates:
+        nothing = np.zeros((0, len(self.instance.products)))
+        return Candidates.unevaluated(nothing > 0, nothing, self.feasible.no_multipliers())
 
     def fitted(self, schedule: Schedule) -> Schedule:
         """The schedule for these scenarios, and for the caller's optimiser or the model's ascent if there is one."""
-        if self._own_ascent is not None:
-            return self._own_ascent.fitted(schedule, self.chunks, self._cells_per_pass, self.instance.risk is not None)
+        if self.own_ascent is not None:
+            return self.own_ascent.fitted(
+                schedule, self.chunks, self.stack.cells_per_pass, self.instance.risk is not None
+            )
         per_step = min(schedule.chunks_per_step, self.chunks)
         more = min(schedule.chunks_per_step // per_step, tuning.MOST_EXTRA_STEPS_AMONG_KINKS if self.coarse else 1)
         evaluated = min(schedule.chunks_evaluated, self.chunks)
         schedule = schedule._replace(steps=schedule.steps * more, chunks_per_step=per_step, chunks_evaluated=evaluated)
-        return for_optimizer(schedule, self._optimizer)
+        return for_optimizer(schedule, self.optimizer)
 
     def cells(self, schedule: Schedule) -> int:
         """The work of one candidate, as products × scenarios × passes."""
-        return self.fitted(schedule).passes * self._cells_per_pass
+        return self.fitted(schedule).passes * self.stack.cells_per_pass
 
     def starts(self, served: np.ndarray, stocked: np.ndarray, stage: str, problem: np.ndarray | int = 0) -> Candidates:
-        """Orders to race these assortments from. A product that is stocked but not `served` starts with none."""
-        candidates, model = self.surrogate.of(problem).starts(served, stocked), self.instance.model
+        """Orders to ascend these assortments from. A product that is stocked but not `served` starts with none."""
+        candidates = self.surrogate.of(problem).starts(served, stocked)
         candidates.problem[:] = problem
-        for row in range(len(candidates) * model.defines("start")):
-            if (own := model.start(self.instance, stocked[row].copy())) is not None:
-                candidates.orders[row] = served[row] * _checked_start(own, len(stocked[row]), model.name)
+        if (start := self.instance.model.hints.start) is not None:
+            for row, assortment in enumerate(stocked):
+                if (own := start(self.instance, assortment)) is not None:
+                    candidates.orders[row] = served[row] * own
         return self.within_reach(candidates, stage)
 
     def within_reach(self, candidates: Candidates, stage: str) -> Candidates:
@@ -137,7 +142,7 @@ class Engine:
         A schedule's steps add up to only a few demand scales. So each candidate travels in long steps, and one that
         used most of them goes again with longer ones, which covers any distance in a time that grows as its logarithm.
         """
-        if not self.surrogate.is_measured or self._own_ascent is not None:
+        if not self.surrogate.is_measured or self.own_ascent is not None:
             return candidates
         reached, rows, stride = Candidates.joined(candidates), np.arange(len(candidates)), 1.0
         for _ in range(tuning.MOST_JOURNEYS):
@@ -190,14 +195,6 @@ class Engine:
         fitted = [rung._replace(schedule=self.fitted(rung.schedule)) for rung in rungs]
         return self._through(fitted, candidates, heat, shares, stage, None, finishing=False)
 
-    def sampled_model(self, chunks: int) -> SmoothModel:
-        """In NumPy and in the engine's units, on the first so many chunks of scenarios."""
-        model, dealt = self._on_host
-        model, count = jax.tree.map(lambda leaf: leaf[0], model) if self.in_batch else model, min(chunks, self.chunks)
-        weights = dealt.weights[:count].ravel()
-        sample: dict[str, Any] = {"demand": np.hstack(list(dealt.demand[:count])), "weights": weights / weights.sum()}
-        return dataclasses.replace(model, **sample)
-
     def _through(
         self,
         rungs: Sequence[Rung],
@@ -209,10 +206,11 @@ class Engine:
         finishing: bool,
     ) -> Candidates:
         rows = Rows(self.in_units(candidates, held), heat, shares)
-        reached = list(self._runner.ascend(self._task, self.layout, rows, rungs, stage, finishing))
+        reached = list(self._runner.ascend(rows, rungs, stage, finishing))
         for numbers, ends in reached:
             for row in np.flatnonzero(~np.isfinite(ends.profit))[:1]:
-                refuse_plan(self.instance, candidates.stocked[numbers[row]], ends.orders[row] * self.quantity)
+                stack = self.only(candidates.problem[numbers[row]]).stack
+                refuse_failure(stack.instance, candidates.stocked[numbers[row]], ends.orders[row] * stack.quantity)
         # Where nobody is dropped every row comes back, whether or not there was time for it.
         prunes = bool(reached) and any(rung.prunes for rung in rungs)
         kept = np.concatenate([numbers for numbers, _ in reached]) if prunes else np.arange(len(candidates))
@@ -220,36 +218,14 @@ class Engine:
         run = dataclasses.replace(run, deviations=np.zeros((len(run), tuning.BATCH_MEANS)))
         for numbers, ends in reached:
             at = np.searchsorted(kept, numbers)
-            money = self.money[run.problem[at]]
+            quantity, money, multipliers = self._units(run.problem[at])
             run.orders[at], run.multipliers[at] = (
-                ends.orders * self.quantity,
-                ends.multipliers * self.typical_multipliers,
+                ends.orders * quantity,
+                ends.multipliers * multipliers,
             )
             run.profit[at], run.deviations[at] = ends.profit * money, ends.deviations * money[:, None]
-            run.profit_scale[at], run.shortfall[at] = ends.profit_scale * money, ends.shortfall * self.quantity
+            run.profit_scale[at], run.shortfall[at] = ends.profit_scale * money, ends.shortfall * quantity
             run.residual[at] = ends.residual
         if held is not None:
             run.orders[:, held] = candidates.orders[:, held]  # to the last digit
         return run
-
-    def in_units(self, candidates: Candidates, held: np.ndarray | None = None) -> Starts:
-        """The candidates as the compiled ascent takes them."""
-        stocked, orders, quantity = candidates.stocked, candidates.orders, self.quantity
-        scale = self.surrogate.of(candidates.problem).demand_scale(stocked, orders)
-        lower = self.feasible.floors(stocked, roughly=True)
-        upper = np.maximum(stocked * np.minimum(self.feasible.ceilings, tuning.BOUNDLESS * quantity), lower)
-        if held is not None:
-            lower, upper = np.where(held, orders, lower), np.where(held, orders, upper)
-        orders, scale, lower, upper = (
-            np.divide(array, quantity, out=np.empty(array.shape, np.float32)) for array in (orders, scale, lower, upper)
-        )
-        multipliers, problem = candidates.multipliers / self.typical_multipliers, candidates.problem
-        return Starts._make((orders, stocked, scale, lower, upper, multipliers, problem if self.in_batch else None))
-
-
-def _checked_start(orders: Any, products: int, model: str) -> np.ndarray:
-    orders = np.asarray(orders, float)
-    if orders.shape != (products,) or not np.isfinite(orders).all():
-        cause = f"its start must be a finite order for each of the {products} products, or None, and not {orders}"
-        raise InputError(cause, place=f"model {model}")
-    return np.maximum(orders, 0)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxnv.core.choices import Choices
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.judge import appraised
 from jaxnv.solver.search.knapsack import best_exchanges
@@ -125,7 +125,7 @@ class _Search:
             ]
         )
         room = np.append(feasible.caps * (1 + 1e-12) - feasible.usage @ orders, feasible.most_products - stocked.sum())
-        scales = self._engine.typical_multipliers / 3
+        scales = self._engine.stack.typical_multipliers / 3
         binds = feasible.most_products < len(orders)
         scales = np.append(scales, binds * np.abs(values - values[0]).mean())
         made = best_exchanges(products, values[1:] - values[0], uses.T, room, scales)

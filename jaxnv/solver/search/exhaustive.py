@@ -1,58 +1,71 @@
-"""The race of every assortment, for one problem or a stack, and the restarts that follow it."""
+"""The race of every assortment, and the restarts that follow it, for a whole batch at once."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from jaxnv import limits
+from jaxnv.core.choices import subsets
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.pruning import margins_of_error
 from jaxnv.solver.schedule import Rung
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices, subsets
 from jaxnv.solver.search.engine import Engine
-from jaxnv.solver.search.moves import Neighbourhood
+from jaxnv.solver.search.moves import Neighbourhood, flippable
 from jaxnv.solver.search.race import race
+from jaxnv.solver.search.stack import Stack
+from jaxnv.solver.search.surrogate import Surrogate
 from jaxnv.solver.tuning import THRIFTY
 
 
-def race_every_assortment(
-    engine: Engine, choices: Choices, varied: np.ndarray, rungs: Sequence[Rung], screened: bool
-) -> Candidates:
-    """The leaders among all subsets of `varied`. A pinned product outside the subset starts starved.
+def race_every_assortment(engine: Engine, rungs: Sequence[Rung], screened: bool) -> Candidates:
+    """Each problem's leaders among all the subsets of its varied products, taken a block of subsets at a time.
 
     If `screened`, those that the surrogate finds far behind do not enter.
     """
-    block = tuning.BLOCK_CELLS // len(varied)
-    blocks = -(-(2 ** int(varied.sum())) // block)
-    leaders: list[Candidates] = []
-    for number, served in enumerate(subsets(varied, choices.pinned, block), start=1):
-        if leaders and engine.clock.expired():
+    block = tuning.BLOCK_CELLS // len(engine.choices.free)
+    blocks, leaders = -(-(2 ** int(varied_in(engine.stack).any(axis=0).sum())) // block), engine.no_candidates()
+    for number in range(blocks):
+        if number and engine.clock.expired():
             break
-        served = served[engine.feasible.allows(served | choices.pinned, roughly=True)]
-        # The leaders so far run again from scratch, to set a pace that is fair at every rung.
-        pace = [group.stocked & (group.orders > 0) for group in leaders]
-        served = np.vstack([served, *pace] if len(served) else [choices.fallback[None]])
-        served = _best_first(engine, served, screened and not (varied & choices.pinned).any())
-        stage = "Racing assortments" + (f", part {number} of {blocks}" if blocks > 1 else "")
-        starts = entrants(engine, choices, served, np.zeros(len(served), int), stage)
-        if leaders:
-            starts = Candidates.joined(*leaders, race(engine, starts, rungs[:-1], stage))
-        leaders = [race(engine, starts, rungs[-1:] if leaders else rungs, stage)[: rungs[-1].most]]
-    return leaders[0]
+        stage = "Racing assortments" + (f", part {number + 1} of {blocks}" if blocks > 1 else "")
+        codes = np.arange(number * block, (number + 1) * block)
+        starts = engine.by_stack(partial(_entrants, codes=codes, screened=screened, stage=stage), leaders)
+        if number:
+            starts = Candidates.joined(leaders, race(engine, starts, rungs[:-1], stage))
+        leaders = race(engine, starts, rungs[-1:] if number else rungs, stage)
+        leaders = leaders[leaders.ranks() < rungs[-1].most]
+    return leaders
 
 
-def _best_first(engine: Engine, served: np.ndarray, screened: bool) -> np.ndarray:
-    """The surrogate knows little of a product that is stocked but starved, so it screens no race that has those."""
-    surrogate, values = engine.surrogate, engine.surrogate.value(served)
-    order = np.argsort(-values, kind="stable")
-    if not screened:
-        return served[order]
-    best = served[order[:1]]
-    near = values >= values.max() - tuning.SURROGATE_SLACK * surrogate.profit_scale(best, surrogate.orders(best))
-    return served[order[: max(int(near.sum()), len(served) // tuning.ONE_IN_A_SCREEN, tuning.LEAST_SCREENED)]]
+def varied_in(stack: Stack) -> np.ndarray:
+    """Problems × products: the free ones, and the pinned ones that it may pay to under-stock."""
+    varied = np.atleast_2d(flippable(stack.choices, stack.surrogate))
+    return varied if varied.any(axis=0).sum() <= limits.EXHAUSTIVE_PRODUCTS else varied & stack.choices.free
 
 
-def entrants(engine: Engine, choices: Choices, served: np.ndarray, problem: np.ndarray, stage: str) -> Candidates:
+def _entrants(engine: Engine, leaders: Candidates, codes: np.ndarray, screened: bool, stage: str) -> Candidates:
+    """One stack's starts for the subsets with these numbers. A pinned product outside the subset starts with none."""
+    choices, varied = engine.choices, varied_in(engine.stack)
+    every = subsets(varied.max(axis=0), choices.pinned, codes)
+    every = every[engine.feasible.allows(every | choices.pinned, roughly=True)]
+    every = every if len(every) else choices.fallback[None]
+    enters = ~varied @ (every != choices.pinned).T == 0
+    if len(every) > tuning.LEAST_SCREENED:
+        # The surrogate knows little of an under-stocked product, so it screens no race that has those.
+        ranked = [
+            _best_first(
+                engine.surrogate.of(at), every[enters[at]], screened and not (varied[at] & choices.pinned).any()
+            )
+            for at in range(len(engine))
+        ]
+        served, problem = np.vstack(ranked), np.repeat(np.arange(len(engine)), list(map(len, ranked)))
+    else:
+        problem, assortment = np.nonzero(enters)
+        served = every[assortment]
+    # The leaders so far run again from scratch, to set a pace that is fair at every rung.
+    served, problem = np.vstack([served, leaders.stocked & (leaders.orders > 0)]), np.append(problem, leaders.problem)
     stocked = served | choices.pinned
     if engine.surrogate.empty_shelf_may_pay:
         # Elsewhere a starved product is near a left-out one, which is in the race already.
@@ -63,26 +76,26 @@ def entrants(engine: Engine, choices: Choices, served: np.ndarray, problem: np.n
     return engine.starts(served, stocked, stage, problem)
 
 
-def thrifty_rungs(assortments: int) -> tuple[Rung, ...]:
-    glance = tuning.THRIFTY_GLANCE
-    return glance._replace(least=max(glance.least, assortments // tuning.ONE_IN_A_GLANCE)), *THRIFTY
+def _best_first(surrogate: Surrogate, served: np.ndarray, screened: bool) -> np.ndarray:
+    values = surrogate.value(served)
+    order = np.argsort(-values, kind="stable")
+    if not screened:
+        return served[order]
+    best = served[order[:1]]
+    near = values >= values.max() - tuning.SURROGATE_SLACK * surrogate.profit_scale(best, surrogate.orders(best))
+    return served[order[: max(int(near.sum()), len(served) // tuning.ONE_IN_A_SCREEN, tuning.LEAST_SCREENED)]]
 
 
-def after_restarts(engine: Engine, choices: Choices, leaders: Candidates) -> tuple[Candidates, np.ndarray]:
+def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.ndarray]:
     """A race leaves each assortment in one optimum of its orders, so its leaders are restarted towards the others.
 
     This gives the leaders afterwards, and the problems whose best plan that changed.
     """
-    surrogate, feasible, stage = engine.surrogate, engine.feasible, "Improving"
-    tried = leaders[np.atleast_2d(surrogate.starvable)[leaders.problem].any(axis=1)]
-    tried = tried[tried.ranks() < tuning.LEADERS_RESTARTED]
-    if not len(tried):
-        return leaders, tried.problem
-    moves, plans = Neighbourhood(tried, choices, surrogate, feasible, paired=True).restarts(with_pinned=True)
-    if not len(moves):
-        return leaders, plans
-    around, best = Neighbourhood(tried[plans], choices, surrogate, feasible, paired=True), tried[tried.ranks() == 0]
-    run = engine.run(Candidates.joined(best, around.after(moves)[around.allows(moves)]), tuning.TRIAL, stage)
+    stage, trials = "Improving", engine.by_stack(_restarts, leaders)
+    if not len(trials):
+        return leaders, trials.problem
+    best = leaders[np.isin(leaders.problem, trials.problem) & (leaders.ranks() == 0)]
+    run = engine.run(Candidates.joined(best, trials), tuning.TRIAL, stage)
     restarts = run[len(best) :]
     pace = run[np.searchsorted(best.problem, restarts.problem)]
     allowance = margins_of_error(restarts.deviations, pace.deviations) + tuning.RESTART_SLACK * pace.profit_scale
@@ -97,4 +110,16 @@ def after_restarts(engine: Engine, choices: Choices, leaders: Candidates) -> tup
     then, now = best[np.isin(best.problem, near.problem)], raced[raced.ranks() == 0]
     gained = now.problem[now.profit > then.profit + tuning.POLISH_GAIN * then.profit_scale]
     # Where a restart won by less than polishing might gain, both go on to be polished.
-    return leaders[~again].merged(raced), gained
+    return Candidates.merged(leaders[~again], raced), gained
+
+
+def _restarts(engine: Engine, leaders: Candidates) -> Candidates:
+    choices, surrogate, feasible = engine.choices, engine.surrogate, engine.feasible
+    tried = leaders[np.atleast_2d(surrogate.starvable)[leaders.problem].any(axis=1)]
+    if not len(tried := tried[tried.ranks() < tuning.LEADERS_RESTARTED]):
+        return tried
+    moves, plans = Neighbourhood(tried, choices, surrogate, feasible, paired=True).restarts(with_pinned=True)
+    if not len(moves):
+        return tried[:0]
+    around = Neighbourhood(tried[plans], choices, surrogate, feasible, paired=True)
+    return engine.within_reach(around.after(moves)[around.allows(moves)], "Improving")

@@ -2,71 +2,107 @@
 
 import numpy as np
 
-from jaxnv.exact.evaluator import BLUR, Surroundings
+from jaxnv.core.choices import Choices
+from jaxnv.core.evaluator import BLUR, TOLERANCE, Surroundings
+from jaxnv.core.plan import Found
 from jaxnv.solver import tuning
-from jaxnv.solver.schedule import Schedule
-from jaxnv.solver.search.candidates import Candidates, Found
-from jaxnv.solver.search.choices import Choices
+from jaxnv.solver.schedule import Rung, Schedule
+from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.exchanges import exchanged
 from jaxnv.solver.search.judge import objectives
 from jaxnv.solver.search.kinks import onto_kinks
 from jaxnv.solver.search.packs import PackSearch
 from jaxnv.solver.search.peaks import on_higher_peaks
-from jaxnv.solver.search.race import contenders
+from jaxnv.solver.search.race import contenders, race
+from jaxnv.solver.search.shake import shake
 
 
-def finish(engine: Engine, choices: Choices, leaders: Candidates, rng: np.random.Generator, effort: int) -> Found:
-    feasible = engine.feasible
-    leaders = leaders[feasible.allows(leaders.stocked)]
-    if not len(leaders):
-        leaders = engine.starts(choices.fallback[None], choices.fallback[None], "Polishing")
-    if not feasible.has_packs and np.isfinite(leaders.profit[0]) and not engine.coarse:
+def finish(engine: Engine, leaders: Candidates, *also_ran: Candidates) -> list[Found]:
+    """Each problem's plan. `also_ran` are further assortments, which rounding to packs may bring to the front."""
+    if len(engine) > 1 and (engine.feasible.has_packs or not engine.is_smooth):
+        groups = (leaders, *also_ran)
+        return [finish(engine.only(at), *(each.of(at) for each in groups))[0] for at in range(len(engine))]
+    rng = engine.instance.settings.rng()
+    if engine.coarse and not engine.traits.pairwise:
+        leaders = shake(engine, leaders, rng)
+    if engine.feasible.has_packs:
+        leaders = Candidates.joined(leaders, *also_ran).one_for_each_assortment()
+    leaders = engine.by_stack(_allowed, leaders)
+    if not engine.feasible.has_packs and np.isfinite(leaders.profit).all() and not engine.coarse:
         leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
     may_have_peaks = engine.surrogate.is_measured and engine.traits.quick_evaluator and not engine.traits.concave
-    if may_have_peaks and (higher := on_higher_peaks(engine, choices, leaders[:1])):
+    if may_have_peaks and (higher := on_higher_peaks(engine, engine.choices, leaders[:1])):
         leaders = Candidates.joined(*higher, leaders)
-    if not feasible.has_packs:
-        return _polished(engine, choices, leaders[: tuning.FINALISTS], None)
+    if engine.feasible.has_packs:
+        return [_in_packs(engine, leaders, rng)]
+    plans, rest = _polished_by_slopes(engine, leaders[leaders.ranks() < tuning.FINALISTS])
+    if len(rest):
+        run = engine.run(rest, _polish_schedule(engine), "Polishing")
+        plans |= {at: _checked(engine.only(at), rest.of(at), run.of(at), None) for at in np.unique(rest.problem)}
+    return [plans[at] for at in range(len(engine))]
 
-    packed = engine.instance.model.rounded(PackSearch(engine, rng, effort), choices, leaders)
-    packed = exchanged(engine, choices, packed, leaders, effort)
+
+def _allowed(engine: Engine, leaders: Candidates) -> Candidates:
+    """The race only estimates what fill rates need, so a leader may yet turn out to be forbidden."""
+    if engine.feasible.constrains and not len(leaders := leaders[engine.feasible.allows(leaders.stocked)]):
+        return engine.starts(engine.choices.fallback[None], engine.choices.fallback[None], "Polishing")
+    return leaders
+
+
+def _polished_by_slopes(engine: Engine, finalists: Candidates) -> tuple[dict[int, Found], Candidates]:
+    """The plans that the compiled slopes on every scenario show to be stationary, and the other problems' finalists.
+
+    That needs a smooth surface with no limits. An empty shelf, or one that nearly is, is left for the exact evaluator.
+    """
+    has_limits = engine.feasible.bounds_orders or engine.instance.risk is not None
+    if not engine.is_smooth or has_limits or engine.traits.pairwise or engine.optimizer is not None:
+        return {}, finalists
+    sees_all = engine.chunks <= tuning.BRIEF_POLISH.chunks_per_step
+    polish = [Rung(tuning.BRIEF_POLISH)] * (not sees_all) + [
+        Rung(tuning.BRIEF_POLISH if sees_all else tuning.LAST_LOOK, 0.0, most=1)
+    ]
+    best = race(engine, finalists, polish, "Polishing")
+    for _ in range(tuning.POLISH_ATTEMPTS):
+        if (sliding := best.residual > tuning.STILL_SLIDING).any() and not engine.clock.cut_short:
+            further = race(engine, best[sliding], [Rung(tuning.ALONG_A_RIDGE), *polish], "Polishing")
+            best = Candidates.merged(best[~sliding], further)
+    is_empty = best.stocked & (best.orders <= 2 * BLUR * engine.demand_scale(best))
+    level = best[is_level := (best.residual <= TOLERANCE / 2) & ~is_empty.any(axis=1)]
+    plans = (Found(*plan, converged=True) for plan in zip(level.stocked, level.orders, level.multipliers, strict=True))
+    return dict(zip(level.problem.tolist(), plans, strict=True)), best[~is_level]
+
+
+def _in_packs(engine: Engine, leaders: Candidates, rng: np.random.Generator) -> Found:
+    feasible, choices, effort = engine.feasible, engine.choices, engine.instance.settings.effort
+    search, own = PackSearch(engine, rng, effort), engine.instance.model.hints.rounding
+    packed = exchanged(engine, choices, own(search, choices, leaders) if own else search.best(leaders), leaders, effort)
     stocked, held, multipliers = packed.relaxed.stocked[0], feasible.packs > 0, packed.relaxed.multipliers[0]
-    if feasible.has_resources and not (engine.in_batch and held[stocked].all()):  # A batch reports no multipliers.
+    if feasible.has_resources:
         # Whole packs earn in jumps, so the multipliers are those of the same assortment in any amounts.
-        relaxed = engine.run(packed.relaxed, _polish_schedule(engine, packed.relaxed), "Polishing")
+        relaxed = engine.run(packed.relaxed, _polish_schedule(engine), "Polishing")
         multipliers = _where_used_up(engine, stocked, relaxed.orders[0], relaxed.multipliers[0])
     if not (stocked & ~held).any():
         return Found(stocked, packed.orders, multipliers, packed.settled)
     plan = Candidates.unevaluated(stocked[None], packed.orders[None], multipliers[None])
-    loose = _polished(engine, choices, plan, held)
+    loose = _checked(engine, plan, engine.run(plan, _polish_schedule(engine), "Polishing", held), held)
     return loose._replace(multipliers=multipliers, converged=loose.converged and packed.settled)
 
 
-def _polish_schedule(engine: Engine, plans: Candidates) -> Schedule:
+def _polish_schedule(engine: Engine) -> Schedule:
     if engine.coarse:
         return tuning.POLISH_COLD
-    if engine.in_batch:
-        return tuning.POLISH._replace(chunks_per_step=tuning.POLISH.chunks_per_step // 2)
     # Adam's first steps can leave a limit, and multipliers take longer than orders to recover from that.
-    if plans.multipliers.any():
-        return tuning.POLISH._replace(steps=3 * tuning.POLISH.steps)
-    brief = (
-        engine.is_smooth
-        and engine.traits.quick_evaluator
-        and tuning.BRIEF_POLISH.chunks_per_step < engine.chunks <= tuning.POLISH.chunks_per_step
-    )
-    return tuning.BRIEF_POLISH._replace(chunks_per_step=engine.chunks) if brief else tuning.POLISH
+    return tuning.POLISH._replace(steps=2 * tuning.POLISH.steps) if engine.feasible.has_resources else tuning.POLISH
 
 
-def _polished(engine: Engine, choices: Choices, plans: Candidates, held: np.ndarray | None) -> Found:
-    feasible, surrogate, schedule = engine.feasible, engine.surrogate, _polish_schedule(engine, plans)
+def _checked(engine: Engine, plans: Candidates, run: Candidates, held: np.ndarray | None) -> Found:
+    """The best of one problem's plans, from their polished `run`. It is polished again until it is stationary."""
+    feasible, surrogate, choices, schedule = engine.feasible, engine.surrogate, engine.choices, _polish_schedule(engine)
     for attempt in range(tuning.POLISH_ATTEMPTS):
-        run = engine.run(plans, schedule, "Polishing", held)
+        run = engine.run(plans, schedule, "Polishing", held) if attempt else run
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
-        wary = engine.traits.quick_evaluator and not (
-            engine.is_smooth and (engine.in_batch or not feasible.has_resources)
-        )
+        wary = engine.traits.quick_evaluator and not (engine.is_smooth and not feasible.has_resources)
         plans = Candidates.joined(run, plans[:1]) if wary else run
         floors = feasible.floors(plans.stocked)
         repaired = feasible.repaired(plans.stocked, plans.orders, floors)
@@ -97,7 +133,9 @@ def _where_used_up(engine: Engine, stocked: np.ndarray, orders: np.ndarray, mult
     feasible = engine.feasible
     spare = feasible.caps - feasible.usage @ orders
     used_up = spare <= BLUR * feasible.usage @ (stocked * engine.surrogate.demand_scale(stocked, orders))
-    return np.where(used_up & (multipliers > tuning.LEAST_MULTIPLIER * engine.typical_multipliers), multipliers, 0.0)
+    return np.where(
+        used_up & (multipliers > tuning.LEAST_MULTIPLIER * engine.stack.typical_multipliers), multipliers, 0.0
+    )
 
 
 def _without_empty_shelves(

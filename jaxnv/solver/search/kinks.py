@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxnv.exact.evaluator import BLUR, Evaluator
-from jaxnv.exact.feasible import Feasible
+from jaxnv.core.evaluator import BLUR, Evaluator
+from jaxnv.core.feasible import Feasible
 from jaxnv.solver import tuning
 from jaxnv.solver.search.engine import Engine
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.moves import KEEP, Neighbourhood, flippable
 from jaxnv.solver.search.patches import PatchPricer, has_patches
@@ -14,7 +13,8 @@ from jaxnv.solver.tuning import FAIR, FINE, ROUGH
 
 
 class LocalSearch:
-    def __init__(self, engine: Engine, choices: Choices, rng: np.random.Generator, effort: int) -> None:
+    def __init__(self, engine: Engine) -> None:
+        choices, effort, rng = engine.choices, engine.instance.settings.effort, engine.instance.settings.rng()
         self._engine, self._choices, self._rng, self._effort = engine, choices, rng, effort
         self._flippable = flippable(choices, engine.surrogate)
         self._shortlist = effort * max(

@@ -14,16 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxnv.arrays import Grid, PerProduct, dot
+from jaxnv.core.customers import Customers
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance
+from jaxnv.core.newsvendor import newsvendors
+from jaxnv.core.pytree import SmoothModel
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError, listing
-from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.newsvendor import newsvendors
-from jaxnv.problem.customers import Customers
-from jaxnv.problem.instance import Instance
-from jaxnv.smooth.arrays import Grid, PerProduct, dot
-from jaxnv.smooth.blame import refuse_plan
 from jaxnv.smooth.guess import Curves, profit_curves
-from jaxnv.smooth.model import SmoothModel, numpy_model
 from jaxnv.solver import tuning
 
 _LEVELS = (np.arange(tuning.MEASURED_LEVELS) + 0.5) / tuning.MEASURED_LEVELS
@@ -36,23 +35,18 @@ class _Measurements(NamedTuple):
 
 
 def measured_season(instance: Instance, feasible: Feasible) -> Instance:
-    model, count = numpy_model(instance), len(instance.products)
-    demand, weights = dataclasses.replace(instance.scenarios, demand=np.asarray(model.demand)).sample(
-        tuning.MEASURED_SCENARIOS
-    )
-    # Repeats with no weight give histories of every length one shape.
-    padding = ((0, 0), (0, tuning.MEASURED_SCENARIOS - len(weights)))
+    model, count = instance.model.pytree(instance), len(instance.products)
     limit: Any = feasible.most_affordable
-    sample: dict[str, Any] = {"demand": np.pad(demand, padding, "edge"), "weights": np.pad(weights, padding[1])}
+    model = dataclasses.replace(
+        model.on(instance.scenarios.sample(tuning.MEASURED_SCENARIOS), tuning.MEASURED_SCENARIOS), max_order=limit
+    )
     with jax.enable_x64():
-        model = jax.tree.map(
-            lambda leaf: np.asarray(leaf, float), dataclasses.replace(model, **sample, max_order=limit)
-        )
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
         curves, quantiles, worth = jax.device_get(_measure(model))
     for point in np.flatnonzero(curves.failed)[::-1]:
         # Far from any plausible order a profit may overflow, and that is no fault.
         if (curves.orders[point + 1] <= 3 * np.maximum(curves.best, instance.scenarios.mean)).all():
-            refuse_plan(instance, np.ones(count, bool), curves.orders[point + 1], slope=True)
+            refuse_failure(instance, np.ones(count, bool), curves.orders[point + 1], slope=True)
     if (rising := (curves.best >= curves.orders[-1]) & (curves.best < limit)).any():
         refuse_unbounded(instance, rising)
 
@@ -72,6 +66,11 @@ def measured_season(instance: Instance, feasible: Feasible) -> Instance:
     return dataclasses.replace(season, products=season.products.with_columns(fixed_cost=fixed_cost))
 
 
+def refuse_failure(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slope: bool = False) -> NoReturn:
+    instance.model.hints.explain_failure(instance, stocked, orders, slope)
+    raise InputError("a plan's profit is not a number; count money or demand in other units", place=instance.model.name)
+
+
 def refuse_unbounded(instance: Instance, rising: np.ndarray) -> NoReturn:
     names = listing(np.array(instance.products.names)[rising].tolist())
     cause = f"profit keeps rising with the order of {names}, far past any demand; charge for the units ordered"
@@ -87,7 +86,7 @@ def _measure(model: SmoothModel) -> _Measurements:
 
     def profit_without(product: Array) -> Array:
         stocked = everything * (jnp.arange(len(everything)) != product)
-        return dot(model.definition.smooth_profit(model, stocked * curves.best, stocked, None), model.weights)
+        return dot(model.profit.in_scenarios(model, stocked * curves.best, stocked, None), model.weights)
 
     profits = jax.lax.map(profit_without, jnp.arange(-1, len(everything)))
     return _Measurements(curves, quantiles, profits[0] - profits[1:])

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.exact.feasible import Feasible
+from jaxnv.core.choices import Choices
+from jaxnv.core.feasible import Feasible
 from jaxnv.matrices import ratio
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.surrogate import Surrogate
 
 KEEP, DROP, STARVE, FEED = range(4)  # starve: stock it, starting from an order of zero; feed: from a full order

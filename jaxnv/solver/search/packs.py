@@ -23,7 +23,7 @@ class PackSearch:
         self.engine, self._feasible, self._rng, self._effort = engine, engine.feasible, rng, effort
         self._work_left, self._rounding = float(effort * tuning.PACK_WORK), engine.traits.rounding
         self._restarts = (
-            0 if engine.rounds_easily and not engine.coarse and effort == 1 else effort * tuning.PACK_RESTARTS
+            0 if engine.stack.rounds_easily and not engine.coarse and effort == 1 else effort * tuning.PACK_RESTARTS
         )
         self._visited: set[bytes] = set()
 
@@ -131,7 +131,7 @@ class PackSearch:
         gains = np.where((levels >= low) & (levels <= high), judge.gains_alone(orders, np.maximum(levels, 0)), -np.inf)
         uses = (levels - own)[:, :, None] * feasible.usage.T[stocked, None]
         room = feasible.caps * (1 + 1e-12) - feasible.usage @ orders
-        net_gains = net_of_resources(gains, uses, room, multipliers + 0.01 * self.engine.typical_multipliers)
+        net_gains = net_of_resources(gains, uses, room, multipliers + 0.01 * self.engine.stack.typical_multipliers)
         together = best_choices(gains, net_gains, uses, room, most)
 
         # The estimates miss what two substitutes gain from moving together, so pairs are tried as well.

@@ -27,21 +27,26 @@ class Around(Protocol):
 def has_patches(engine: Engine) -> bool:
     instance = engine.instance
     large = len(instance.products) >= tuning.PATCHES_FROM
-    return large and instance.model.defines("around") and instance.risk is None and not engine.feasible.floors_vary
+    return (
+        large and instance.model.hints.patches is not None and instance.risk is None and not engine.feasible.floors_vary
+    )
 
 
 class PatchPricer:
     """It works in the engine's units and precision."""
 
     def __init__(self, engine: Engine, plan: Candidates) -> None:
-        self._engine, self._plan, model = engine, plan, engine.sampled_model(tuning.APPRAISE.chunks_evaluated)
+        self._engine, self._plan, model = engine, plan, engine.stack.sampled_model(tuning.APPRAISE.chunks_evaluated)
         orders, stocked, self._scale, lower, upper = (
             np.asarray(field[0], np.float32) for field in engine.in_units(plan)[:5]
         )
-        self._around, self._scenarios = engine.instance.model.around(model, orders, stocked), len(model.weights)
+        around = engine.instance.model.hints.patches
+        assert around is not None
+        self._around: Around = around(model, orders, stocked)
+        self._scenarios = len(model.weights)
         # A patch leaves out how the rest make room for it in a resource, and its few steps do not settle among kinks.
         self.is_trusted = not (plan.multipliers.any() or engine.coarse)
-        price = engine.money / engine.quantity
+        price = engine.stack.money / engine.stack.quantity
         self._unit_profits = (engine.surrogate.unit_profit / price).astype(np.float32)
         self._charge = (plan.multipliers[0] @ engine.feasible.usage / price).astype(np.float32)
         # The plan counts as stationary, so that a step answers only to the move and not to this sample's noise.
@@ -56,7 +61,7 @@ class PatchPricer:
         `moved` marks the products that each move is about. The candidates' orders are updated.
         """
         engine, rows = self._engine, np.arange(len(candidates))[:, None]
-        shifts = np.abs(candidates.orders - self._plan.orders) / (self._scale * engine.quantity)
+        shifts = np.abs(candidates.orders - self._plan.orders) / (self._scale * engine.stack.quantity)
         shifts[moved] = np.inf
         usual = np.quantile((shifts > tuning.NOTICEABLE_SHIFT).sum(axis=1), 0.9)
         size = int(max(min(usual, tuning.LARGEST_PATCH), moved.sum(axis=1).max(), 1))
@@ -76,6 +81,8 @@ class PatchPricer:
                 newton = np.clip(tuning.NEWTON_STEP * slopes / self._unit_profits[own], -1, 1)
                 orders = np.clip(orders + length * scale * newton, lower, upper)
             gains[some] = patches.gains(orders) - (self._charge[own] * (orders - self._orders[own])).sum(axis=1)
-            candidates.orders[rows[some], own] = orders * np.float64(engine.quantity)
+            candidates.orders[rows[some], own] = orders * np.float64(engine.stack.quantity)
         shifts[rows, products] = 0
-        return gains * engine.money, tuning.NEGLECTED * shifts**2 @ (self._scale * self._unit_profits) * engine.money
+        return gains * engine.stack.money, tuning.NEGLECTED * shifts**2 @ (
+            self._scale * self._unit_profits
+        ) * engine.stack.money

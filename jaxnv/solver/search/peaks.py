@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxnv.core.choices import Choices
 from jaxnv.solver import tuning
 from jaxnv.solver.schedule import Schedule
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.knapsack import best_choices, net_of_resources
 
@@ -122,7 +122,7 @@ def _edges_that_fit_together(
         edge.orders[0, products[row]] = feasible.rounded_up(edge.orders[0])[products[row]]
         levels[row, at], gains[row, at] = edge.orders[0, products[row]], _exactly(engine, edge)
     uses, every = levels[:, :, None] * feasible.usage.T[products, None], np.arange(len(products))
-    direction, found = plan.multipliers[0] + 0.01 * engine.typical_multipliers, []
+    direction, found = plan.multipliers[0] + 0.01 * engine.stack.typical_multipliers, []
     # A beam would fill with small variations on one answer, so each jump is insisted on in turn.
     for row, at in np.argwhere(past_a_jump):
         insisting = np.where((every[:, None] == row) & (np.arange(levels.shape[1]) != at), -np.inf, gains)

@@ -14,32 +14,34 @@ from jaxnv.solver.search.engine import Engine
 
 def race(engine: Engine, candidates: Candidates, rungs: Sequence[Rung], stage: str) -> Candidates:
     """The survivors of every rung, problem after problem, and best first."""
-    if engine.surrogate.is_measured:
-        rungs = [rung._replace(slack=tuning.MEASURED_SLACK * rung.slack) for rung in rungs]
-    while rungs:
-        # Each heat has had only its own leader to keep up with, so the survivors are pruned once more together.
-        if engine.layout.runs_races:
-            run, last, rungs = engine.race(candidates, rungs, stage), rungs[-1], []
-        else:
-            run, (last, *rungs) = engine.run(candidates, rungs[0].schedule, stage), rungs
-        if not np.isfinite(run.profit).any():
-            break
-        candidates = _not_behind(engine, run, last)
-    return candidates
+    last = rungs[-1]
+    rungs = [_for(engine, rung) for rung in rungs]
+    if engine.layout.runs_races:
+        run = engine.race(candidates, rungs, stage)
+    else:
+        for rung in rungs[:-1]:
+            run = engine.run(candidates, rung.schedule, stage)
+            candidates = _not_behind(run, rung) if np.isfinite(run.profit).any() else candidates
+        run = engine.run(candidates, last.schedule, stage)
+    return contenders(engine, run, last) if np.isfinite(run.profit).any() else candidates
 
 
 def contenders(engine: Engine, run: Candidates, rung: Rung) -> Candidates:
     """Those not clearly behind their problem's leader on the same scenarios, best first and each once."""
-    slack = rung.slack * (tuning.MEASURED_SLACK if engine.surrogate.is_measured else 1)
-    return _not_behind(engine, run, rung._replace(slack=slack))
+    return distinct(engine, _not_behind(run, _for(engine, rung)._replace(most=len(run))), rung.most)
 
 
-def _not_behind(engine: Engine, run: Candidates, rung: Rung) -> Candidates:
-    if len(run) == 1 or not rung.prunes:
+def _for(engine: Engine, rung: Rung) -> Rung:
+    return rung._replace(slack=tuning.MEASURED_SLACK * rung.slack) if engine.surrogate.is_measured else rung
+
+
+def _not_behind(run: Candidates, rung: Rung) -> Candidates:
+    if len(run) <= 1 or not rung.prunes:
         return run
+    run = run[np.argsort(run.problem, kind="stable")] if (np.diff(run.problem) < 0).any() else run
     everyone = np.ones(len(run), bool)
-    order, goes_on = pruned(run.stocked, run, everyone, heats_of(run.problem, everyone), rung._replace(most=len(run)))
-    return distinct(engine, run[order[goes_on]], rung.most)
+    order, goes_on = pruned(run, everyone, heats_of(run.problem, everyone), rung)
+    return run[order[goes_on]]
 
 
 def distinct(engine: Engine, candidates: Candidates, most: int | None = None) -> Candidates:
@@ -48,8 +50,7 @@ def distinct(engine: Engine, candidates: Candidates, most: int | None = None) ->
         zip(candidates.problem.tolist(), map(bytes, np.packbits(candidates.stocked, axis=1)), strict=True)
     )
     if len(set(assortments)) < len(candidates):
-        surrogate, orders = engine.surrogate.of(candidates.problem), candidates.orders
-        near = tuning.SAME_ORDERS * surrogate.demand_scale(candidates.stocked, orders)
+        orders, near = candidates.orders, tuning.SAME_ORDERS * engine.demand_scale(candidates)
         by_assortment: dict[tuple[int, bytes], list[int]] = {}
         for row, assortment in enumerate(assortments):
             twins = by_assortment.setdefault(assortment, [])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxnv.exact.feasible import Feasible
-from jaxnv.problem.instance import Instance
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance
 from jaxnv.solver import tuning
 
 

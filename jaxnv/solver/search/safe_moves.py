@@ -8,11 +8,11 @@ from itertools import combinations
 
 import numpy as np
 
-from jaxnv.exact.feasible import Feasible
-from jaxnv.problem.instance import Instance
+from jaxnv.core.choices import Choices
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance
+from jaxnv.core.runtime import Clock
 from jaxnv.solver import tuning
-from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.search.choices import Choices
 
 
 def objectives_of(instance: Instance, bought: np.ndarray) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxnv.core.choices import Choices
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.choices import Choices
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.moves import flippable
 from jaxnv.solver.search.race import distinct

@@ -8,11 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxnv.demand.scenarios import Scenarios
-from jaxnv.exact.feasible import Feasible
-from jaxnv.exact.newsvendor import Newsvendors, newsvendors
+from jaxnv.core.feasible import Feasible
+from jaxnv.core.instance import Instance
+from jaxnv.core.newsvendor import Newsvendors, newsvendors
 from jaxnv.matrices import Matrix, ratio
-from jaxnv.problem.instance import Instance
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.measured import measured_season
@@ -26,7 +25,7 @@ class Surrogate:
     """
 
     def __init__(self, instance: Instance, feasible: Feasible) -> None:
-        concave, nearest = instance.model.traits.concave, instance.model.nearest_season(instance)
+        concave, nearest = instance.model.traits.concave, instance.model.hints.nearest_season(instance)
         # A season that was only measured says nothing of where customers go, so no shortcut may rest on that.
         self.is_measured = nearest is None
         instance = _on_a_sample(nearest) if nearest else measured_season(instance, feasible)
@@ -67,12 +66,13 @@ class Surrogate:
         self.starvable &= not concave  # There is then no second optimum to look for.
 
     def of(self, problem: np.ndarray | int) -> "Surrogate":
-        """With the numbers of each candidate's own problem, as rows."""
+        """With the numbers of each candidate's own problem as rows, or with those of one problem."""
         if not self._instance.is_stack:
             return self
         lined_up = copy.copy(self)
         vars(lined_up).update(_rows(self, problem))
         lined_up.alone = replace(self.alone, **_rows(self.alone, problem))
+        lined_up._instance = self._instance if np.ndim(problem) else self._instance.of(problem)
         return lined_up
 
     def at(self, multipliers: np.ndarray) -> "Surrogate":
@@ -166,7 +166,7 @@ def _on_a_sample(instance: Instance) -> Instance:
     scenarios = instance.scenarios
     if len(scenarios) <= 2 * tuning.SURROGATE_SCENARIOS:
         return instance
-    sample = Scenarios(*scenarios.sample(tuning.SURROGATE_SCENARIOS))
+    sample = scenarios.sample(tuning.SURROGATE_SCENARIOS)
     fair = np.allclose(sample.mean, scenarios.mean, rtol=tuning.SURROGATE_MEAN_ERROR, atol=0)
     return replace(instance, scenarios=sample) if fair else instance
 

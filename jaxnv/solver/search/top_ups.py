@@ -8,23 +8,17 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxnv.exact.audit import check_required
-from jaxnv.exact.feasible import NO_ORDER, OPEN, ORDERED, Feasible
-from jaxnv.problem.instance import Instance
+from jaxnv.core.audit import check_required
+from jaxnv.core.feasible import NO_ORDER, OPEN, ORDERED, Feasible
+from jaxnv.core.instance import Instance, Job
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Clock
 from jaxnv.solver import tuning
-from jaxnv.solver.runtime.clock import Clock
-from jaxnv.solver.search.candidates import Found
 
 
-def with_top_ups(
-    search: Callable[[Feasible], Found],
-    instance: Instance,
-    feasible: Feasible,
-    fallback: np.ndarray,
-    effort: int,
-    clock: Clock,
-) -> Found:
-    """`fallback` is an assortment that every search may return to, so a branch must allow it."""
+def with_top_ups(search: Callable[[Job], Found], job: Job, clock: Clock) -> Found:
+    instance, feasible, effort = job.instance, job.feasible, job.instance.settings.effort
+    fallback = job.choices.fallback  # Every search may return to this assortment, so a branch must allow it.
     best, best_value, searches = None, -np.inf, 0
     branches = [(np.inf, np.full(len(fallback), OPEN))]
     while branches and (best is None or (searches < effort * tuning.TOP_UP_SEARCHES and not clock.expired())):
@@ -32,7 +26,7 @@ def with_top_ups(
         branch = feasible.with_top_ups(top_ups)
         if bound <= best_value or not branch.allows(fallback[None])[0]:
             continue
-        found, searches = search(branch), searches + 1
+        found, searches = search(job._replace(feasible=branch)), searches + 1
         value = instance.evaluator(found.stocked).objective(found.orders)
         bought = feasible.bought(found.orders)
         in_gap = (top_ups == OPEN) & (feasible.on_hand > 0) & (bought > 0) & (bought < feasible.least_order)
@@ -52,6 +46,7 @@ def _branches(
 ) -> Iterator[np.ndarray]:
     """Between them they cover every way of closing these gaps. The last is the likeliest."""
     evaluator, products = instance.evaluator(found.stocked), np.flatnonzero(in_gap)
+    assert found.multipliers is not None
     gains = -(found.multipliers @ feasible.usage) * feasible.least_order
     for at in products:
         none, least = found.orders.copy(), found.orders.copy()

@@ -1,0 +1,91 @@
+"""Refuse or warn of the parts of a problem that do not suit one another."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxnv import limits
+from jaxnv.core.constraints import check_constraints
+from jaxnv.demand.forecast.errors import SCENARIOS
+from jaxnv.errors import InputError, listing, warn
+from jaxnv.models.replenishment.keys import check_products
+from jaxnv.models.review.keys import REVIEW_COLUMNS
+from jaxnv.problem.keys import Keys
+from jaxnv.problem.sources import Sources
+from jaxnv.tables.products import KEEPING_COLUMNS
+
+
+def check_limits(keys: Keys) -> None:
+    check_constraints(keys.constraints, keys.products)
+    if keys.replenishment is not None:
+        for clash, what in ((keys.review, "[review]"), (keys.model, "a model of your own")):
+            if clash is not None:
+                raise InputError(f"it chooses a model, and so does {what}; keep one", place="[replenishment]")
+        check_products(keys.products, keys.replenishment)
+    for table, given in (("decisions", keys.decisions), ("random", keys.random)):
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+            raise InputError(f"should be a dict by name, not {given!r}", place=table)
+        if given and keys.model is None:
+            raise InputError("only a model of your own reads it; give model=, or --model", place=f"[{table}]")
+
+
+def warn_of_unused(keys: Keys) -> None:
+    if keys.model is not None:  # It may read any column.
+        if keys.substitution.most_at_stake is not None:
+            warn("[substitution] most_at_stake is not used, as your own model says what customers do")
+        return
+    if keys.constraints.limit_of("space") is None and keys.products.has("space"):
+        warn("the products' space is not used, as [constraints] gives no space to limit it to")
+    idle = [] if keys.review else [name for name in REVIEW_COLUMNS if (keys.products[name] > 0).any()]
+    if unused := [name for name in idle if name != "holding_cost" or keys.replenishment is None]:
+        also = ", or for holding_cost a [replenishment] table" * ("holding_cost" in unused)
+        warn(f"{listing(unused)} apply only to periodic review, and there is no [review] table{also}")
+    if keys.replenishment is None and (unused := list(filter(keys.products.mentions, KEEPING_COLUMNS))):
+        warn(f"{listing(unused)} apply only to stock that keeps, and there is no [replenishment] table")
+    if keys.review is not None and keys.products["on_hand"].any():
+        warn("on_hand is not used, as periodic review gives the levels to order up to")
+    if keys.replenishment is not None:
+        free = np.isinf(keys.products["shelf_life"]) & (keys.products["holding_cost"] == 0)
+        if names := [name for name, is_free in zip(keys.names, free, strict=True) if is_free]:
+            cause = "costs nothing to keep, so it is stocked to almost never run out"
+            warn(f"{listing(names)}: {cause}; give a holding_cost or a shelf_life")
+        if names := keys.products.left_blank("lead_time"):
+            warn(f"{listing(names)}: lead_time is blank, so an order is taken to arrive at once; put 0 if it does")
+
+
+def check_together(keys: Keys, sources: Sources) -> None:
+    """Refuse parts that are each valid, but make no sense with one another."""
+    review, seller, walks = (
+        keys.review is not None,
+        sources.given_customers.seller,
+        keys.solver.method == "random-walk",
+    )
+    own, keeps = keys.model is not None, keys.replenishment is not None
+    for clash, place, cause in (
+        (own and review, "[review]", "it chooses a built-in model, and you have given your own"),
+        (own and seller, "[substitution] directed_by", "it chooses a built-in model, and you have given your own"),
+        (own and keys.substitution.transfer == "scaled", "[substitution] transfer", "your own model cannot see it"),
+        (own and walks, "[solver] method", "the random walk does not apply to a model of your own"),
+        (review and seller, "[substitution] directed_by", "under periodic review each customer chooses"),
+        (
+            review and sources.given_customers.scaled,
+            "[substitution] transfer",
+            "under periodic review customers move singly",
+        ),
+        (review and keys.risk, "[risk]", "under periodic review periods repeat, and the objective is their mean"),
+        (review and walks, "[solver] method", "the random walk does not apply to periodic review"),
+        (keeps and seller, "[substitution] directed_by", "with [replenishment] each customer chooses"),
+        (keeps and keys.risk, "[risk]", "with [replenishment] periods repeat, and the objective is their mean"),
+        (keeps and walks, "[solver] method", "the random walk does not apply to [replenishment]"),
+        (seller and walks, "[solver] method", 'the random walk does not apply to directed_by = "seller"'),
+    ):
+        if clash:
+            raise InputError(f"{cause}; remove it", place=place)
+    if seller:
+        cause = 'min_fill_rate has no meaning with directed_by = "seller", who may withhold stock; use min_order'
+        keys.products.forbid(keys.products["min_fill_rate"] > 0, "min_fill_rate", cause)
+        if sources.sampler or sources.forecaster:
+            count = sources.sampler.distribution.scenarios if sources.sampler else SCENARIOS
+        else:
+            count = len(sources.scenarios)
+        limits.check_seller_size(len(keys.products), count)

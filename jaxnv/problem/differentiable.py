@@ -1,0 +1,126 @@
+"""A problem as pure JAX functions, for a user's own `jit`, `vmap` and `grad`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike
+
+from jaxnv.arrays import PerProduct, Scalar
+from jaxnv.core.pytree import SmoothModel, as_fields, in_default_precision
+from jaxnv.models.own.pinning import pinned_again
+from jaxnv.problem.instances import instance_of, refuse_a_rule
+from jaxnv.problem.problem import Problem
+from jaxnv.smooth.limits import on_hand
+from jaxnv.smooth.objective import expected_profit
+from jaxnv.smooth.tracing import Closure
+from jaxnv.solver.ascent.implicit import Extra, optimum
+
+
+def smooth_model(problem: Problem) -> SmoothModel:
+    """The problem as a pytree for `smooth_profit` and `optimal_orders`, in JAX's default precision."""
+    refuse_a_rule(problem, "a smooth model", "simulate plan.rule instead")
+    instance = instance_of(problem)
+    products, constraints = problem.products, problem.constraints
+    on_hand, others = instance.on_hand, {resource.name: resource.limit for resource in constraints.shared}
+    budget, space = others.pop("budget", None), others.pop("space", None)
+    if on_hand is not None:
+        # The instance's fixed costs hide the costs that were paid, and those are to be differentiable.
+        instance = dataclasses.replace(
+            instance, products=instance.products.with_columns(fixed_cost=products["fixed_cost"])
+        )
+    elif space is not None and problem.review is None:
+        space -= products["space"] @ products["on_hand"]
+    limits: dict[str, Any] = {
+        "on_hand": on_hand,
+        "min_order": products["min_order"] * (1 if on_hand is None else on_hand == 0),
+        "max_order": products["max_order"] if np.isfinite(products["max_order"]).any() else None,
+        "min_fill_rate": products["min_fill_rate"] if products["min_fill_rate"].any() else None,
+        "budget": budget,
+        "resources": others,
+        "space": space,
+        "unit_space": None if space is None else products["space"],
+    }
+    model = dataclasses.replace(instance.model.pytree(dataclasses.replace(instance, risk=problem.risk)), **limits)
+    uses = {name: products[name] for name in others if name not in model.products}
+    return in_default_precision(dataclasses.replace(model, **as_fields(model.products | uses)))
+
+
+def smooth_profit(
+    model: SmoothModel | Problem, orders: ArrayLike, stocked: ArrayLike | None = None, temperature: ArrayLike = 0.05
+) -> Scalar:
+    """Expected profit, with τ·softplus(x / τ) for each (x)⁺. When customers substitute, those are in
+
+        wanted_j = first_j + Σ_i α_ij (first_i − Q_i)⁺        sold_j = Q_j − (Q_j − wanted_j)⁺
+
+    It is pure, so it works under `jit`, `vmap` and `grad`, and tends to the exact profit as τ → 0. When the seller
+    allocates, it solves for that allocation.
+
+    Args:
+        model: a problem, or `smooth_model(problem)` to vary or differentiate its numbers.
+        orders: one for each product, on top of any stock on hand.
+        stocked: true or 1 for each product in the assortment; all of them by default.
+        temperature: τ, in standard deviations of each product's demand.
+
+    >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
+    >>> round(float(jax.grad(smooth_profit, argnums=1)(problem, jnp.array([15.0]))[0]), 4)
+    0.5
+    """
+    model = smooth_model(model) if isinstance(model, Problem) else model
+    mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
+    return expected_profit(
+        model, (per_product(model, orders) + on_hand(model)) * mask, mask, model.spread * temperature
+    )
+
+
+def optimal_orders(
+    model: SmoothModel | Problem,
+    stocked: ArrayLike | None = None,
+    *,
+    temperature: ArrayLike = 0.05,
+    extra: Extra | None = None,
+    start: ArrayLike | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+) -> PerProduct:
+    """The orders that maximise an assortment's smooth objective, within its resources, limits and fill rates.
+
+    It is pure, so it works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem
+    and not from the steps taken. Packs are ignored, and so is the `min_order` of a product that has stock on hand.
+    If the limits cannot all be met, the orders are NaN.
+
+    Args:
+        model: a problem, or `smooth_model(problem)` to vary or differentiate its numbers.
+        stocked: true or 1 for each product in the assortment; all of them by default.
+        temperature: as for `smooth_profit`.
+        extra: a smooth function from the orders to a further profit. What it closes over is differentiable too.
+        start: orders near the optimum that is wanted, as profit can have several. The default is the model's own.
+        optimizer: as for `solve`.
+
+    >>> import jaxnv
+    >>> bread = {"name": "bread", "price": 3, "cost": 1, "mean": 50, "std": 10}
+    >>> model = smooth_model(Problem(bread, jaxnv.Distribution("normal")))
+    >>> round(float(jax.grad(lambda model: optimal_orders(model)[0])(model).price[0]), 1)
+    3.1
+    """
+    model = smooth_model(model) if isinstance(model, Problem) else pinned_again(in_default_precision(model))
+    mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
+    there = mask * on_hand(model)
+    start = None if start is None else per_product(model, start) + there
+    if extra is not None and model.on_hand is not None:
+        extra = functools.partial(_of_what_is_bought, extra, there)
+    term = None if extra is None else Closure(extra, mask)
+    return optimum(model, mask, temperature, start, extra=term, optimizer=optimizer)[0] - there
+
+
+def _of_what_is_bought(extra: Extra, there: PerProduct, orders: PerProduct) -> Array:
+    return extra(orders - there)
+
+
+def per_product(model: SmoothModel, values: ArrayLike) -> PerProduct:
+    array = jnp.asarray(values, dtype=model.demand.dtype)
+    if array.shape != model.price.shape:
+        raise ValueError(f"orders and stocked need the shape {model.price.shape}; use jax.vmap for a batch")
+    return array

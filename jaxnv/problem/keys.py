@@ -1,0 +1,39 @@
+"""What a problem asks, as the user gave it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxnv.core.constraints import Constraints, Risk
+from jaxnv.core.settings import Settings
+from jaxnv.demand.distribution import Distribution
+from jaxnv.demand.forecast.forecaster import Prediction
+from jaxnv.demand.forecast.keys import Forecast
+from jaxnv.demand.history import History
+from jaxnv.demand.periods import Periods
+from jaxnv.models.own.decisions import Decision
+from jaxnv.models.replenishment.keys import Replenishment
+from jaxnv.models.review.keys import Review
+from jaxnv.problem.substitution import Substitution
+from jaxnv.tables.products import Products
+
+
+@dataclass(eq=False, repr=False)
+class Keys:
+    """Each table is sound by itself. Nothing here has been read, drawn or fitted."""
+
+    products: Products
+    demand: Distribution | History | Periods | Prediction | None
+    substitution: Substitution
+    constraints: Constraints
+    risk: Risk | None
+    review: Review | None
+    solver: Settings
+    forecast: Forecast | None
+    model: Any
+    replenishment: Replenishment | None
+    decisions: dict[str, Decision]
+    random: dict[str, Any]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.products.names
