@@ -1,55 +1,91 @@
-"""The rules of docs/code.md on who may import what."""
+"""The rules of docs/code.md on who may import what. Imports in functions and for type checkers count too."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 from tests.oracles import ROOT
 
 PACKAGE = ROOT / "jaxnv"
-BUILT_IN = sorted(folder.parent.name for folder in PACKAGE.glob("models/*/model.py"))
+# Each imports only from those before it.
+LAYERS = [
+    *("version", "errors", "limits", "options", "matrices", "arrays"),
+    *("tables", "demand", "core", "smooth", "solver", "models", "problem", "files", "studies", "report", "plots"),
+    *("__init__", "cli", "__main__"),
+]
+BUILT_IN = ["customer", "replenishment", "review", "seller"]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def sources(*folders):
-    return [path for folder in folders for path in sorted((PACKAGE / folder).rglob("*.py"))]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def names_imported_by(module):
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, f"{module} has a relative import"
+            yield from (
+                name if (name := f"{node.module}.{alias.name}") in FILES else node.module for alias in node.names
+            )
 
 
-def importing(paths, *forbidden):
-    return [(path.name, name) for path in paths for name in imports(path) if f"{name}.".startswith(forbidden)]
+IMPORTS = {module: set(names_imported_by(module)) for module in FILES}
 
 
-def test_the_solver_the_studies_and_the_shared_mathematics_name_no_model():
-    paths = sources("solver", "studies", "smooth", "exact")
-    assert {"customer", "review", "seller"} <= set(BUILT_IN)
-    assert importing(paths, *(f"jaxnv.models.{name}." for name in (*BUILT_IN, "substituting"))) == []
-    named = re.compile(r"\bseller|\breview\b|\bmodel\.kind\b|CustomerModel", re.IGNORECASE)
-    assert [path.name for path in sources("solver", "studies") if named.search(path.read_text(encoding="utf-8"))] == []
+def within(*folders):
+    return [module for module in FILES if f"{module}.".startswith(tuple(f"jaxnv.{folder}." for folder in folders))]
 
 
-def test_data_flows_one_way():
-    later = ("jaxnv.solver.", "jaxnv.studies.", "jaxnv.report.", "jaxnv.cli.", "jaxnv.files.")
-    assert importing(sources("tables"), "jaxnv.demand.", "jaxnv.problem.", "jaxnv.models.", *later) == []
-    assert importing(sources("demand"), "jaxnv.problem.", "jaxnv.models.", *later) == []
-    assert importing(sources("problem", "smooth", "exact"), *later) == []
-    assert importing(sources("models", "solver"), *later[1:]) == []
+def test_every_layer_imports_only_from_those_before_it():
+    def layer(module):
+        return LAYERS.index([*module.split("."), "__init__"][1])
+
+    pairs = [(module, other) for module in FILES for other in IMPORTS[module] & FILES.keys()]
+    assert [(module, other) for module, other in pairs if layer(other) > layer(module)] == []
+
+
+def test_the_only_circle_is_that_of_a_model_its_instance_and_its_evaluator():
+    edges = np.array([[other in IMPORTS[module] for other in FILES] for module in FILES])
+    labels = connected_components(edges, connection="strong")[1]
+    circular = {module for module, label in zip(FILES, labels, strict=True) if (labels == label).sum() > 1}
+    assert circular == {"jaxnv.core.model", "jaxnv.core.instance", "jaxnv.core.evaluator"}
+
+
+@pytest.mark.parametrize("parent", ["models", "solver"])
+def test_the_folders_within_a_layer_import_one_way_too(parent):
+    folders = {
+        path.parent.name: within(f"{parent}.{path.parent.name}") for path in PACKAGE.glob(f"{parent}/*/__init__.py")
+    }
+    needs = {
+        folder: {
+            other
+            for other, theirs in folders.items()
+            if other != folder and any(IMPORTS[each] & set(theirs) for each in own)
+        }
+        for folder, own in folders.items()
+    }
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == set(folders)
+
+
+def test_the_shared_layers_name_no_model():
+    named = re.compile(r"\bseller|\breview\b|replenish|\bmodel\.kind\b|\bhasattr\(", re.IGNORECASE)
+    modules = [module for module in within("solver", "smooth") if not module.endswith((".devices", ".tracing"))]
+    assert [module for module in modules if named.search(FILES[module].read_text(encoding="utf-8"))] == []
 
 
 def test_models_and_the_solver_read_no_file_and_print_nothing():
     calls = {
         ast.unparse(node.func).rpartition(".")[2]
-        for path in sources("models", "solver")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        for module in within("core", "smooth", "solver", "models")
+        for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8")))
         if isinstance(node, ast.Call)
     }
     assert not calls & {"open", "print", "read_text", "read_bytes", "write_text", "read_csv", "read_table"}
@@ -57,8 +93,7 @@ def test_models_and_the_solver_read_no_file_and_print_nothing():
 
 @pytest.mark.parametrize("model", BUILT_IN)
 def test_an_evaluator_imports_no_smooth_profit(model):
-    paths = [PACKAGE / "models" / model / "exact.py", *sources("exact")]
-    assert importing(paths, "jax.", "jaxnv.smooth.", *(f"jaxnv.models.{name}.smooth." for name in BUILT_IN)) == []
+    assert [name for name in IMPORTS[f"jaxnv.models.{model}.exact"] if re.search(r"^jax\b|\.smooth\b", name)] == []
 
 
 def test_no_evaluator_brings_jax_in_by_any_route():

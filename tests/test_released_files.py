@@ -2,11 +2,14 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 
 import jaxnv
 from jaxnv.errors import warnings_held
+from jaxnv.version import EARLIER_VERSIONS
 from tests.oracles import ROOT
 
 SAVED = ROOT / "tests" / "format1" / "8c3be96"
@@ -37,3 +40,18 @@ def test_a_checkpoint_still_belongs_to_its_study(name, profit, tmp_path):
         rows = jaxnv.sweep(jaxnv.load(SAVED / f"{name}.toml"), {"products.milk.price": [1.5]}, checkpoint=checkpoint)
     assert not [message for message in said if "different problem" in message]
     assert rows["expected_profit"].tolist() == pytest.approx([profit], abs=1e-6)
+
+
+def test_a_sweep_that_an_earlier_release_began_is_solved_again_and_its_points_are_kept(tmp_path):
+    checkpoint = shutil.copy(SAVED / "forecast.checkpoint", tmp_path)
+    with warnings_held() as said:
+        problem = jaxnv.load(SAVED / "forecast.toml")
+        rows = jaxnv.sweep(problem, {"products.milk.price": [1.5, 1.6]}, checkpoint=checkpoint)
+    assert any("1 point of jaxnv 0.1.0" in message for message in said)
+    with closing(sqlite3.connect(checkpoint)) as database:
+        assert sorted(database.execute("SELECT count(*) FROM answers GROUP BY study")) == [(1,), (2,)]
+    with warnings_held():
+        assert rows["expected_profit"][0] == pytest.approx(
+            jaxnv.solve(problem.changed({"products.milk.price": 1.5})).expected_profit
+        )
+    assert jaxnv.__version__ not in EARLIER_VERSIONS

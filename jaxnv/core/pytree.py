@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxnv.arrays import Grid, PerProduct, PerScenario, Scalar
+from jaxnv.arrays import Grid, PerProduct, PerScenario, Scalar, dot
 from jaxnv.core.constraints import Risk
 from jaxnv.core.traits import Differentiation
 from jaxnv.demand.scenarios import Scenarios
+from jaxnv.errors import InputError
 
 Tree = TypeVar("Tree")
 
@@ -127,7 +128,9 @@ class SmoothModel:
     space: Scalar | None = None
     unit_space: PerProduct | None = None
     resources: dict[str, Scalar] = dataclasses.field(default_factory=dict)  # other limits, by the column of their use
+    decision_bounds: dict[str, tuple[Array, Array]] = dataclasses.field(default_factory=dict)  # low and high
     # The solver sets these.
+    spread_as_built: PerProduct | None = None  # While `spread` is still this, it follows any new demand.
     unit_profits: PerProduct | None = None
     units: Units | None = None  # Demand, orders and the objective are in these, though the parameters are not.
 
@@ -149,6 +152,21 @@ class SmoothModel:
     def moved_by(self, changes: Mapping[str, Any]) -> "SmoothModel":
         """A copy with these changes added to its `products`. Other keys are passed over."""
         return self.with_products({name: old + changes[name] for name, old in self.products.items() if name in changes})
+
+    def rescaled(self) -> "SmoothModel":
+        """With the `spread` of the demand that it has now, unless the user has set a spread of their own."""
+        for name, values in self.random.items():
+            if values.shape[-1:] != self.weights.shape:
+                cause = f"has {values.shape[-1]:,} scenarios on its last axis, and the model has {len(self.weights):,}"
+                raise InputError(f"{cause}; replace it along with demand", place=f"random {name}")
+        if self.spread_as_built is None or not self.profit.reads_demand:
+            return self
+        weights = self.weights / self.weights.sum()
+        mean = dot(self.demand, weights)
+        spread = jax.lax.stop_gradient(spread_of(jnp, mean, jnp.sqrt(dot((self.demand - mean[:, None]) ** 2, weights))))
+        return dataclasses.replace(
+            self, spread=jnp.where((self.spread == self.spread_as_built).all(), spread, self.spread)
+        )
 
     def on(self, scenarios: Scenarios, count: int) -> "SmoothModel":
         """On these scenarios, in NumPy. They are filled up to `count` with repeats of no weight, to share one shape."""

@@ -21,6 +21,7 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.stacked import stacked_header
 from jaxnv.files.tables import Conventions, read_table, split_sheet
 from jaxnv.files.toml import read_toml
+from jaxnv.models.own.decisions import Decision
 from jaxnv.models.replenishment.keys import Replenishment
 from jaxnv.models.review.keys import Review
 from jaxnv.options import check_keys
@@ -44,15 +45,25 @@ _TABLES = (
     "forecast",
     "replenishment",
 )
+_OF_A_MODEL = ("decisions", "random")
 
 
-def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, model: Any = None) -> Problem:
+def load(
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    model: Any = None,
+    decisions: Mapping[str, Decision] | None = None,
+    random: Mapping[str, Any] | None = None,
+) -> Problem:
     """Read and check a problem file. Bad input raises `InputError`.
 
     Args:
         path: the TOML file. The paths inside it are relative to it.
         overrides: values in place of the file's, by dotted key as for `--set`: `{"demand.std": 25}`.
         model: a model of your own, as for `Problem`. The file itself never names code.
+        decisions: as for `Problem`, besides or in place of the file's.
+        random: the same.
     """
     reader, overrides = _Reader(Path(path), keep_own=model is not None), dict(overrides or {})
     entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
@@ -85,12 +96,26 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
         if isinstance(keeping.get("stock"), str):
             keeping["stock"] = reader.count(Replenishment(**keeping))
         options["replenishment"] = Replenishment(**keeping) if "replenishment" in document else None
+        options["decisions"] = {name: _decision(name, keys) for name, keys in document.get("decisions", {}).items()}
+        options["random"] = {
+            name: reader.table(entry, reader.names) if isinstance(entry, str) else entry
+            for name, entry in document.get("random", {}).items()
+        }
+        options["decisions"].update(decisions or {})
+        options["random"].update(random or {})
         problem = Problem(products, demanded, rule, defaults=defaults, model=model, **options)
         problem = problem.changed(entries) if entries else problem
     for key in overrides:
         problem.products.warn_if_idle(key)
     problem.files, problem.conventions = tuple(reader.files), reader.conventions
     return problem
+
+
+def _decision(name: str, keys: Any) -> Decision:
+    if not isinstance(keys, dict):
+        raise InputError(f"should be a table, written [decisions.{name}] with its keys below it", place="[decisions]")
+    check_keys(keys, [field.name for field in dataclasses.fields(Decision)], f"[decisions.{name}]")
+    return Decision(**keys)
 
 
 def read_sales(path: Path, history: History, names: Collection[str], conventions: Conventions) -> Table:
@@ -119,8 +144,8 @@ class _Reader:
         version = document.get("format", FORMAT)
         if version != FORMAT or isinstance(version, bool):
             raise InputError(f"this jaxnv reads format {FORMAT}, not {version!r}; a newer one may", place="format")
-        check_keys(document, ("format", "products", *_TABLES), None)
-        for name in _TABLES:
+        check_keys(document, ("format", "products", *_TABLES, *_OF_A_MODEL), None)
+        for name in (*_TABLES, *_OF_A_MODEL):
             if not isinstance(document.get(name, {}), dict):
                 raise InputError(f"should be a table, written [{name}] with its keys below it", place=name)
         return document

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,13 +13,18 @@ from jaxtyping import Array, ArrayLike
 
 from jaxnv.arrays import PerProduct, Scalar
 from jaxnv.core.pytree import SmoothModel, as_fields, in_default_precision
+from jaxnv.errors import InputError, warn
 from jaxnv.models.own.pinning import pinned_again
+from jaxnv.options import check_keys
 from jaxnv.problem.instances import instance_of, refuse_a_rule
 from jaxnv.problem.problem import Problem
 from jaxnv.smooth.limits import on_hand
 from jaxnv.smooth.objective import expected_profit
 from jaxnv.smooth.tracing import Closure
-from jaxnv.solver.ascent.implicit import Extra, optimum
+from jaxnv.smooth.variables import as_variables, split_variables
+from jaxnv.solver.ascent.implicit import optimum
+
+Extra = Callable[[PerProduct], Array]
 
 
 def smooth_model(problem: Problem) -> SmoothModel:
@@ -41,16 +48,22 @@ def smooth_model(problem: Problem) -> SmoothModel:
         "min_fill_rate": products["min_fill_rate"] if products["min_fill_rate"].any() else None,
         "budget": budget,
         "resources": others,
+        "decision_bounds": {name: (each.low, each.high) for name, each in problem.variables.items()},
         "space": space,
         "unit_space": None if space is None else products["space"],
     }
     model = dataclasses.replace(instance.model.pytree(dataclasses.replace(instance, risk=problem.risk)), **limits)
+    model = dataclasses.replace(model, spread_as_built=model.spread)
     uses = {name: products[name] for name in others if name not in model.products}
     return in_default_precision(dataclasses.replace(model, **as_fields(model.products | uses)))
 
 
 def smooth_profit(
-    model: SmoothModel | Problem, orders: ArrayLike, stocked: ArrayLike | None = None, temperature: ArrayLike = 0.05
+    model: SmoothModel | Problem,
+    orders: ArrayLike,
+    stocked: ArrayLike | None = None,
+    temperature: ArrayLike = 0.05,
+    decisions: Mapping[str, ArrayLike] | None = None,
 ) -> Scalar:
     """Expected profit, with τ·softplus(x / τ) for each (x)⁺. When customers substitute, those are in
 
@@ -64,12 +77,16 @@ def smooth_profit(
         orders: one for each product, on top of any stock on hand.
         stocked: true or 1 for each product in the assortment; all of them by default.
         temperature: τ, in standard deviations of each product's demand.
+        decisions: values for a user's other decisions. By default they are `model.decisions`, which are their starts.
 
     >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
     >>> round(float(jax.grad(smooth_profit, argnums=1)(problem, jnp.array([15.0]))[0]), 4)
     0.5
     """
-    model = smooth_model(model) if isinstance(model, Problem) else model
+    model = smooth_model(model) if isinstance(model, Problem) else model.rescaled()
+    check_keys(decisions or {}, model.decisions, "decisions")
+    given = {name: jnp.asarray(value) + 0 * model.decisions[name] for name, value in (decisions or {}).items()}
+    model = dataclasses.replace(model, decisions=model.decisions | given)
     mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
     return expected_profit(
         model, (per_product(model, orders) + on_hand(model)) * mask, mask, model.spread * temperature
@@ -84,12 +101,15 @@ def optimal_orders(
     extra: Extra | None = None,
     start: ArrayLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
-) -> PerProduct:
+    return_decisions: bool = False,
+) -> Any:
     """The orders that maximise an assortment's smooth objective, within its resources, limits and fill rates.
 
     It is pure, so it works under `jit`, `vmap` and `grad`. Derivatives come from the implicit function theorem
     and not from the steps taken. Packs are ignored, and so is the `min_order` of a product that has stock on hand.
-    If the limits cannot all be met, the orders are NaN.
+    If the limits cannot all be met, the orders are NaN. It warns if it ends at a point that is not stationary.
+
+    A user's other decisions are chosen together with the orders, and need not be whole here.
 
     Args:
         model: a problem, or `smooth_model(problem)` to vary or differentiate its numbers.
@@ -98,6 +118,7 @@ def optimal_orders(
         extra: a smooth function from the orders to a further profit. What it closes over is differentiable too.
         start: orders near the optimum that is wanted, as profit can have several. The default is the model's own.
         optimizer: as for `solve`.
+        return_decisions: return a pair, of the orders and a dict of the other decisions.
 
     >>> import jaxnv
     >>> bread = {"name": "bread", "price": 3, "cost": 1, "mean": 50, "std": 10}
@@ -105,14 +126,28 @@ def optimal_orders(
     >>> round(float(jax.grad(lambda model: optimal_orders(model)[0])(model).price[0]), 1)
     3.1
     """
-    model = smooth_model(model) if isinstance(model, Problem) else pinned_again(in_default_precision(model))
+    model = smooth_model(model) if isinstance(model, Problem) else pinned_again(in_default_precision(model).rescaled())
     mask = jnp.ones_like(model.price) if stocked is None else per_product(model, stocked)
     there = mask * on_hand(model)
-    start = None if start is None else per_product(model, start) + there
+    start = None if start is None else as_variables(per_product(model, start) + there, model.decisions)
     if extra is not None and model.on_hand is not None:
         extra = functools.partial(_of_what_is_bought, extra, there)
     term = None if extra is None else Closure(extra, mask)
-    return optimum(model, mask, temperature, start, extra=term, optimizer=optimizer)[0] - there
+    if optimizer is not None and model.decisions:
+        raise InputError("moves only orders, and this model has other decisions; leave it out", place="optimizer")
+    best = optimum(model, mask, temperature, start, extra=term, optimizer=optimizer)
+    if isinstance(best.is_stationary, jax.core.Tracer):
+        jax.debug.callback(_warn_unless, best.is_stationary)
+    else:
+        _warn_unless(best.is_stationary)
+    orders, decisions = split_variables(best.variables, model.decisions)
+    return (orders - there, decisions) if return_decisions else orders - there
+
+
+def _warn_unless(is_stationary: Array) -> None:
+    if not is_stationary:
+        cause = "optimal_orders ended at a point that is not stationary, so better orders lie nearby"
+        warn(f"{cause}; give another start or a higher temperature, or a bound if profit rises without end")
 
 
 def _of_what_is_bought(extra: Extra, there: PerProduct, orders: PerProduct) -> Array:

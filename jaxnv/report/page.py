@@ -20,7 +20,7 @@ from jaxnv.report import forecast_plots, plan_plots
 from jaxnv.report.figures import rendered
 from jaxnv.report.flows import diversions
 from jaxnv.report.layout import day_and_date, formatter
-from jaxnv.report.plan_tables import breaches
+from jaxnv.report.plan_tables import breaches, decision_rows
 from jaxnv.report.stock_plots import stock_ahead
 from jaxnv.report.stock_tables import in_all, period_names
 from jaxnv.report.warnings import of_periods
@@ -119,6 +119,7 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         spend=plan.orders * instance.products["cost"],
         dropped=reasons(instance, plan, withdrawn, money, ~plan.stocked),
         flows=flows,
+        decisions=decision_rows(plan),
         missed=[at for at in np.argsort([-flow.missed for flow in flows], kind="stable") if flows[at].missed],
         ignoring=ignoring,
         whole_range=whole_range,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from jaxnv.core.plan import Plan
+from jaxnv.core.plan import Plan, entry_names
 from jaxnv.errors import listing
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.stock_tables import print_todays_order
@@ -27,6 +27,7 @@ def print_plan(plan: Plan) -> None:
         _print_orders(plan, units, money)
     else:
         print_todays_order(plan, units, money)
+    _print_decisions(plan)
     # In the plain season it is small beside the orders.
     if plan.priced_by != "scenarios" and plan.knows_sales and plan.ahead is None:
         _print_flows(plan, units)
@@ -65,6 +66,27 @@ def _print_orders(plan: Plan, units: Callable[[float], str], money: Callable[[fl
     when = "" if plan.period is None else f" for {day_and_date(plan.period)}"
     print_text(f"Stock {plan.assortment_size} of {len(plan.names)} products{when}.", "bold")
     print_table(table)
+
+
+def decision_rows(plan: Plan) -> list[tuple[str, str, str]]:
+    """Each entry of a user's other decisions: its name, its product or its place, and its value."""
+    rows = []
+    for name, values in plan.decisions.items():
+        is_for_products = values.shape == plan.orders.shape
+        for at, (label, value) in enumerate(zip(entry_names(name, values.shape, plan.names), values.flat, strict=True)):
+            left_out = " (left out)" * (is_for_products and not plan.stocked[at])
+            rows.append(
+                (name, label[len(name) + 1 :] + left_out, f"{value:z,.6g}" if abs(value) < 1e6 else f"{value:,.0f}")
+            )
+    return rows
+
+
+def _print_decisions(plan: Plan) -> None:
+    table = new_table(("decision", "for", "value"))
+    for name, entry, value in decision_rows(plan):
+        table.add_row(plain(name), plain(entry), value)
+    if plan.decisions:
+        print_table(table)
 
 
 def _print_flows(plan: Plan, units: Callable[[float], str]) -> None:

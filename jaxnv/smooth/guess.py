@@ -1,6 +1,6 @@
 """Where to start, and in what steps, for a model of which nothing is known but its profit.
 
-All the orders are scaled together, from a thousandth of mean demand to thousands of times it, and the gradient is
+All the orders are scaled together, from a billionth of mean demand to billions of times it, and the gradient is
 taken at each scale. That gives every product's slope as a function of its order, at a cost that does not depend on
 their number. Its integral is the product's profit curve, whose peak is the start.
 """
@@ -15,10 +15,14 @@ from jaxtyping import Array, Float
 from jaxnv.arrays import PerProduct, dot
 from jaxnv.core.pytree import Guess, SmoothModel
 from jaxnv.smooth.limits import most_affordable
+from jaxnv.smooth.variables import widths_for
 
-# Orders as multiples of mean demand: in steps of 9% within a factor of eight, and doubling beyond.
-MULTIPLES = 2.0 ** np.concatenate([np.arange(-10, -3), np.arange(-24, 25) / 8, np.arange(4, 13)])
-_TEMPERATURE = 0.05
+# Orders as multiples of mean demand: in steps of 9% within a factor of eight, and in longer steps beyond.
+MULTIPLES = 2.0 ** np.concatenate(
+    [[-30, -25, -20, -16, -12, -9, -6, -4], np.arange(-24, 25) / 8, [4, 6, 9, 12, 16, 20, 25, 30]]
+)
+_TEMPERATURE, _MOST_MEASUREMENTS = 0.05, 3
+_LEVELLED_OFF = 1e-5
 _LEAST_UNIT_PROFIT = 1e-3  # Of the products' mean. A flat curve must not make a step infinite.
 
 Curve = Float[Array, "points products"]
@@ -44,19 +48,37 @@ class Curves(NamedTuple):
 def profit_curves(model: SmoothModel, stocked: PerProduct) -> Curves:
     mean = dot(model.demand, model.weights)
     mean = jnp.where(mean > 0, mean, jnp.where(mean.any(), mean.mean(), 1))
-    orders = jnp.minimum(jnp.asarray(MULTIPLES, mean.dtype)[:, None] * mean, most_affordable(model))
+
+    def measured(state: tuple[Curves, PerProduct, Array]) -> tuple[Curves, PerProduct, Array]:
+        """An order can be far from its demand, as when that is a whole market's. It is then measured again there."""
+        _, usual, times = state
+        curves = _curves_around(model, stocked, usual)
+        is_far = (curves.best > 0) & (jnp.abs(jnp.log2(curves.best / usual)) > 3) & (curves.best < curves.orders[-1])
+        return curves, jnp.where(is_far, curves.best, usual), jnp.where(is_far.any(), times + 1, _MOST_MEASUREMENTS)
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(_curves_around, model, stocked, mean)
+    )
+    return jax.lax.while_loop(lambda state: state[2] < _MOST_MEASUREMENTS, measured, (blank, mean, jnp.asarray(0)))[0]
+
+
+def _curves_around(model: SmoothModel, stocked: PerProduct, usual: PerProduct) -> Curves:
+    orders = jnp.minimum(jnp.array(MULTIPLES.tolist(), usual.dtype)[:, None] * usual, most_affordable(model))
 
     def expected_profit(orders: PerProduct) -> Array:
-        return dot(model.profit.in_scenarios(model, orders, stocked, _TEMPERATURE * model.spread), model.weights)
+        bandwidth = _TEMPERATURE * widths_for(model, jnp.where(orders > 0, jax.lax.stop_gradient(orders), usual))
+        return dot(model.profit.in_scenarios(model, orders, stocked, bandwidth), model.weights)
 
     values, slopes = jax.lax.map(jax.value_and_grad(expected_profit), stocked * orders)
     slopes = jnp.where(stocked * orders > 0, slopes, 0)
     failed = ~(jnp.isfinite(values) & jnp.isfinite(slopes).all(axis=1))
     slopes = jnp.where(failed[:, None], 0, slopes)
     # The trapezoid rule, from an order of zero.
-    orders, slopes = jnp.vstack([0 * mean, orders]), jnp.vstack([slopes[0], slopes])
-    gains = jnp.vstack([0 * mean, jnp.cumsum(jnp.diff(orders, axis=0) * (slopes[1:] + slopes[:-1]) / 2, axis=0)])
-    best = jnp.take_along_axis(orders, gains.argmax(axis=0)[None], axis=0)[0]
+    orders, slopes = jnp.vstack([0 * usual, orders]), jnp.vstack([slopes[0], slopes])
+    gains = jnp.vstack([0 * usual, jnp.cumsum(jnp.diff(orders, axis=0) * (slopes[1:] + slopes[:-1]) / 2, axis=0)])
+    # Where profit levels off, as when a spare unit is free, the best is the least order that all but reaches the top.
+    is_top = gains >= (1 - _LEVELLED_OFF) * gains.max(axis=0)
+    best = jnp.take_along_axis(orders, is_top.argmax(axis=0)[None], axis=0)[0]
 
     def mean_slope(low: PerProduct, high: PerProduct) -> PerProduct:
         rise = jax.vmap(lambda ends, x, y: jnp.diff(jnp.interp(ends, x, y))[0], 1)(
@@ -64,7 +86,7 @@ def profit_curves(model: SmoothModel, stocked: PerProduct) -> Curves:
         )
         return rise / (high - low)
 
-    size = jnp.where(best > 0, best, mean)
+    size = jnp.where(best > 0, best, usual)
     underage, overage = mean_slope(0 * size, size / 2), -mean_slope(2 * size, 3 * size)
     span = jnp.maximum(underage, 0) + jnp.maximum(overage, 0)
     least = _LEAST_UNIT_PROFIT * jnp.where(span.any(), span.mean(), 1)

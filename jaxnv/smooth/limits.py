@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxnv.arrays import PerProduct
 from jaxnv.core.pytree import SmoothModel
+from jaxnv.smooth.variables import as_variables, padded
 
 
 def on_hand(model: SmoothModel) -> PerProduct:
@@ -41,3 +42,10 @@ def most_affordable(model: SmoothModel) -> PerProduct:
     usage, caps = resources(model)
     most = jnp.where(usage > 0, caps[:, None] / jnp.where(usage > 0, usage, 1), jnp.inf).min(axis=0, initial=jnp.inf)
     return most if model.max_order is None else jnp.minimum(most, model.max_order)
+
+
+def variable_limits(model: SmoothModel, stocked: PerProduct) -> tuple[Array, Array, Array, Array]:
+    """The lower and upper bounds of all the variables, what each uses of the resources, and how much there is."""
+    (lower, upper), (usage, caps) = order_bounds(model, stocked), resources(model)
+    lows, highs = ({name: bounds[side] for name, bounds in model.decision_bounds.items()} for side in (0, 1))
+    return as_variables(lower, lows), as_variables(upper, highs), padded(model, usage, 0), caps

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxnv.arrays import PerProduct, PerScenario, Scalar, dot
 from jaxnv.core.pytree import SmoothModel, in_default_precision
 from jaxnv.smooth.risk import objective_values, scenario_weights
+from jaxnv.smooth.variables import split_variables
 
 _PENALTY_SHARPNESS = 5.0  # A fill rate that is missed by a fifth of a bandwidth costs a unit profit for each customer.
 
@@ -60,7 +61,15 @@ def terms_of(model: SmoothModel, profits: PerScenario, money: Array | None) -> P
 
 
 def objective_terms(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> PerScenario:
-    """Terms that sum to the smooth objective. A fill rate that is not a floor on an order is a penalty here."""
+    """Terms that sum to the smooth objective. A fill rate that is not a floor on an order is a penalty here.
+
+    The arguments may go on past the products, for the other decisions, as in `variables`.
+    """
+    if len(orders) > (count := len(model.price)):
+        orders, decisions = split_variables(orders, model.decisions)
+        unit_profits = None if model.unit_profits is None else model.unit_profits[:count]
+        model = dataclasses.replace(model, decisions=decisions, unit_profits=unit_profits)
+        stocked, bandwidth = stocked[:count], bandwidth[:count]
     profits, shortfall = _profit_and_shortfall(model, orders, stocked, bandwidth)
     if model.on_hand is not None:
         profits += _already_paid(model, stocked)
@@ -115,13 +124,13 @@ def _profit_and_shortfall(
     return (profits / (quantity * price)).astype(orders.dtype), shortfall
 
 
-def _value(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> Scalar:
+def smooth_objective(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> Scalar:
     return objective_terms(model, orders, stocked, bandwidth).sum()
 
 
 def _slopes(model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct) -> PerProduct:
     # A root's slope at an order of zero is infinite, or undefined if the product is left out, and neither may spread.
-    slopes = jnp.where(stocked > 0, jax.grad(_value, argnums=1)(model, orders, stocked, bandwidth), 0)
+    slopes = jnp.where(stocked > 0, jax.grad(smooth_objective, argnums=1)(model, orders, stocked, bandwidth), 0)
     return jnp.nan_to_num(slopes, nan=0.0, posinf=1e3, neginf=-1e3)
 
 
@@ -136,7 +145,9 @@ def _secant_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pe
     derivative of that order's slope in every number of the model at once.
     """
     model, orders, stocked, bandwidth = primals
-    gradient = functools.partial(jax.grad(_value, argnums=(0, 1)), model, stocked=stocked, bandwidth=bandwidth)
+    gradient = functools.partial(
+        jax.grad(smooth_objective, argnums=(0, 1)), model, stocked=stocked, bandwidth=bandwidth
+    )
 
     def row(unit: PerProduct) -> Any:
         reach = model.profit.differentiation.secant_reach * bandwidth * unit

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import re
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -102,9 +102,9 @@ def inputs_used(program: Any, shapes: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), [id(variable) in read for variable in program.jaxpr.invars])
 
 
-def has_kinks(program: Any, argument: int) -> bool:
-    """Whether this input reaches a minimum, a comparison or the like, whose curvature autodiff does not see."""
-    reached = {id(program.jaxpr.invars[argument])}
+def has_kinks(program: Any, arguments: Iterable[int]) -> bool:
+    """Whether any of these inputs reaches a minimum, a comparison or the like, whose curvature autodiff does not see."""
+    reached = {id(program.jaxpr.invars[at]) for at in arguments}
     for equation in program.jaxpr.eqns:
         if any(id(variable) in reached for variable in equation.invars):
             if _is_kinked(equation):

@@ -13,8 +13,9 @@ from jaxnv.arrays import Grid, PerProduct
 from jaxnv.core.pytree import SmoothModel
 from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes
 from jaxnv.smooth.guess import first_guess
-from jaxnv.smooth.limits import order_bounds, resources
+from jaxnv.smooth.limits import order_bounds, resources, variable_limits
 from jaxnv.smooth.objective import objective_slopes, objective_terms
+from jaxnv.smooth.variables import padded
 from jaxnv.solver.ascent.implicit import optimum
 
 Changes = dict[str, Array]
@@ -26,7 +27,7 @@ class LinearisationPoint(NamedTuple):
     model: SmoothModel
     slopes: DemandSlopes
     stocked: Any
-    orders: Any
+    orders: Any  # and then any other decisions, as in `smooth/variables.py`
     share_follows_demand: Any
 
 
@@ -79,17 +80,16 @@ def _profit_slopes(point: LinearisationPoint, nothing: Changes, hold_orders: Any
     # At a kink an order follows the demand that it sits on. Only an optimum that is smoothed a little knows that.
     cold = model.profit.differentiation.cold_temperature
     model = dataclasses.replace(model, unit_profits=first_guess(model, stocked).unit_profits)
-    point = point._replace(model=model)
-    bandwidth = cold * model.spread
-    best, multipliers = optimum(model, stocked, cold, point.orders)
-    slopes = objective_slopes(model, best, stocked, bandwidth) - multipliers @ resources(model)[0]
-    on_floors = jnp.where(best <= order_bounds(model, stocked)[0] + 1e-3 * bandwidth, jnp.maximum(-slopes, 0), 0)
-    open_slopes = stocked * (slopes + on_floors)
+    point, (lower, _, usage, _) = point._replace(model=model), variable_limits(model, stocked)
+    best, multipliers, _, bandwidth = optimum(model, stocked, cold, point.orders)
+    slopes = objective_slopes(model, best, padded(model, stocked, 1), bandwidth) - multipliers @ usage
+    on_floors = jnp.where(best <= lower + 1e-3 * bandwidth, jnp.maximum(-slopes, 0), 0)[: len(stocked)]
+    open_slopes = padded(model, stocked * (slopes[: len(stocked)] + on_floors), 0)
     orders = jnp.where(hold_orders, point.orders, best)
 
     def lagrangian(model: SmoothModel) -> Array:
-        usage, caps = resources(model)
-        slack = multipliers @ (caps - usage @ orders) + on_floors @ (orders - order_bounds(model, stocked)[0])
+        (usage, caps), own = resources(model), orders[: len(stocked)]
+        slack = multipliers @ (caps - usage @ own) + on_floors @ (own - order_bounds(model, stocked)[0])
         return objective_terms(model, orders, stocked, bandwidth).sum() + slack
 
     if not point.slopes.jumps:
@@ -116,13 +116,18 @@ def _order_slopes(
     """And what the orders' moves add to profit along the `open_slopes`."""
 
     def orders(changes: Changes) -> PerProduct:
-        return optimum(_moved(point, changes), point.stocked, temperature, point.orders)[0]
+        return optimum(_moved(point, changes), point.stocked, temperature, point.orders).variables
 
     _, pull_back = jax.vjp(orders, nothing)
 
     def row(product: Array) -> Changes:
-        (slopes,) = pull_back(jnp.zeros_like(point.orders).at[product].set(point.stocked[product]))
-        return {name: slope[product] if slope.ndim == 2 else slope for name, slope in slopes.items()}
+        (slopes,) = pull_back(
+            jnp.zeros_like(point.orders).at[product].set(padded(point.model, point.stocked, 1)[product])
+        )
+        return {
+            name: slope[jnp.minimum(product, len(slope) - 1)] if slope.ndim == 2 else slope
+            for name, slope in slopes.items()
+        }
 
     return jax.lax.map(row, jnp.arange(len(point.orders))), pull_back(open_slopes)[0]
 

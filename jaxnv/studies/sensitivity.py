@@ -16,6 +16,7 @@ from jaxnv.problem.differentiable import smooth_model
 from jaxnv.problem.instances import checked, instance_of, refuse_a_rule
 from jaxnv.problem.planning import checked_plan, solving
 from jaxnv.problem.problem import OPTIONS, Problem
+from jaxnv.smooth.variables import as_variables, split_variables
 from jaxnv.solver.policies import Planner
 from jaxnv.solver.runtime.devices import find_device
 from jaxnv.studies.derivatives import LinearisationPoint, derivatives, held_back
@@ -36,6 +37,8 @@ class Sensitivity:
             "matrix" it is order i in the entry [i, j].
         rival: the best plan with another assortment; None if no other is possible.
         notes: what the derivatives assume.
+        decision_gradient: by a user's decision and then by parameter. It has the decision's axes, and then one for
+            the products if the parameter is a column.
     """
 
     plan: Plan
@@ -43,6 +46,7 @@ class Sensitivity:
     order_gradient: dict[str, np.ndarray]
     rival: Plan | None
     notes: tuple[str, ...]
+    decision_gradient: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
 
     @property
     def distance(self) -> float | None:
@@ -88,6 +92,11 @@ class Sensitivity:
                 "notes": list(self.notes),
                 "rival": rival,
                 "profit_gradient": {key: self.profit_gradient[key].item() for key in shared},
+                **(
+                    {"decision_jacobian": jax.tree.map(np.ndarray.tolist, self.decision_gradient)}
+                    if self.decision_gradient
+                    else {}
+                ),
                 "order_jacobian": {
                     key: slope.tolist() for key, slope in self.order_gradient.items() if key != "matrix"
                 },
@@ -147,7 +156,12 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
             multiplier = at_stake.shadow_price / (abs(earned) or 1.0)
             profit, orders = held_back((profit, orders), point, plain, multiplier, at_stake.limit, nothing, temperature)
     profit, orders = (_by_key(problem, {name: slopes[name] + 0.0 for name in values}) for slopes in (profit, orders))
-    flat = np.zeros(len(plan.names), bool)
+    places = split_variables(np.arange(len(point.orders)), plan.decisions)[1]
+    decisions = {
+        name: {key: np.asarray(slopes[rows]) for key, slopes in orders.items() if key != "matrix"}
+        for name, rows in places.items()
+    }
+    orders, flat = {key: slopes[: len(plan.names)] for key, slopes in orders.items()}, np.zeros(len(plan.names), bool)
     for name in (name for name, value in values.items() if np.ndim(value) == 1 and name not in point.slopes.own):
         # A cost of zero has no size of its own to take an elasticity at.
         size = np.maximum(np.abs(values[name]), problem.products["cost"] * name.endswith("cost"))
@@ -159,13 +173,16 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
         "The assortment is held fixed: the derivatives hold until a rival assortment overtakes it.": True,
         "Profit is flat in some orders, so they have no derivative.": flat.any(),
         "most_at_stake holds the plan back. The orders' derivatives are at its present shadow price.": is_held_back,
+        "Whole decisions are held fixed.": any(each.whole for each in problem.variables.values()),
         "The budget is held fixed, though the service level would move it.": problem.derives_budget,
         "Profit here is the objective, which blends the mean with the CVaR.": instance.risk is not None,
         "Orders are in whole units or packs, and move in jumps. Their derivatives are those of any amounts.": packs,
         "Demand takes few values, so the best orders move in jumps. Their derivatives are the trend.": coarse
         and not packs,
     }
-    return Sensitivity(plan, profit, orders, rival, tuple(note for note, applies in notes.items() if applies))
+    return Sensitivity(
+        plan, profit, orders, rival, tuple(note for note, applies in notes.items() if applies), decisions
+    )
 
 
 def _with_nulls(value: Any) -> Any:
@@ -179,11 +196,15 @@ def _with_nulls(value: Any) -> Any:
 def _linearisation_point(problem: Problem, plan: Plan) -> tuple[LinearisationPoint, dict[str, Any]]:
     """And the value of each parameter there. Of demand's own parameters, only the shape is right."""
     model, slopes = smooth_model(problem), DemandSlopes({})
+    # A whole decision is held fixed, like the assortment.
+    held = {name: (plan.decisions[name],) * 2 for name, variable in problem.variables.items() if variable.whole}
+    chosen: dict[str, Any] = {"decisions": plan.decisions, "decision_bounds": model.decision_bounds | held}
+    model = dataclasses.replace(model, **in_default_precision(chosen))
     if plan.on_hand is not None:  # Whether its stock is topped up is held fixed, like the assortment.
         least, most = problem.products["min_order"], problem.products["max_order"]
         without = (plan.on_hand > 0) & (plan.orders == 0) & (least > 0)
-        bounds = {"min_order": least * ~without, "max_order": np.where(without, 0, most)}
-        model = dataclasses.replace(model, **in_default_precision(bounds))
+        order_bounds = {"min_order": least * ~without, "max_order": np.where(without, 0, most)}
+        model = dataclasses.replace(model, **in_default_precision(order_bounds))
     if problem.demand is not None:
         slopes = problem.sampler.slopes() if problem.sampler else shift_and_stretch(problem.sources.with_random)
     values = {name: np.asarray(value) for name, value in model.profit.parameters(model).items()}
@@ -197,7 +218,7 @@ def _linearisation_point(problem: Problem, plan: Plan) -> tuple[LinearisationPoi
     if follows:
         values.pop("share", None)
     return LinearisationPoint._make(
-        (model, slopes, plan.stocked.astype(float), plan.quantities, follows)
+        (model, slopes, plan.stocked.astype(float), as_variables(plan.quantities, plan.decisions, np), follows)
     ), values | limits
 
 

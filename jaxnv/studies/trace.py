@@ -1,5 +1,6 @@
 """One ascent, step by step, so that optimisers can be compared."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def trace(
     It is the search's own compiled ascent, from the search's own start, within the limits but for packs. The columns
     are `step`, the unsmoothed `objective` after it, its `step_size` and `temperature`, and the largest `move` of any
     order. The last three are in standard deviations of demand.
-    The step size multiplies what the optimiser proposes.
+    The step size multiplies what the optimiser proposes. A user's other decisions stay at the best plan's values.
 
     Args:
         problem: the problem.
@@ -54,7 +55,10 @@ def trace(
         )
     if not isinstance(steps, int | np.integer) or not 1 <= steps <= _MOST_STEPS:
         raise InputError(f"should be a whole number from 1 to {_MOST_STEPS:,}, not {steps!r}", place="steps")
-    stocked = solve(problem).stocked if stocked is None else np.asarray(stocked, bool)
+    if stocked is None or problem.decisions:
+        best = solve(problem)
+        stocked, instance = best.stocked if stocked is None else stocked, replace(instance, decisions=best.decisions)
+    stocked = np.asarray(stocked, bool)
     if stocked.shape != (len(problem.names),):
         raise InputError(f"give true or false for each of the {len(problem.names)} products", place="stocked")
     with solving(problem, optimizer, None) as runtime:

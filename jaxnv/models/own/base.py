@@ -69,7 +69,7 @@ class Model:
         self, model: SmoothModel, orders: PerProduct, stocked: PerProduct, bandwidth: PerProduct | None
     ) -> PerScenario:
         """Profit in each scenario of `model.demand`, smoothed over `bandwidth` units of each product, if any."""
-        from jaxnv.models.own.plus import in_each_scenario
+        from jaxnv.models.own.calling import in_each_scenario
 
         return in_each_scenario(self.profit, model, orders, stocked, bandwidth)
 

@@ -20,7 +20,7 @@ import numpy as np
 from jaxnv.core.instance import Instance
 from jaxnv.core.pytree import in_default_precision
 from jaxnv.errors import InputError, error_at, listing
-from jaxnv.models.own.plus import plus_over
+from jaxnv.models.own.calling import MissingEntryError, named_arguments, plus_over
 from jaxnv.smooth.tracing import WrongShapeError
 from jaxnv.tables.products import BY_POSITION
 
@@ -30,6 +30,7 @@ _LIBRARIES = (
     "<frozen",
 )
 _ARGUMENTS = ("orders", "stocked", "demand", "products", "plus")
+_OPTIONAL = frozenset(("decisions", "random"))
 _REMEDIES = (
     (
         jax.errors.TracerBoolConversionError,
@@ -62,9 +63,12 @@ def check_arguments(given: Any) -> None:
     if not _takes_the_arguments(given.profit):  # Calling it will say so.
         return
     names = inspect.signature(given.profit).parameters
-    if any(name in _ARGUMENTS and name != usual for name, usual in zip(names, _ARGUMENTS, strict=False)):
-        cause = f"has its arguments out of order; they are ({', '.join(_ARGUMENTS)})"
-        raise _error_at(_line_of(_code_of(given.profit), returning=False), given, cause)
+    if any(name in (*_ARGUMENTS, *_OPTIONAL) and name != usual for name, usual in zip(names, _ARGUMENTS, strict=False)):
+        refuse_definition(given, f"has its arguments out of order; they are ({', '.join(_ARGUMENTS)})")
+
+
+def refuse_definition(given: Any, cause: str) -> NoReturn:
+    raise _error_at(_line_of(_code_of(_users_function(given)), returning=False), given, cause)
 
 
 def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slope: bool) -> NoReturn:
@@ -82,9 +86,11 @@ def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slo
 
         def profit(amounts: jax.Array) -> jax.Array:
             if not _has_smooth_profit(given):
-                plus = plus_over(bandwidth, mask)
-                return given.profit(amounts, mask, model.demand[:, scenario], model.products, plus)
-            one = dataclasses.replace(model, demand=model.demand[:, [scenario]], weights=jnp.ones(1))
+                random = {name: values[..., scenario] for name, values in model.random.items()}
+                plus, more = plus_over(bandwidth, mask), named_arguments(given.profit, model.decisions, random)
+                return given.profit(amounts, mask, model.demand[:, scenario], model.products, plus, **more)
+            demand, random = jax.tree.map(lambda each: each[..., scenario : scenario + 1], (model.demand, model.random))
+            one = dataclasses.replace(model, demand=demand, weights=jnp.ones(1), random=random)
             return type(given).smooth_profit(given, one, amounts, mask, bandwidth).sum()
 
         is_nan = np.isnan(values[scenario]) or (slope and np.isfinite(values[scenario]))
@@ -95,9 +101,10 @@ def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slo
             what, line = "NaN" if is_nan else "an infinity", _last_own_line(error, code)
     plan = "no product is" if not stocked.any() else "every product is" if stocked.all() else None
     plan = plan or f"only {listing(names[stocked].tolist(), most=4)} {'is' if stocked.sum() == 1 else 'are'}"
+    chosen = "".join(f" and {name} at {np.mean(value):.6g}" for name, value in (instance.decisions or {}).items())
     subject = "has a slope of" if slope and np.isfinite(values).all() else "gives"
     cause = (
-        f"{subject} {what} when {plan} stocked, with {orders[stocked].sum():.6g} units ordered; any assortment may be "
+        f"{subject} {what} when {plan} stocked, with {orders[stocked].sum():.6g} units ordered{chosen}; any assortment may be "
         "tried, so guard each division, root and logarithm against zero, as in x / jnp.where(total > 0, total, 1)"
     )
     raise _error_at(line or _line_of(code, returning=True), given, cause)
@@ -106,23 +113,27 @@ def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slo
 def _cause(error: Exception, given: Any, instance: Instance) -> str:
     if isinstance(error, WrongShapeError):
         return str(error)
+    if isinstance(error, MissingEntryError):
+        return error.args[0]
     if isinstance(error, KeyError) and len(error.args) == 1 and isinstance(error.args[0], str):
         return instance.products.why_not_given(error.args[0])
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
-        return f'reads products.{error.name}; write products["{error.name}"]'
+        table = getattr(error.obj, "table", "products")
+        return f'reads {table}.{error.name}; write {table}["{error.name}"]'
     if "string indexing" in str(error):
         return f"picks a product by its name; {BY_POSITION}"
     for kind, remedy in _REMEDIES:
         if isinstance(error, kind):
             return f"cannot be traced by JAX: {remedy}"
     if not _has_smooth_profit(given) and not _takes_the_arguments(given.profit):
-        return f"must take the five arguments ({', '.join(_ARGUMENTS)})"
+        return f"must take the five arguments ({', '.join(_ARGUMENTS)}), and then may name decisions and random"
     return f"fails under JAX with {type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
 
 
 def _takes_the_arguments(function: Callable[..., Any]) -> bool:
     try:
-        inspect.signature(function).bind(*_ARGUMENTS)
+        signature = inspect.signature(function)
+        signature.bind(*_ARGUMENTS, **dict.fromkeys(_OPTIONAL.intersection(list(signature.parameters)[5:])))
     except (TypeError, ValueError):
         return False
     return True

@@ -1,6 +1,7 @@
 """The evaluator of a model that has none of its own: its profit without smoothing, compiled in float64."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -45,8 +46,9 @@ class UnsmoothedEvaluator(Evaluator):
         rows[: len(orders)] = orders * self.stocked
         with jax.enable_x64():
             for start in range(0, count, size):
-                demand: Any = self._model.demand.take(range(start, start + size), axis=1, mode="clip")
-                block = dataclasses.replace(self._model, demand=demand, weights=demand[0] * 0 + 1 / size)
+                taken = partial(np.take, indices=range(start, start + size), axis=-1, mode="clip")
+                demand, random = jax.tree.map(taken, (self._model.demand, self._model.random))
+                block = dataclasses.replace(self._model, demand=demand, weights=demand[0] * 0 + 1 / size, random=random)
                 values = np.asarray(_profits(block, rows, self.stocked.astype(float), len(orders)))
                 profits[:, start : start + size] = values[: len(orders), : count - start]
         for row in np.flatnonzero(~np.isfinite(profits).all(axis=1)):

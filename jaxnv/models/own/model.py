@@ -19,7 +19,7 @@ from jaxnv.errors import InputError, warn
 from jaxnv.models.own.base import FunctionModel, Model
 from jaxnv.models.own.blame import refuse_plan
 from jaxnv.models.own.evaluator import UnsmoothedEvaluator
-from jaxnv.solver.search.assortments import search
+from jaxnv.models.own.joint import solve_jointly
 
 _AGREEMENT = 1e-3  # Of profit. A smooth profit may be an approximation, but should not be further out than this.
 
@@ -52,7 +52,7 @@ class OwnModel(AbstractModel):
         return dataclasses.replace(model, decisions=decisions)
 
     def solve(self, jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
-        return search(jobs, runtime)
+        return solve_jointly(jobs, runtime)
 
     def bound(self, instance: Instance, solved: Solved) -> Bound:
         bound = self.given.bound(instance, solved)

@@ -17,8 +17,9 @@ from jaxtyping import Array
 from jaxnv.core.instance import Instance
 from jaxnv.core.model import AbstractModel
 from jaxnv.core.pytree import SmoothModel, SmoothProfit
+from jaxnv.errors import listing, warn
 from jaxnv.models.own.base import FunctionModel, Model
-from jaxnv.models.own.blame import check_arguments, explained
+from jaxnv.models.own.blame import check_arguments, explained, refuse_definition
 from jaxnv.models.own.model import OwnModel
 from jaxnv.smooth import tracing
 from jaxnv.tables.products import LIMIT_COLUMNS
@@ -68,15 +69,23 @@ def _pinned(model: SmoothModel) -> tuple[SmoothProfit, frozenset[str]]:
 
     def everything(model: SmoothModel, orders: Array, stocked: Array, bandwidth: Array) -> Any:
         # The gradient is traced too: it may have rules of its own, and it may not exist.
-        slopes = jax.value_and_grad(lambda orders: profits(model, orders, stocked, bandwidth).sum())(orders)
+        def total(orders: Array, decisions: dict[str, Array]) -> Array:
+            return profits(dataclasses.replace(model, decisions=decisions), orders, stocked, bandwidth).sum()
+
+        slopes = jax.value_and_grad(total, (0, 1))(orders, model.decisions)
         return profits(model, orders, stocked, None), slopes, closed_form(model, orders, stocked, bandwidth)
 
     shapes = tracing.shapes_of((model, model.price, model.price, model.price))
     smooth = tracing.traced(profits, *shapes)
     used = tracing.inputs_used(smooth, shapes)[0]
     reads = frozenset(name for name, flags in used.products.items() if any(jax.tree.leaves(flags)))
-    differentiation = given.traits.differentiation
-    if differentiation.secant_reach is None and tracing.has_kinks(smooth, len(jax.tree.leaves(shapes[0]))):
+    if unread := [name for name, is_read in used.decisions.items() if not is_read]:
+        refuse_definition(given, f"does not read the decision {unread[0]!r}; use it, from an argument named decisions")
+    if unread := [name for name, is_read in used.random.items() if not is_read]:
+        warn(f"random values that the model {given.name} does not read: {listing(unread)}")
+    places = jax.tree.unflatten(jax.tree.structure(shapes), range(len(jax.tree.leaves(shapes))))
+    variables, differentiation = [places[1], *places[0].decisions.values()], given.traits.differentiation
+    if differentiation.secant_reach is None and tracing.has_kinks(smooth, variables):
         differentiation = differentiation._replace(secant_reach=_SECANT_REACH)
     has_closed_form = bool(tracing.traced(closed_form, *shapes).out_avals)
     profit = SmoothProfit(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,31 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from jaxnv.arrays import PerProduct, dot
-from jaxnv.core.pytree import SmoothModel
+from jaxnv.core.pytree import Guess, SmoothModel
 from jaxnv.smooth.guess import first_guess
-from jaxnv.smooth.limits import order_bounds, resources
-from jaxnv.smooth.objective import objective_slopes
+from jaxnv.smooth.limits import variable_limits
+from jaxnv.smooth.objective import objective_slopes, smooth_objective
+from jaxnv.smooth.starts import joint_starts
 from jaxnv.smooth.tracing import Closure
-from jaxnv.solver import tuning
+from jaxnv.smooth.variables import padded, sizes_of, split_variables
 from jaxnv.solver.ascent.climb import climb
-from jaxnv.solver.ascent.projection import Multipliers
+from jaxnv.solver.ascent.projection import Multipliers, Region
+from jaxnv.solver.ascent.quasi_newton import Ascended, maximise
 from jaxnv.solver.ascent.task import Chunks, Starts, Task, for_optimizer
 from jaxnv.solver.schedule import Schedule
 
-Extra = Callable[[PerProduct], Array]
+_ASCENT_STEPS, _MOST_NEWTON_STEPS = 50, 12  # The ascent comes near enough for Newton's method to need few steps.
+_NEWTON_LENGTHS = (1.0, 0.4, 0.1, 0.01)  # It tries these parts of its step, and takes the one with the least residual.
+_NEAR_A_ROOT, _MOST_ASCENTS = 1e-3, 4  # A larger residual means that it began too far away, so the ascent runs again.
+_LEVEL = 0.03  # In unit profits. An answer with a steeper slope than this is not stationary.
+_JACOBIAN_CELLS = 2**20  # The Jacobian's columns are worked out this many cells at a time, which bounds the memory.
+
+
+class Optimum(NamedTuple):
+    variables: Array  # the orders, and then any other decisions
+    multipliers: Multipliers
+    is_stationary: Array
+    bandwidth: Array  # what each variable's kinks were smoothed over
 
 
 @functools.partial(jax.jit, static_argnames=("extra", "optimizer"))
@@ -29,77 +43,117 @@ def optimum(
     model: SmoothModel,
     stocked: PerProduct,
     temperature: ArrayLike,
-    start: PerProduct | None,
+    start: Array | None,
     extra: Closure | None = None,
     optimizer: optax.GradientTransformation | None = None,
-) -> tuple[PerProduct, Multipliers]:
-    """The orders, and the resources' multipliers."""
-    (lower, upper), (usage, caps) = order_bounds(model, stocked), resources(model)
-    # The unknowns are orders in demand scales and multipliers in typical unit profits. Units do not move a root.
-    usual, demand_scale, unit_profits = jax.lax.stop_gradient(first_guess(model, stocked))
-    model, own_ascent = dataclasses.replace(model, unit_profits=unit_profits), model.profit.ascent
-    term = None if extra is None else extra.function
-    typical = unit_profits.mean() / jax.lax.stop_gradient(jnp.where(usage.any(axis=1), usage.mean(axis=1), 1))
-    usage, caps, bandwidth = usage * typical[:, None], caps * typical, model.spread * temperature
-    reach = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), dot(usage, demand_scale), 1))
-    batch, count = max(tuning.JACOBIAN_CELLS // model.demand.size, 1), len(stocked)
+) -> Optimum:
+    """`start` has all the variables, and `extra` is a further profit of the orders."""
+    (lower, upper, usage, caps), products = variable_limits(model, stocked), len(stocked)
+    is_measured, count = model.profit.first_guess is None, len(lower)
+    starts, (_, scale, unit_profits), widths = jax.lax.stop_gradient(
+        _guessed(jax.lax.stop_gradient(model), stocked, start)
+    )
+    model, stocked = dataclasses.replace(model, unit_profits=unit_profits), padded(model, stocked, 1)
+    term = None if extra is None else lambda variables: extra.function(variables[:products])
+    # The unknowns are variables in their scales and multipliers in typical unit profits. Units do not move a root.
+    typical_use = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), usage[:, :products].mean(axis=1), 1))
+    typical = unit_profits[:products].mean() / typical_use
+    usage, caps, bandwidth = usage * typical[:, None], caps * typical, widths * temperature
+    reach = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), dot(usage, scale), 1))
+    batch = max(_JACOBIAN_CELLS // model.demand.size, 1)
+    # Where curvature lies in kinks, a Newton step would cost two gradients for each variable.
+    takes_newton_steps = model.profit.differentiation.secant_reach is None
 
-    def within(orders: PerProduct) -> PerProduct:
-        return jnp.where(orders <= lower, lower, jnp.where(orders >= upper, upper, orders))
+    def within(variables: Array) -> Array:
+        return jnp.where(variables <= lower, lower, jnp.where(variables >= upper, upper, variables))
 
     def conditions(unknowns: Array) -> Array:
         """Karush, Kuhn and Tucker's, as the distance that a projected gradient step would move."""
-        orders, multipliers = unknowns[:count] * demand_scale, unknowns[count:]
-        slopes = objective_slopes(model, orders, stocked, bandwidth) - dot(multipliers, usage)
-        slopes += jax.grad(term)(orders) if term else 0
-        step, excess = slopes / unit_profits, (dot(usage, orders) - caps) / reach
-        target = orders + step * demand_scale
-        moved = jnp.where((target > lower) & (target < upper), step, (within(target) - orders) / demand_scale)
+        variables, multipliers = unknowns[:count] * scale, unknowns[count:]
+        slopes = objective_slopes(model, variables, stocked, bandwidth) - dot(multipliers, usage)
+        slopes += jax.grad(term)(variables) if term else 0
+        step, excess = slopes / unit_profits, (dot(usage, variables) - caps) / reach
+        target = variables + step * scale
+        moved = jnp.where((target > lower) & (target < upper), step, (within(target) - variables) / scale)
         return jnp.concatenate([moved, jnp.where(multipliers + excess > 0, excess, -multipliers)])
 
-    def solve(conditions: Callable[[Array], Array], unknowns: Array) -> Array:
-        task = Task(
-            model,
-            Chunks(model.demand[None], model.weights[None], 1, jax.tree.map(lambda each: each[None], model.random)),
-            None,
+    def by_quasi_newton(conditions: Callable[[Array], Array], _: Array) -> tuple[Array, Array]:
+        def objective(variables: Array, temperature: Array) -> Array:
+            return smooth_objective(model, variables, stocked, temperature * widths) + (term(variables) if term else 0)
+
+        def ascended(start: Array) -> Ascended:
+            sizes, region = sizes_of(model, start, dot(model.demand, model.weights)), Region(lower, upper, usage, caps)
+            first = jnp.maximum(temperature, 0.05 * (len(starts) > 1))
+            return maximise(jax.value_and_grad(objective), start, sizes, region, 0 * caps, first, temperature)
+
+        every = jax.lax.map(ascended, starts)
+        best = jax.tree.map(lambda each: each[jnp.nan_to_num(every.value, nan=-jnp.inf).argmax()], every)
+        orders = Region(lower[:products], upper[:products], usage[:, :products], caps).pulled_in(
+            best.variables[:products]
         )
-        task = task._replace(resources=(usage, caps)) if len(caps) else task
-        fine = temperature * jnp.mean(model.spread / demand_scale)
+        unknowns = jnp.concatenate([best.variables.at[:products].set(orders) / scale, best.multipliers])
+        if takes_newton_steps:
+            # Newton's method seeks any root, so it may only add the last digits.
+            refined = _newton(conditions, unknowns, batch)[0]
+            unknowns = jnp.where(jnp.abs(refined - unknowns)[:count].max() < 0.1, refined, unknowns)
+        return unknowns, jnp.where(best.is_stationary, 0, 1).astype(unknowns.dtype)
+
+    def by_ascent(conditions: Callable[[Array], Array], unknowns: Array) -> tuple[Array, Array]:
+        chunks = Chunks(model.demand[None], model.weights[None], 1, jax.tree.map(lambda each: each[None], model.random))
+        task, own_ascent = Task(model, chunks, (usage, caps) if len(caps) else None), model.profit.ascent
+        fine = temperature * jnp.mean(widths / scale)
         first_step, warm = (0.5, jnp.maximum(fine, 0.25)) if start is None else (3 * fine, fine)
-        schedule = Schedule(
-            steps=tuning.IMPLICIT_STEPS,
-            first_step=first_step,
-            last_step=0.05 * fine,
-            first_temperature=warm,
-            last_temperature=fine,
-        )
+        schedule = Schedule(_ASCENT_STEPS, 1, first_step, 0.05 * fine, first_temperature=warm, last_temperature=fine)
 
         def ascend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             unknowns, _, ascents = state
-            at = Starts(unknowns[:count] * demand_scale, stocked, demand_scale, lower, upper, unknowns[count:])
+            at = Starts(unknowns[:count] * scale, stocked, scale, lower, upper, unknowns[count:])
             if own_ascent is not None and extra is None and optimizer is None:
                 orders, multipliers, _ = own_ascent.run(task, at, schedule._replace(steps=own_ascent.steps_to_converge))
             else:
                 orders, multipliers, _ = climb(task, at, for_optimizer(schedule, optimizer), optimizer, term)
-            unknowns = jnp.concatenate([orders / demand_scale, multipliers])
-            if model.profit.differentiation.secant_reach is not None:
-                # A Newton step would cost two gradients for each product.
-                return unknowns, jnp.zeros_like(unknowns[0]), ascents + 1
-            return *_newton(conditions, unknowns, batch), ascents + 1
+            unknowns = jnp.concatenate([orders / scale, multipliers])
+            if takes_newton_steps:
+                return *_newton(conditions, unknowns, batch), ascents + 1
+            residual = jnp.abs(conditions(unknowns)).max()
+            return unknowns, jnp.where(residual > _LEVEL, residual, 0), ascents + 1
 
         state = (unknowns, jnp.asarray(jnp.inf, unknowns.dtype), jnp.asarray(0))
-        return jax.lax.while_loop(
-            lambda state: (state[1] > tuning.NEAR_A_ROOT) & (state[2] < tuning.MOST_ASCENTS), ascend, state
-        )[0]
+        return jax.lax.while_loop(lambda state: (state[1] > _NEAR_A_ROOT) & (state[2] < _MOST_ASCENTS), ascend, state)[
+            :2
+        ]
 
-    guess = jax.lax.stop_gradient(
-        jnp.concatenate([(usual if start is None else start) / demand_scale, jnp.zeros_like(caps)])
+    root, residual = jax.lax.custom_root(
+        conditions,
+        jax.lax.stop_gradient(jnp.concatenate([starts[0] / scale, jnp.zeros_like(caps)])),
+        by_quasi_newton if is_measured and (optimizer is None or model.decisions) else by_ascent,
+        functools.partial(_solve_linear, batch=batch),
+        has_aux=True,
     )
-    root = jax.lax.custom_root(conditions, guess, solve, functools.partial(_solve_linear, batch=batch))
-    orders = root[:count] * demand_scale
-    orders += jax.lax.stop_gradient(within(orders) - orders)  # rounding must not carry it past a bound
-    possible = (lower <= upper).all() & (dot(usage, lower) <= caps * (1 + 1e-6)).all()
-    return jnp.where(possible, orders, jnp.nan), root[count:] * typical
+    variables = root[:count] * scale
+    variables += jax.lax.stop_gradient(within(variables) - variables)  # rounding must not carry it past a bound
+    possible = (lower <= upper).all() & (dot(usage[:, :products], lower[:products]) <= caps * (1 + 1e-6)).all()
+    variables = jnp.where(possible, variables, jnp.nan)
+    return Optimum(variables, root[count:] * typical, (residual <= _LEVEL) | ~possible, bandwidth)
+
+
+def _guessed(model: SmoothModel, stocked: PerProduct, start: Array | None) -> tuple[Array, Guess, Array]:
+    """Rows of variables to start from, the variables' scales, and the unit of each one's temperature."""
+    if model.profit.first_guess is not None:
+        guess = model.profit.first_guess(model, stocked)
+        return (guess.orders if start is None else start)[None], guess, model.spread
+    starts = joint_starts(model, stocked) if start is None else start[None]
+    likeliest = starts[-1]
+    orders, scale, unit_profits = first_guess(
+        dataclasses.replace(model, decisions=split_variables(likeliest, model.decisions)[1]), stocked
+    )
+    if start is None and not model.decisions:
+        starts = jnp.vstack([orders, starts])
+    # A decision's scale is a tenth of its size, and it is taken to have as much profit riding on it as an order.
+    theirs = 0.1 * sizes_of(model, likeliest, dot(model.demand, model.weights))[len(stocked) :]
+    unit_profits = jnp.concatenate([unit_profits, jnp.mean(unit_profits * scale) / theirs])
+    widths = jnp.concatenate([jnp.minimum(model.spread, 2 * scale), theirs])
+    return starts, Guess(orders, jnp.concatenate([scale, theirs]), unit_profits), widths
 
 
 def _solve_linear(linear: Callable[[Array], Array], value: Array, batch: int) -> Array:
@@ -117,16 +171,14 @@ def _newton(conditions: Callable[[Array], Array], unknowns: Array, batch: int) -
         unknowns, _, steps = state
         residual, linear = jax.linearize(conditions, unknowns)
         change = _solve_linear(linear, residual, batch)
-        trials = unknowns - jnp.array(tuning.NEWTON_LENGTHS, unknowns.dtype)[:, None] * change / jnp.maximum(
+        trials = unknowns - jnp.array(_NEWTON_LENGTHS, unknowns.dtype)[:, None] * change / jnp.maximum(
             jnp.abs(change).max(), 1
         )
         sizes = jnp.nan_to_num(jax.lax.map(lambda trial: jnp.linalg.norm(conditions(trial)), trials), nan=jnp.inf)
         size = jnp.linalg.norm(residual)
         better = sizes.min() < size
-        steps = jnp.where(better, steps + 1, tuning.MOST_NEWTON_STEPS)
+        steps = jnp.where(better, steps + 1, _MOST_NEWTON_STEPS)
         return jnp.where(better, trials[sizes.argmin()], unknowns), jnp.minimum(sizes.min(), size), steps
 
     state = (unknowns, jnp.asarray(jnp.inf, unknowns.dtype), jnp.asarray(0))
-    return jax.lax.while_loop(lambda state: (state[1] > enough) & (state[2] < tuning.MOST_NEWTON_STEPS), step, state)[
-        :2
-    ]
+    return jax.lax.while_loop(lambda state: (state[1] > enough) & (state[2] < _MOST_NEWTON_STEPS), step, state)[:2]

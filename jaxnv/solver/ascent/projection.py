@@ -58,25 +58,36 @@ class Region(NamedTuple):
     def _newton_target(self, x: PerProduct, preconditioner: PerProduct, multipliers: Multipliers) -> Multipliers:
         """The multipliers, all at least zero, that maximise the dual's quadratic piece at x.
 
-        That piece is pull · m − m · H m / 2. It is solved by primal-dual active sets: solve H m = pull for the resources
-        that are taken to bind, release those whose multiplier is negative, and add those that are then overspent.
+        That piece is pull · m − m · H m / 2. It is solved by primal-dual active sets: solve H m = pull for the
+        resources that are taken to bind, release those whose multiplier is negative, and add any that is overspent.
         """
         # Only orders between their bounds respond to a multiplier. The rest count a little, to keep H regular.
         responding = self.usage * preconditioner * (((x > self.lower) & (x < self.upper)) + 1e-3)
         identity = jnp.eye(len(multipliers), dtype=x.dtype)
         hessian = jnp.sum(responding[:, None] * self.usage, axis=-1) * (1 + 1e-4 * identity) + 1e-30 * identity
-        pull = self.used(x) - self.caps + jnp.sum(hessian * multipliers, axis=1)
-        binds = pull > 0
-        for _ in range(min(len(multipliers), tuning.ACTIVE_SET_ROUNDS)):
+        excess = self.used(x) - self.caps
+        pull = excess + jnp.sum(hessian * multipliers, axis=1)
+
+        def revised(_: Array, guess: tuple[Array, Multipliers]) -> tuple[Array, Multipliers]:
+            binds = guess[0]
             target = _solved(jnp.where(binds[:, None] & binds, hessian, identity), binds * pull)
-            binds = jnp.where(binds, target > 0, pull > jnp.sum(hessian * target, axis=1))
+            return jnp.where(binds, target > 0, pull > jnp.sum(hessian * target, axis=1)), target
+
+        count = len(multipliers)
+        if count <= 2:  # Every case is then settled in as many revisions as there are resources.
+            target = jax.lax.fori_loop(0, count, revised, (pull > 0, multipliers), unroll=True)[1]
+        else:
+            target = jax.lax.fori_loop(0, count + 2, revised, ((multipliers > 0) | (excess > 0), multipliers))[1]
+            # Revisions can cycle. If they end downhill, each multiplier moves by itself, which is always uphill.
+            is_uphill = jnp.sum(excess * (jnp.maximum(target, 0) - multipliers)) > 0
+            target = jnp.where(is_uphill, target, multipliers + excess / jnp.diagonal(hessian))
         return jnp.clip(target, 0, tuning.HIGHEST_MULTIPLIER)
 
     def pulled_in(self, x: PerProduct) -> PerProduct:
         """x moved towards the floors until it is surely within every resource."""
         room, wanted = self.caps - self.used(self.lower), self.used(x - self.lower)
         kept = jnp.where(wanted > room, jnp.maximum(room, 0) / jnp.maximum(wanted, 1e-30), 1)
-        return self.lower + (x - self.lower) * jnp.where(self.usage > 0, kept[:, None], 1).min(axis=0)
+        return self.lower + (x - self.lower) * jnp.where(self.usage > 0, kept[:, None], 1).min(axis=0, initial=1)
 
 
 def _solved(matrix: Array, values: Array) -> Array:

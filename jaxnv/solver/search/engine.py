@@ -17,7 +17,7 @@ from jaxnv.solver.runtime.dispatch import Rows
 from jaxnv.solver.runtime.runner import Runner
 from jaxnv.solver.schedule import Rung, Schedule
 from jaxnv.solver.search.candidates import Candidates
-from jaxnv.solver.search.measured import refuse_failure, refuse_unbounded
+from jaxnv.solver.search.measured import refuse_failure
 from jaxnv.solver.search.stack import Stack
 
 
@@ -153,8 +153,6 @@ class Engine:
             covered = np.abs(after.orders - before.orders) / self.surrogate.demand_scale(before.stocked, before.orders)
             reached.orders[rows], reached.multipliers[rows] = after.orders, after.multipliers
             rows, stride = rows[(covered > stride * tuning.STILL_TRAVELLING).any(axis=1)], min(2 * stride, 8.0)
-        for row in rows[:1]:
-            refuse_unbounded(self.instance, reached.stocked[row] & (reached.orders[row] == reached.orders[row].max()))
         return reached
 
     def run(

@@ -35,6 +35,10 @@ def race_every_assortment(engine: Engine, rungs: Sequence[Rung], screened: bool)
         if number:
             starts = Candidates.joined(leaders, race(engine, starts, rungs[:-1], stage))
         leaders = race(engine, starts, rungs[-1:] if number else rungs, stage)
+        if not np.isfinite(leaders.profit).any():  # Time ran out first, so only the surrogate can rank them.
+            values = [engine.surrogate.of(at).value(leaders.of(at).stocked) for at in np.unique(leaders.problem)]
+            leaders = leaders[np.argsort(leaders.problem, kind="stable")]
+            leaders = leaders[np.lexsort((-np.concatenate(values), leaders.problem))]
         leaders = leaders[leaders.ranks() < rungs[-1].most]
     return leaders
 

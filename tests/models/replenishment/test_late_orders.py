@@ -12,7 +12,7 @@ def plan_with(late, every=1):
     bolt = {"name": "bolt", "price": 3, "cost": 1, "lead_time": 2, "holding_cost": 0.01}
     keeping = jaxnv.Replenishment(every=every)
     problem = jaxnv.Problem(bolt, [[10]] * 20, constraints=jaxnv.Constraints(integer=True), replenishment=keeping)
-    problem.stock = Stock(np.array([[15.0]]), np.array([[late.get(at, 0.0) for at in range(1, 40)]]))
+    problem.sources.stock = Stock(np.array([[15.0]]), np.array([[late.get(at, 0.0) for at in range(1, 40)]]))
     return jaxnv.solve(problem)
 
 

@@ -97,7 +97,7 @@ def test_the_effective_size_of_an_autoregression_is_its_closed_form(correlation)
 
 
 def test_a_rate_that_is_mostly_its_prior_says_so():
-    stock = np.where(np.arange(len(DAYS))[:, None] < 30, STOCK, 1000)
+    stock = np.where(np.arange(len(DAYS))[:, None] < 45, STOCK, 1000)
     with pytest.warns(jaxnv.InputWarning, match="the walk_away of .* is mostly its prior"):
         jaxnv.estimate(problem(as_history(DAYS, NAMES, sales_of(DEMAND, stock, SHOP.fractions), stock)))
 

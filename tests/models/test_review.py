@@ -153,7 +153,7 @@ def test_fill_rates_hold_for_fresh_customers_and_compare_shows_the_gain_over_app
     fresh = jaxnv.evaluate(jaxnv.load(EXAMPLE, {"review.seed": 9, "review.periods": 20_000}), best)
     assert 0.6 <= fresh.fill_rate.min() < 0.61
     shown = cli("solve", EXAMPLE).out
-    assert all(part in shown for part in ("level", "Priced by           simulating", "wanted", "min_fill_rate"))
+    assert all(part in shown for part in ("level", "Evaluated by        simulating", "wanted", "min_fill_rate"))
 
 
 @pytest.mark.slow

@@ -462,3 +462,15 @@ def test_the_command_takes_a_file_and_a_function(cli, shop, tmp_path):
         assert (run.code, run.err.removeprefix("loading\n").count("\n")) == (2, 1)
         assert message in run.err
     assert "unknown key 'model'" in cli("solve", path, "--set", f"model={model}").err
+
+
+def with_a_second_order(orders, stocked, demand, products, plus):
+    return (products["price"] * demand - products["cost"] * orders - products["rush"] * plus(demand - orders)).sum()
+
+
+@pytest.mark.parametrize("rush", [[6.5, 8], [6.01, 30], [5, 9]])
+def test_a_second_dearer_order_after_demand_is_seen_is_a_newsvendor(rush):
+    plan, ratios = jaxnv.solve(normal(with_a_second_order, rush=rush)), 1 - 6 / np.array(rush)
+    best = np.where(ratios > 0, stats.norm.ppf(ratios, [40, 25], [8, 5]), 0)
+    exactly = jaxnv.evaluate(normal(with_a_second_order, rush=rush), best).expected_profit
+    assert (plan.status, plan.expected_profit) == ("converged", pytest.approx(exactly, rel=1e-5))

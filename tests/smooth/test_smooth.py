@@ -111,3 +111,14 @@ def test_a_further_term_is_never_answered_with_the_old_value_of_what_it_closes_o
     compilations.clear()
     jaxnv.optimal_orders(model, extra=lambda orders: 1.0 * orders.sum())
     assert not compilations
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_new_demand_brings_its_own_scale(factor):
+    products = {"name": ["navy", "red"], "price": [9, 11], "cost": 6, "mean": [40, 25], "std": [8, 5], "walk_away": 0.5}
+    model = jaxnv.smooth_model(jaxnv.Problem(products, jaxnv.Distribution("normal", scenarios=256)))
+    scaled, orders = dataclasses.replace(model, demand=factor * model.demand), jaxnv.optimal_orders(model)
+    np.testing.assert_allclose(jaxnv.optimal_orders(scaled), factor * orders, rtol=1e-4)
+    assert jaxnv.smooth_profit(scaled, factor * orders) == pytest.approx(
+        factor * float(jaxnv.smooth_profit(model, orders)), rel=1e-4
+    )

@@ -103,7 +103,7 @@ def test_one_chunk_of_a_trending_history_is_a_fair_sample_and_all_are_exact(weig
     history = scenarios(
         jaxnv.History({"a": trend, "b": trend, "c": trend, "w": 1 + 999 * (trend == 990)}, weight=weight)
     )
-    demand, weights, used = deal(history, chunk_size=128, unit=1.0)
+    demand, weights, used, *_ = deal(history, chunk_size=128, unit=1.0)
     assert np.average(demand[0, 0], weights=weights[0]) == pytest.approx(history.mean[0], rel=0.03)
     assert (demand[:, 0] * weights).sum() / used == pytest.approx(history.mean[0], rel=1e-5)
 
@@ -116,3 +116,16 @@ def test_demand_beyond_many_rows_of_orders_is_that_beyond_each():
     )
     expected = np.maximum(scenarios.demand - orders[..., None], 0) @ scenarios.weights
     assert scenarios.beyond(orders) == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(("mean", "order"), [(0.3, 1), (2, 1), (2, 3), (10, 1), (10, 11)])
+def test_the_fresh_interval_of_counts_has_a_width_and_holds_the_truth(mean, order):
+    truth, hits = 3 * stats.poisson.sf(np.arange(order), mean).sum() - order, 0
+    for seed in range(30):
+        demand = jaxnv.Distribution("poisson", scenarios=64, seed=seed)
+        fresh = jaxnv.evaluate(
+            jaxnv.Problem({"name": "bread", "price": 3, "cost": 1, "mean": mean}, demand), [order]
+        ).fresh_profit
+        assert 0 < fresh.high - fresh.low < 0.03
+        hits += fresh.low <= truth <= fresh.high
+    assert hits >= stats.binom.ppf(0.01, 30, 0.95)
