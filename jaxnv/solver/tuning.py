@@ -326,7 +326,7 @@ SAFE_MOVE_PRODUCTS = 8
 # Those moves may evaluate this many cells, counted as plans × products × scenarios. It is about a tenth of a second.
 SAFE_MOVE_WORK = 2**24
 # Their steps, in standard deviations of demand, start at the first and shrink until they are below the last.
-FIRST_SAFE_STEP, LAST_SAFE_STEP = 0.25, 0.01
+FIRST_SAFE_STEP, LAST_SAFE_STEP = 0.25, 0.003
 
 # ---- The nearest rival assortment
 

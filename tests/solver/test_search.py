@@ -117,7 +117,10 @@ def test_products_of_very_different_sizes_are_each_ordered_well():
     products = {"name": ["tiny", "huge"], "price": 9, "cost": 6, "mean": [1e-2, 1e5], "std": [3e-3, 3e4]}
     problem = jaxnv.Problem(products, jaxnv.Distribution("normal"), jaxnv.Substitution("matrix", [[0, 0.01], [0, 0]]))
     plan = jaxnv.solve(problem, "substituted")
-    np.testing.assert_allclose(plan.orders, jaxnv.solve(problem, "independent").orders, rtol=5e-3)
+    # One in a hundred of those who miss the tiny product buy the huge one, which has stock left in a third of seasons.
+    recovered = np.array([0.01 * 9 / 3, 0])
+    best = list(map(np.quantile, problem.scenarios.demand, (3 - recovered) / (9 - recovered)))
+    np.testing.assert_allclose(plan.orders, best, rtol=5e-3)
 
 
 @pytest.mark.parametrize("rule", [*RULES, "none"])

@@ -54,6 +54,13 @@ class _JointSearch:
         self._runtime.clock.report("Measuring", 0, 1)
         points = [JointPlan(stocked, start, self._job.feasible.no_multipliers()) for start in ascent.starts(stocked)]
         best = max((ascent.ascended(point, self._steps < 0, 1, relaxed=True) for point in points), key=_value)
+        if (
+            self._has_decisions
+            and (unordered := stocked & (best.variables[self._is_order] <= self._job.feasible.token)).any()
+        ):
+            # With no order a product's price has no slope, so it starts again from the values that suited it alone.
+            again = self._restocked(best._replace(stocked=~unordered & stocked), stocked, points[-1])
+            best = max(best, ascent.ascended(again, self._steps < 0, 1, relaxed=True), key=_value)
         if not self._is_whole.any():
             return best
         # A whole number that opens or buys something may be small and still be needed, so it is rounded up as well.
@@ -134,10 +141,10 @@ class _JointSearch:
         point = point._replace(variables=x)
         return self._ascent.ascended(point, self._steps > 0, chunks) if feasible.has_packs else point
 
-    def _restocked(self, point: JointPlan, stocked: np.ndarray) -> JointPlan:
-        """A product that comes in takes its order and its own decisions from the plan of the whole range."""
+    def _restocked(self, point: JointPlan, stocked: np.ndarray, source: JointPlan | None = None) -> JointPlan:
+        """A product that comes in takes its order and its own decisions from `source`, or else from `whole_range`."""
         coming, (orders, decisions) = stocked & ~point.stocked, split_variables(point.variables, self._ascent.starts_at)
-        usual, usual_decisions = split_variables(self.whole_range.variables, self._ascent.starts_at)
+        usual, usual_decisions = split_variables((source or self.whole_range).variables, self._ascent.starts_at)
         usual = np.where(usual > 0, usual, usual.mean() or self._job.instance.scenarios.mean)
         decisions = {
             name: np.where(coming, usual_decisions[name], values) if values.shape == coming.shape else values
