@@ -162,7 +162,7 @@ def varied_problem(seed: int, count: int, rule: str, scenarios: int, **solver: o
     """A problem that may have any feature of the model: the quality checks' problem."""
     rng = np.random.default_rng([seed, count, 1])
     products = random_products(rng, count, willing=rng.random() < 0.4)
-    if rng.random() < 0.4:  # close margins make close races
+    if rng.random() < 0.4:  # Close margins make near ties.
         products["price"] = rng.uniform(9, 12, count)
         products["cost"] = rng.uniform(5, 7, count)
         products["salvage"] = rng.uniform(0, 4, count)

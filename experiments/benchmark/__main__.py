@@ -10,7 +10,7 @@ import scipy
 from matplotlib.figure import Figure
 
 from experiments.benchmark import accelerator, files, kernel, large, replenishment, review, seller, small, sweeps
-from experiments.benchmark.measure import Fact, Race
+from experiments.benchmark.measure import Comparison, Fact
 from jaxnv.solver.runtime.devices import find_device
 
 SECTIONS = {
@@ -36,21 +36,25 @@ SECTIONS = {
 }
 
 
-def race_row(race: Race) -> str:
-    lead = "" if race.lead is None else f"{race.lead:+z.4%}"
-    times = f"{race.seconds:.3g} s | {race.peer_seconds:.3g} s"
-    return f"| {race.case} | {race.peer} | {times} | **{race.label}** | {lead} |"
+def table_row(comparison: Comparison) -> str:
+    lead = "" if comparison.lead is None else f"{comparison.lead:+z.4%}"
+    times = f"{comparison.seconds:.3g} s | {comparison.peer_seconds:.3g} s"
+    return f"| {comparison.case} | {comparison.peer} | {times} | **{comparison.label}** | {lead} |"
 
 
-def draw(races: list[Race], path: Path) -> None:
-    figure = Figure(figsize=(9.5, 1.2 + 0.3 * len(races)), layout="constrained")
+def draw(comparisons: list[Comparison], path: Path) -> None:
+    figure = Figure(figsize=(9.5, 1.2 + 0.3 * len(comparisons)), layout="constrained")
     axes = figure.subplots()
-    bars = axes.barh([f"{race.case}: {race.peer}" for race in races], [race.ratio for race in races], color="#3b6ea5")
-    for bar, race in zip(bars, races, strict=True):
-        place = (1.15 * race.ratio, bar.get_center()[1])
-        axes.annotate(race.label, place, va="center", fontsize=9)
-    ratios = [race.ratio for race in races]
-    axes.set(xscale="log", xlim=(min(1, *ratios) / 2, 3 * max(ratios)), ylim=(len(races) - 0.4, -0.6))
+    bars = axes.barh(
+        [f"{comparison.case}: {comparison.peer}" for comparison in comparisons],
+        [comparison.ratio for comparison in comparisons],
+        color="#3b6ea5",
+    )
+    for bar, comparison in zip(bars, comparisons, strict=True):
+        place = (1.15 * comparison.ratio, bar.get_center()[1])
+        axes.annotate(comparison.label, place, va="center", fontsize=9)
+    ratios = [comparison.ratio for comparison in comparisons]
+    axes.set(xscale="log", xlim=(min(1, *ratios) / 2, 3 * max(ratios)), ylim=(len(comparisons) - 0.4, -0.6))
     axes.set_xlabel("the peer's time over jaxnv's")
     axes.tick_params(axis="y", labelsize=9, length=0)
     axes.spines[["top", "right"]].set_visible(False)
@@ -66,19 +70,19 @@ def main() -> None:
     machine = f"{find_device(arguments.device).device_kind}, {os.cpu_count()} {platform.machine()} cores"
     print(f"{machine}; Python {platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}\n")
     print("| case | peer | jaxnv | peer's time | ratio | jaxnv's lead in profit |\n" + "|---" * 6 + "|")
-    races, facts = [], []
+    comparisons, facts = [], []
     for name in arguments.only:
         for row in SECTIONS[name](arguments.device):
             if isinstance(row, Fact):
                 facts.append(row)
             else:
-                races.append(row)
-                print(race_row(row), flush=True)
+                comparisons.append(row)
+                print(table_row(row), flush=True)
     print("\n| what | measured |\n|---|---|")
     for fact in facts:
         print("| " + " | ".join(fact) + " |")
-    if arguments.plot and races:
-        draw(races, arguments.plot)
+    if arguments.plot and comparisons:
+        draw(comparisons, arguments.plot)
 
 
 if __name__ == "__main__":

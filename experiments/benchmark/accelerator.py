@@ -33,7 +33,7 @@ WORK: dict[str, Callable[[], object]] = {
 class Watched(NamedTuple):
     calls: list[tuple[Any, ...]]  # the arguments of each
     turns: list[int]  # of the loops whose counts XLA does not know
-    rows: list[tuple[int, int]]  # in each rung: those that did real work, and all
+    rows: list[tuple[int, int]]  # in each round: those that did real work, and all
 
     @property
     def round_trips(self) -> int:
@@ -80,9 +80,9 @@ def watching() -> Iterator[Watched]:
         ends, count = jax.block_until_ready(watched(*arguments)), int(arguments[1].size[0])
         jax.effects_barrier()
         seen.calls.append(arguments)
-        for width, _, rung in arguments[3]:
+        for width, _, round_ in arguments[3]:
             seen.rows.append((count, -(-count // width) * width))
-            count = survivors.pop(0) if rung.prunes else count
+            count = survivors.pop(0) if round_.prunes else count
         return ends
 
     with (
@@ -111,7 +111,7 @@ def rows_of_each_device() -> list[int]:
     counts, ascend_rows = [], dispatch.ascend_rows
 
     def spy(task: Any, shards: Any, *rest: Any) -> Any:
-        counts.append([len(shard.heat) for shard in shards])
+        counts.append([len(shard.bracket) for shard in shards])
         return ascend_rows(task, shards, *rest)
 
     with gpu_layout(), mock.patch("jaxnv.solver.runtime.runner.ascend_rows", spy):

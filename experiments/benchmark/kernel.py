@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxnv
 from experiments import peers
-from experiments.benchmark.measure import Race, timed, timed_peer
+from experiments.benchmark.measure import Comparison, timed, timed_peer
 from experiments.cases import random_problem
 from jaxnv.core.instance import Job
 from jaxnv.core.runtime import Clock, Runtime
@@ -22,7 +22,7 @@ SOLVED = 1024
 DIFFERENTIATED = 256
 
 
-def solved_in_full(device: str) -> Iterator[Race]:
+def solved_in_full(device: str) -> Iterator[Comparison]:
     problem = random_problem(1, 12, "market-share", 4096)
     instance = instance_of(problem)
     stocked = np.random.default_rng(0).choice(peers.assortments(problem)[1:], SOLVED, replace=False)
@@ -38,7 +38,9 @@ def solved_in_full(device: str) -> Iterator[Race]:
     results, peer_seconds = timed_peer(lambda: [peers.Assortment(problem, row).solve() for row in stocked])
     profits = [instance.evaluator(row).profit(orders) for row, orders in zip(stocked, candidates.orders, strict=True)]
     lead = sum(profits) / sum(result.profit for result in results) - 1
-    yield Race(f"{SOLVED:,} assortments of 12 × 4,096, each in full", "SciPy L-BFGS-B", seconds, peer_seconds, lead)
+    yield Comparison(
+        f"{SOLVED:,} assortments of 12 × 4,096, each in full", "SciPy L-BFGS-B", seconds, peer_seconds, lead
+    )
 
 
 def _plain_profit(model, demand, orders, stocked):
@@ -53,7 +55,7 @@ def _plain_profit(model, demand, orders, stocked):
     return stocked @ ((model.price - model.cost) * orders - (model.price - model.salvage) * left_over.mean(axis=0))
 
 
-def gradient(device: str) -> Iterator[Race]:
+def gradient(device: str) -> Iterator[Comparison]:
     problem = random_problem(1, 12, "market-share", 4096)
     stocked = np.random.default_rng(0).choice(peers.assortments(problem)[1:], DIFFERENTIATED).astype(np.float32)
     model, orders, stocked = jax.device_put(
@@ -70,4 +72,4 @@ def gradient(device: str) -> Iterator[Race]:
     calls = (lambda: tuned(model, orders, stocked), lambda: plain(model, demand, orders, stocked))
     np.testing.assert_allclose(*(call() for call in calls), atol=1e-3)
     seconds = [np.median([timed(lambda call=call: call().block_until_ready())[1] for _ in range(9)]) for call in calls]
-    yield Race(f"{DIFFERENTIATED} gradients of 12 × 4,096", "plain vmap(grad) of softplus", *seconds)
+    yield Comparison(f"{DIFFERENTIATED} gradients of 12 × 4,096", "plain vmap(grad) of softplus", *seconds)

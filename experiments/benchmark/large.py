@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jaxnv
 from experiments import peers
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed, timed_peer, timed_solve
+from experiments.benchmark.measure import Comparison, Fact, in_new_process, timed, timed_peer, timed_solve
 from experiments.cases import categories_of, mixed_range, random_problem, shuffled_blocks, with_budget_and_packs
 from experiments.quality import by_a_longer_search
 
@@ -20,7 +20,7 @@ RULES = ("market-share", "matrix")
 SIZES = (100, 200)
 
 
-def add_drop(device: str) -> Iterator[Race]:
+def add_drop(device: str) -> Iterator[Comparison]:
     for count in SIZES:
         for rule in RULES:
             jaxnv.solve(random_problem(0, count, rule, 1024, device=device))
@@ -33,10 +33,10 @@ def add_drop(device: str) -> Iterator[Race]:
             )
             result, peer_seconds = timed_peer(peers.add_drop, build(), threads=threads)
             lead = plan.expected_profit / result.profit - 1
-            yield Race(f"{count} × 1,024, {rule}", "SciPy add/drop", seconds, peer_seconds, lead)
+            yield Comparison(f"{count} × 1,024, {rule}", "SciPy add/drop", seconds, peer_seconds, lead)
 
 
-def at_stake(device: str) -> Iterator[Race | Fact]:
+def at_stake(device: str) -> Iterator[Comparison | Fact]:
     """With the keys that `init` writes the limit is slack. With more willing customers and a tighter one, it binds."""
     yield Fact(
         "200 × 1,024, similar: first solve, with compilation",
@@ -49,7 +49,7 @@ def at_stake(device: str) -> Iterator[Race | Fact]:
         result, peer_seconds = min(runs, key=lambda run: run[1])
         binds = any(limit.constraint == "most_at_stake" for limit in plan.binding)
         case = f"200 × 1,024, similar{', in 10 categories' * bool(group)}{', limit binds' * binds}"
-        yield Race(case, "SciPy add/drop", seconds, peer_seconds, plan.expected_profit / result.profit - 1)
+        yield Comparison(case, "SciPy add/drop", seconds, peer_seconds, plan.expected_profit / result.profit - 1)
     quarter, whole = (timed_solve(partial(mixed_range, 1, count, 1024, 20, device=device))[1] for count in (500, 2000))
     yield Fact(
         "2,000 × 1,024, similar, over the time for 500, compiled",

@@ -15,7 +15,7 @@ import jaxnv
 Result = TypeVar("Result")
 
 
-class Race(NamedTuple):
+class Comparison(NamedTuple):
     """jaxnv against a peer. `lead` is jaxnv's profit over the peer's, less one."""
 
     case: str

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve, timed_until
+from experiments.benchmark.measure import Comparison, Fact, in_new_process, timed_peer, timed_solve, timed_until
 from experiments.replenishment import cases, simulator
 from experiments.replenishment.value_iteration import Process
 
@@ -17,13 +17,15 @@ RUNS = (4, 16, 64)  # of 100 periods. The peer gets the fewest that bring it wit
 NEAR = 5e-4
 
 
-def replenishment(device: str) -> Iterator[Race | Fact]:
+def replenishment(device: str) -> Iterator[Comparison | Fact]:
     for name, (case, *largest) in BY_VALUE_ITERATION.items():
         plan, seconds, _ = timed_until("Evaluating", partial(case.problem, device=device))
         process, building = timed_peer(Process, case, *largest)
         best, iterating = timed_peer(process.best_profit)
         peer = f"value iteration on {len(process):,} states"
-        yield Race(f"stock keeps, {name}", peer, seconds, building + iterating, process.profit(plan.rule) / best - 1)
+        yield Comparison(
+            f"Replenishment, {name}", peer, seconds, building + iterating, process.profit(plan.rule) / best - 1
+        )
     yield from _fifty_products(device)
     few, many = (
         timed_solve(partial(cases.grocer(count).problem, "market-share", device=device))[1] for count in (400, 1600)
@@ -34,9 +36,9 @@ def replenishment(device: str) -> Iterator[Race | Fact]:
         yield Fact(f"Stock keeps, {count:,} with compilation", f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB")
 
 
-def _fifty_products(device: str) -> Iterator[Race]:
+def _fifty_products(device: str) -> Iterator[Comparison]:
     case = cases.grocer(50)
-    plan, found, priced = timed_until("Evaluating", partial(case.problem, "market-share", device=device))
+    plan, found, evaluated = timed_until("Evaluating", partial(case.problem, "market-share", device=device))
     judged = partial(simulator.profit, case, demand=simulator.demands(case, periods=200, runs=256, seed=5))
     ours = judged(plan.rule)
     for title, search in (("one at a time", simulator.coordinate_search), ("in batches", simulator.batched_search)):
@@ -44,5 +46,7 @@ def _fifty_products(device: str) -> Iterator[Race]:
         profits = [judged(simulator.up_to(levels)) for levels, _ in runs]
         at = next(at for at, profit in enumerate(profits) if profit >= (1 - NEAR) * max(profits))
         peer = f"NumPy search over levels, {title}"
-        yield Race("stock keeps, 50 products", peer, found, runs[at][1], ours / profits[at] - 1)
-        yield Race("stock keeps, 50 products, priced too", peer, priced, runs[at][1], ours / profits[at] - 1)
+        yield Comparison("Replenishment, 50 products", peer, found, runs[at][1], ours / profits[at] - 1)
+        yield Comparison(
+            "Replenishment, 50 products, with evaluation", peer, evaluated, runs[at][1], ours / profits[at] - 1
+        )

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import jaxnv
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve, timed_until
+from experiments.benchmark.measure import Comparison, Fact, in_new_process, timed_peer, timed_solve, timed_until
 from experiments.review_cases import review_problem
 
 SEEDS = (0, 1, 2)
@@ -65,7 +65,7 @@ def local_search(problem: jaxnv.Problem, periods: int) -> np.ndarray:
     return levels
 
 
-def review(device: str) -> Iterator[Race | Fact]:
+def review(device: str) -> Iterator[Comparison | Fact]:
     jaxnv.solve(review_problem(9, 5, "matrix", 200, device=device))
     ours, theirs, leads = np.zeros(2), dict.fromkeys(NEAR, 0.0), {near: [] for near in NEAR}
     for seed in SEEDS:
@@ -85,9 +85,9 @@ def review(device: str) -> Iterator[Race | Fact]:
     case, equal = "review of 5 products", min(NEAR)
     for near in NEAR:
         peer = f"NumPy search to within {near:.3%}"
-        yield Race(case, peer, ours[0], theirs[near], np.mean(leads[near]))
-    yield Race(
-        f"{case}, priced too", f"NumPy search to within {equal:.3%}", ours[1], theirs[equal], np.mean(leads[equal])
+        yield Comparison(case, peer, ours[0], theirs[near], np.mean(leads[near]))
+    yield Comparison(
+        f"{case}, with evaluation", f"NumPy search to within {equal:.3%}", ours[1], theirs[equal], np.mean(leads[equal])
     )
     slow, fast = (timed_solve(partial(review_problem, 0, 5, "matrix", each, device=device))[1] for each in (200, 2000))
     yield Fact("Review: ten times the customers, over the time for 1,000", f"{fast / slow:.1f}×")

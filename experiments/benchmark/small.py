@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxnv
 from experiments import peers
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed_peer, timed_solve
+from experiments.benchmark.measure import Comparison, Fact, in_new_process, timed_peer, timed_solve
 from experiments.cases import random_problem, varied_problem
 from experiments.quality import network
 from jaxnv.models.customer.assortment import Assortment
@@ -21,7 +21,7 @@ WALKED = 48  # assortments of each problem, drawn at random; the walk's time is 
 HARD_FOR_HIGHS = (2, 12, "matrix", 128)
 
 
-def twelve_products(device: str) -> Iterator[Race | Fact]:
+def twelve_products(device: str) -> Iterator[Comparison | Fact]:
     for rule in ("market-share", "matrix"):
         jaxnv.solve(random_problem(0, 12, rule, 4096, device=device))
         ours, scipy, walk, quick, leads, walk_leads, quick_leads = 0.0, 0.0, 0.0, 0.0, [], [], []
@@ -41,21 +41,21 @@ def twelve_products(device: str) -> Iterator[Race | Fact]:
             leads.append(plan.expected_profit / best.profit - 1)
             walk_leads.append(plan.expected_profit / assortment.profit(random_walk(assortment, "profit", rng)) - 1)
         case, count = f"12 × 4,096, {rule}", len(SEEDS)
-        yield Race(case, "random walk", ours / count, walk / count, min(walk_leads))
-        yield Race(case, "SciPy enumeration", ours / count, scipy / count, min(leads))
-        yield Race(case, "SciPy add/drop", ours / count, quick / count, min(quick_leads))
+        yield Comparison(case, "random walk", ours / count, walk / count, min(walk_leads))
+        yield Comparison(case, "SciPy enumeration", ours / count, scipy / count, min(leads))
+        yield Comparison(case, "SciPy add/drop", ours / count, quick / count, min(quick_leads))
         first = in_new_process("solves", 12, rule, 4096, device, 1)
         measured = f"{first['seconds'][0]:.1f} s, {first['gigabytes']:.2f} GB"
         yield Fact(f"{case}: first solve, with compilation", measured)
 
 
-def integer_program(device: str) -> Iterator[Race]:
+def integer_program(device: str) -> Iterator[Comparison]:
     build = partial(varied_problem, *HARD_FOR_HIGHS, device=device)
     jaxnv.solve(varied_problem(0, *HARD_FOR_HIGHS[1:], device=device))
     plan, seconds = timed_solve(build, repeats=5)
     # HiGHS need only prove the 0.02% that jaxnv is held to.
     solution, peer_seconds = timed_peer(solve_program, network(build()), gap=2e-4)
     lead = plan.expected_profit / jaxnv.evaluate(build(), solution.orders).expected_profit - 1
-    yield Race(
+    yield Comparison(
         f"{HARD_FOR_HIGHS[1]} × {HARD_FOR_HIGHS[3]}, matrix", "HiGHS integer program", seconds, peer_seconds, lead
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxnv
 from experiments import peers
-from experiments.benchmark.measure import Fact, Race, in_new_process, timed, timed_peer
+from experiments.benchmark.measure import Comparison, Fact, in_new_process, timed, timed_peer
 from experiments.cases import ma_sweep
 from jaxnv.solver.runtime import dispatch
 
@@ -18,7 +18,7 @@ ROUNDS = 5  # each times the sweep and then a new sample for the peers, so that 
 SAMPLE = 24
 
 
-def sweep(device: str) -> Iterator[Race | Fact]:
+def sweep(device: str) -> Iterator[Comparison | Fact]:
     for rule in ("market-share", "matrix"):
         (problem, grid), rng = ma_sweep(rule, 10, device=device), np.random.default_rng(0)
         jaxnv.solve(problem), jaxnv.sweep(problem, {"demand.std": [10]})
@@ -33,8 +33,8 @@ def sweep(device: str) -> Iterator[Race | Fact]:
                 seconds[1:] += np.array([scipy, alone]) * len(table) / (ROUNDS * SAMPLE)
                 leads.append(row["expected_profit"] / np.array([best.profit, plan.expected_profit]) - 1)
         case, worst = f"sweep of {len(table):,} × 6 × 4,096, {rule}", np.min(leads, axis=0)
-        yield Race(case, "SciPy enumeration at each point", seconds[0], seconds[1], worst[0])
-        yield Race(case, "a loop over jaxnv.solve", seconds[0], seconds[2], worst[1])
+        yield Comparison(case, "SciPy enumeration at each point", seconds[0], seconds[1], worst[0])
+        yield Comparison(case, "a loop over jaxnv.solve", seconds[0], seconds[2], worst[1])
         yield Fact(f"{case}: processor time outside compiled code", f"{part_outside_compiled_code(problem, grid):.0%}")
     for spreads in (10, 100):
         run = in_new_process("sweep", spreads, device)
@@ -48,10 +48,10 @@ def part_outside_compiled_code(problem: jaxnv.Problem, grid: dict[str, np.ndarra
     """The processor time of a sweep whose compiled results are replayed from memory, over that of a real one."""
     ascend, remembered = dispatch.compiled_ascend, {}
 
-    def replayed(task: Any, entrants: Any, rungs: np.ndarray, *rest: Any) -> Any:
-        key = (entrants.starts.sum(axis=0).tobytes(), rungs.tobytes(), np.asarray(task.model.fixed_cost).tobytes())
+    def replayed(task: Any, entrants: Any, rounds: np.ndarray, *rest: Any) -> Any:
+        key = (entrants.starts.sum(axis=0).tobytes(), rounds.tobytes(), np.asarray(task.model.fixed_cost).tobytes())
         if key not in remembered:
-            remembered[key] = jax.device_get(ascend(task, entrants, rungs, *rest))
+            remembered[key] = jax.device_get(ascend(task, entrants, rounds, *rest))
         return remembered[key]
 
     def processor_seconds(function: Any) -> float:

@@ -1,4 +1,4 @@
-"""How long an ascent runs and how it cools, and how strictly a race then prunes."""
+"""How long an ascent runs and how it cools, and how strictly successive halving then prunes."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ class Schedule(NamedTuple):
     last_step: Any = 1.0
     first_temperature: Any = 1.0
     last_temperature: Any = 1.0
-    chunks_evaluated: int = 1  # The orders that it reaches are evaluated on the first so many, without smoothing.
+    chunks_evaluated: int = 1  # The orders that it reaches are evaluated on this many chunks, without smoothing.
     delay: float = 1.0  # Above 1, the step size stays large for longer.
-    steps_skipped: int = 0  # It stops so many steps early, which lets a trace see each of them.
+    steps_skipped: int = 0  # It stops this many steps early, which lets a trace see each of them.
 
     def progress(self, step: Any) -> Any:
         """From 0 at the first step to 1 at the last. Like the next two, it takes NumPy's numbers or JAX's."""
@@ -33,12 +33,12 @@ class Schedule(NamedTuple):
         return self.steps * self.chunks_per_step + self.chunks_evaluated
 
 
-class Rung(NamedTuple):
-    """One round of a race. With no slack given, nobody is dropped."""
+class Round(NamedTuple):
+    """One round of successive halving. With no slack given, no candidate is dropped."""
 
     schedule: Schedule
     slack: float = math.inf  # A candidate may still gain this part of its profit scale on the leader, by ascending.
-    least: int = 1  # So many go on in any case: they cost little, and a slow starter may be among them.
+    least: int = 1  # This many go on in any case, as they cost little and one may yet catch up.
     most: int = 2**24
 
     @property

@@ -7,7 +7,7 @@ order. Work is counted in *cells*, products × scenarios × passes, so that no p
 
 import numpy as np
 
-from jaxnv.solver.schedule import Rung, Schedule
+from jaxnv.solver.schedule import Round, Schedule
 
 # ---- The ascent
 
@@ -53,16 +53,16 @@ TRACE = Schedule(
 STANDARD_ERRORS = 3.0
 # Two plans of one assortment whose orders are within so many demand scales will end in the same optimum.
 SAME_ORDERS = 0.15
-# An assortment that leads at a neighbouring point of a study has so many times a rung's slack.
+# An assortment that leads at a neighbouring point of a study has so many times a round's slack.
 NEIGHBOURS_SLACK = 3.0
-# The less a rung has ascended, the more a candidate may yet gain, and so the larger its slack.
-GLANCE = Rung(Schedule(steps=0), slack=0.12, least=512)
-ROUGH = Rung(
+# The less a round has ascended, the more a candidate may yet gain, and so the larger its slack.
+FIRST_LOOK = Round(Schedule(steps=0), slack=0.12, least=512)
+ROUGH = Round(
     Schedule(steps=6, first_step=0.3, last_step=0.08, first_temperature=0.25, last_temperature=0.1, chunks_evaluated=2),
     slack=0.02,
     least=96,
 )
-FAIR = Rung(
+FAIR = Round(
     Schedule(
         steps=12,
         chunks_per_step=2,
@@ -75,7 +75,7 @@ FAIR = Rung(
     slack=0.004,
     least=16,
 )
-FINE = Rung(
+FINE = Round(
     Schedule(
         steps=16,
         chunks_per_step=4,
@@ -88,13 +88,13 @@ FINE = Rung(
     slack=0.002,
 )
 # On a smooth surface, from starts that are known to be good, a race can carry fewer laggards along.
-THRIFTY = (
-    Rung(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=4),
-    Rung(FAIR.schedule._replace(steps=8), FAIR.slack / 2, least=2),
-    Rung(FINE.schedule._replace(steps=8), FINE.slack, most=3),
+QUICK_ROUNDS = (
+    Round(ROUGH.schedule._replace(steps=4), ROUGH.slack, least=4),
+    Round(FAIR.schedule._replace(steps=8), FAIR.slack / 2, least=2),
+    Round(FINE.schedule._replace(steps=8), FINE.slack, most=3),
 )
 # Before those, a glance at the starts themselves passes on at least one assortment in so many.
-THRIFTY_GLANCE, ONE_IN_A_GLANCE = Rung(GLANCE.schedule, slack=0.06, least=8), 64
+QUICK_FIRST_LOOK, ONE_IN_A_GLANCE = Round(FIRST_LOOK.schedule, slack=0.06, least=8), 64
 # Such a race leaves out what the surrogate puts this part of the profit scale behind, but keeps one in so many, and so
 # many at least. In some hundreds of random problems, no winner was outside the surrogate's best 2%.
 SURROGATE_SLACK, ONE_IN_A_SCREEN, LEAST_SCREENED = 0.08, 16, 256
@@ -104,7 +104,7 @@ APPRAISE = Schedule(steps=0, chunks_per_step=32, chunks_evaluated=32)
 BLOCK_CELLS = 2**17
 # So many leaders go on from a race. Rounding to packs reorders them, so it needs many. So many are restarted.
 LEADERS, LEADERS_FOR_PACKS, LEADERS_RESTARTED = 4, 48, 3
-# Of those, so many are sure of the last rung if the model works on pairs of products, and each step is dear.
+# Of those, so many are sure of the last round if the model works on pairs of products, and each step is dear.
 LEADERS_IF_PAIRWISE = 8
 # The leaders are restarted at most this many times, while that gains.
 RESTARTS = 3
@@ -127,10 +127,10 @@ RATIONING_LEVELS, MULTIPLIER_HALVINGS = 64, 7
 # Its profit curves are measured on so many scenarios, and read at so many levels. They only set starts and scales.
 MEASURED_SCENARIOS, MEASURED_LEVELS = 256, 32
 # Every start first travels in long steps, as nothing says how many customers a change of assortment sends it.
-TRAVEL = Schedule(steps=8, first_step=0.8, last_step=0.15, first_temperature=0.3, last_temperature=0.15)
+APPROACH = Schedule(steps=8, first_step=0.8, last_step=0.15, first_temperature=0.3, last_temperature=0.15)
 # An order that has covered so many demand scales, of the 3.2 that it could, goes again with steps twice as long.
-STILL_TRAVELLING, MOST_JOURNEYS = 2.0, 24
-# The measured scales are less sure than a formula's, so each rung allows so many times its usual slack.
+STILL_APPROACHING, MOST_APPROACHES = 2.0, 24
+# The measured scales are less sure than a formula's, so each round allows so many times its usual slack.
 MEASURED_SLACK = 2.0
 # So many of its starts are improved, as they are only random samples and not the surrogate's own optima.
 MEASURED_DESCENTS = 4
@@ -193,8 +193,8 @@ MOST_ROUNDS = 60
 MOST_FLIPS = 256
 # A plan whose orders moved by so many demand scales has other neighbours now, which are worth a new look.
 UNSETTLED = 0.5
-# An order below this part of its full size is starved, and one below that part may gain from a fresh start.
-STARVED, UNDERFED = 0.25, 0.8
+# An order below this part of its full size is under-stocked, and one below that part may gain from a fresh start.
+UNDERSTOCKED, WORTH_REFILLING = 0.25, 0.8
 # A product that just fails to pay at the resources' multipliers is fed as if they were this part of their size.
 DISCOUNT = 0.8
 # A round tries so many swaps and chains, and so many times fewer chains if each step is dear.
@@ -224,9 +224,9 @@ SETTLE = Schedule(
     chunks_evaluated=32,
 )
 # A round costs so many cells, about a tenth of a second, for at most so many copies of so many leading plans.
-SHAKE_CELLS, MOST_COPIES, PARENTS = 40_000_000, 256, 4
+PERTURBATION_CELLS, MOST_COPIES, PARENTS = 40_000_000, 256, 4
 # It stops after so many rounds, or after so many in a row without a gain.
-MOST_SHAKES, SHAKE_PATIENCE = 8, 2
+MOST_PERTURBATION_ROUNDS, PERTURBATION_PATIENCE = 8, 2
 
 # ---- Whole packs
 
@@ -279,7 +279,7 @@ POLISH_COLD = Schedule(
     steps=32, chunks_per_step=32, first_step=0.01, last_step=0.0002, first_temperature=0.003, last_temperature=0.0002
 )
 # A slope of so many unit profits after polishing shows a long, gentle ridge, along which there may be more to gain.
-STILL_SLIDING = 0.003
+RIDGE_SLOPE = 0.003
 ALONG_A_RIDGE = Schedule(
     steps=30, chunks_per_step=8, first_step=0.2, last_step=0.005, first_temperature=0.03, last_temperature=0.008
 )
@@ -346,7 +346,7 @@ SMALL_CHUNK, CHUNK = 32, 128
 CHUNK_FOR_RISK = 4096
 # A call has room for so many candidates × products. A CPU's is always this large, however few come.
 CPU_CALL_CELLS, CPU_CALL_CELLS_OF_A_STUDY, GPU_CALL_CELLS = 2**13, 2**15, 2**22
-# A call runs at most so many rungs.
+# A call runs at most so many rounds.
 MOST_RUNGS = 5
 # A step keeps at most so many bytes alive for each cell, and a GPU is full with so many cells.
 BYTES_PER_CELL, GPU_CELLS = 64, 2**24

@@ -14,8 +14,8 @@ from jaxnv.problem.problem import Problem
 from jaxnv.solver.policies import Planner
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.halving import contenders
 from jaxnv.solver.search.moves import Neighbourhood
-from jaxnv.solver.search.race import contenders
 from jaxnv.solver.tuning import FAIR, FINE, ROUGH
 
 _ENUMERATED = 12  # Up to this many optional products, every assortment is a candidate.
@@ -39,10 +39,12 @@ def nearest_rival(problem: Problem, planner: Planner, best: Found, runtime: Runt
         # Each product's own best order is the most that an assortment can earn if nobody substitutes.
         alone = job.feasible.bought(engine.surrogate.alone.orders) * candidates.stocked
         candidates = candidates[np.array([planner.are_safe([Found(row > 0, row)])[0] for row in alone], bool)]
-    for rung in (ROUGH, FAIR, FINE._replace(least=_SOLVED)):
+    for round_ in (ROUGH, FAIR, FINE._replace(least=_SOLVED)):
         if len(candidates):
-            candidates = _in_earnest(engine, job.choices, engine.run(candidates, rung.schedule, stage), rung is ROUGH)
-            candidates = contenders(engine, candidates, rung) if len(candidates) else candidates
+            candidates = _in_earnest(
+                engine, job.choices, engine.run(candidates, round_.schedule, stage), round_ is ROUGH
+            )
+            candidates = contenders(engine, candidates, round_) if len(candidates) else candidates
     rivals = []
     for stocked in candidates.stocked[job.feasible.allows(candidates.stocked)][:_SOLVED]:
         if planner.are_safe(plans := planner.within(stocked, runtime.clock))[0]:

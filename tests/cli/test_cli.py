@@ -177,7 +177,7 @@ def test_the_example_configs_solve_as_well_as_scipy(config, periods):
 def test_progress_counts_the_work():
     reports = []
     jaxnv.solve(jaxnv.load(PAPER), progress=lambda *report: reports.append(report))
-    assert ("Racing assortments", 64, 64) in reports
+    assert ("Comparing assortments", 64, 64) in reports
     assert all(0 <= done <= total for _, done, total in reports)
 
 

@@ -91,7 +91,7 @@ def test_what_init_writes_is_safe_whatever_the_prices(tmp_path_factory, seed, fi
 
 
 def variants(**keys):
-    """Any amounts of three products, of which the cheapest is worth starving."""
+    """Any amounts of three products, of which the cheapest is worth under-stocking."""
     products = {"name": list("abc"), "price": [6, 9, 10], "cost": 4, "walk_away": 0.1, "required": True}
     demand = jaxnv.Distribution("gamma", scenarios=1024)
     table = products | {"mean": [60, 30, 20], "std": [15, 9, 8]}

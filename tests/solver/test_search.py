@@ -70,13 +70,13 @@ def test_no_plan_on_a_grid_is_better(seed, rule, weighted):
     assert np.array_equal(plan.stocked, (plan.orders > 0) | problem.products["required"])
 
 
-def test_it_starves_a_product_whose_customers_will_buy_a_better_one():
+def test_it_understocks_a_product_whose_customers_will_buy_a_better_one():
     products = {"name": ["cheap", "dear"], "price": [6, 20], "cost": 5, "walk_away": 0.1, "required": True}
     for policy in ("global", "substituted"):
         assert jaxnv.solve(jaxnv.Problem(products, [[100, 10]]), policy).orders.tolist() == [0, 100]
 
 
-def test_a_starved_product_of_a_fixed_range_is_still_told_by_its_order():
+def test_an_understocked_product_of_a_fixed_range_is_still_told_by_its_order():
     products = {"name": ["cheap", "dear"], "price": [6, 20], "cost": 5, "walk_away": 0.1, "fixed_cost": 7}
     problem = jaxnv.Problem(products, [[100, 10]])
     plan = jaxnv.solve(problem, "substituted")
@@ -153,7 +153,7 @@ def test_one_product_needs_no_substitution_figures():
 
 
 @pytest.mark.slow
-def test_a_sorted_or_lopsided_history_does_not_mislead_the_race():
+def test_a_sorted_or_lopsided_history_does_not_mislead_the_search():
     base = random_problem(3, 6, "market-share", 512)
     demand = base.scenarios.demand[:, np.argsort(base.scenarios.demand[0])]
     demand[:, -1] *= [4, 0, 1, 0, 3, 1]

@@ -27,13 +27,13 @@ from jaxnv.solver.runtime import dispatch
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", ["market-share", "matrix"])
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 41, 52])
-def test_the_local_search_matches_the_race_of_every_assortment(seed, rule):
+def test_the_local_search_matches_the_exhaustive_one(seed, rule):
     local, every = (jaxnv.solve(varied_problem(seed, 15, rule, 1024, search=name)) for name in ("local", "exhaustive"))
     assert (local.search, every.search) == ("local", "exhaustive")
     assert local.expected_profit == pytest.approx(every.expected_profit, rel=2e-4)
 
 
-def test_a_race_in_many_blocks_finds_the_same_plan(monkeypatch):
+def test_an_exhaustive_search_in_many_blocks_finds_the_same_plan(monkeypatch):
     whole = jaxnv.solve(ma_example(25))
     monkeypatch.setattr(tuning, "BLOCK_CELLS", 6 * 8)
     assert jaxnv.solve(ma_example(25)).expected_profit == pytest.approx(whole.expected_profit, rel=1e-6)
@@ -57,7 +57,7 @@ def test_every_policy_scales_and_the_global_one_matches_add_drop(rule):
 
 
 @pytest.mark.parametrize(("count", "ticks"), [(6, 1), (6, 4), (6, 8), *((100, ticks) for ticks in (1, 8, 14, 20, 26))])
-def test_a_time_limit_at_any_point_gives_a_priced_plan_marked_as_such(count, ticks, monkeypatch):
+def test_a_time_limit_at_any_point_gives_an_evaluated_plan_marked_as_such(count, ticks, monkeypatch):
     full = jaxnv.solve(random_problem(1, count, "market-share", 256))
     monkeypatch.setattr("jaxnv.core.runtime.time", types.SimpleNamespace(monotonic=itertools.count().__next__))
     problem = random_problem(1, count, "market-share", 256, time_limit=ticks)
@@ -77,13 +77,13 @@ def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision
     problem = random_problem(1, 6, rule, 4096)
     if constrained:
         problem = problem.changed({"constraints.budget": 700, "risk": jaxnv.Risk(0.2, 0.5)})
-    # Each rung compiles for itself, so the constrained case has just one assortment to ascend.
+    # Each round compiles for itself, so the constrained case has just one assortment to ascend.
     policy = "substituted" if constrained else "global"
     with accelerator.gpu_layout(), accelerator.watching() as seen:
         on_gpu = jaxnv.solve(problem, policy)
     assert on_gpu.objective == pytest.approx(jaxnv.solve(problem, policy).objective, rel=1e-5)
     assert seen.real_rows >= 0.5
-    # Only the loop over a rung's batches has a count that XLA does not know.
+    # Only the loop over a round's batches has a count that XLA does not know.
     assert len(seen.turns) <= sum(len(arguments[3]) for arguments in seen.calls)
 
     profit = jax.jit(jax.value_and_grad(jaxnv.smooth_profit, argnums=(0, 1)))
@@ -103,11 +103,11 @@ def test_the_sellers_allocations_fit_a_small_gpu():
 
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=60), st.integers(40, 200), st.integers(1, 8))
-def test_calls_hold_whole_heats_and_share_them_evenly(sizes, room, devices):
-    heat = np.repeat(np.arange(len(sizes)), sizes)
-    slices = dispatch.split_evenly(heat, room, devices)
-    lengths = [len(heat[some]) for some in slices]
-    assert np.array_equal(np.concatenate([heat[some] for some in slices]), heat)
-    assert sum(len(set(heat[some])) for some in slices) == len(sizes)
+def test_calls_hold_whole_brackets_and_share_them_evenly(sizes, room, devices):
+    bracket = np.repeat(np.arange(len(sizes)), sizes)
+    slices = dispatch.split_evenly(bracket, room, devices)
+    lengths = [len(bracket[some]) for some in slices]
+    assert np.array_equal(np.concatenate([bracket[some] for some in slices]), bracket)
+    assert sum(len(set(bracket[some])) for some in slices) == len(sizes)
     assert len(slices) % devices == 0
-    assert max(lengths) <= min(room, len(heat) / len(slices) + max(sizes))
+    assert max(lengths) <= min(room, len(bracket) / len(slices) + max(sizes))

@@ -46,7 +46,7 @@ def assert_same(table, expected):
     pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=1e-9)
 
 
-def test_rows_are_tidy_priced_by_the_reference_and_as_good_as_scipys(swept):
+def test_rows_are_tidy_evaluated_by_the_reference_and_as_good_as_scipys(swept):
     problem = jaxnv.load(PAPER)
     fields = ["expected_profit", "assortment_size", "total_order", "status"]
     assert list(swept.columns) == [*GRID, *fields, *(f"order_{name}" for name in problem.names)]

@@ -25,7 +25,7 @@ from jaxnv.solver.schedule import Schedule
 _MEMORY = 10  # The mean of the iterates forgets all but about the last tenth of them.
 _LEAST_TAIL = 0.2  # A thinner one is a kink, which only steps that shrink can settle on.
 _STRETCHES = 5  # Progress is checked after each, and the last one holds the orders still.
-_STILL = 3e-5  # Of the total order. Moving less than this in a step is not sliding.
+_STILL = 3e-5  # Of the total order. Moving less than this in a step is not on_a_ridge.
 _PATIENCE = 20  # It stops after so many times the steps asked for.
 _CHUNKS_OF_A_LAST_RUN = 32
 _LIGHT_STEP = 16_384  # In cells. Smaller problems have sharper kinks, and can afford more steps.
@@ -104,9 +104,9 @@ def _ascend(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, 
         """So many more steps. The last stretch holds the orders at their mean, so that the allocation is theirs."""
         done, ascending, before = so_far.steps, so_far.ascending, so_far.iterate.mean_orders
         iterate = repeated(length, lambda at, old: step(done + at, old, ascending), so_far.iterate)
-        # Close substitutes at close prices make a long, gentle slope, which the orders are still sliding down.
-        sliding = jnp.abs(iterate.mean_orders - before).sum() > _STILL * length * before.sum()
-        more = ascending & ((done + length < moving) | (sliding & (done < _PATIENCE * moving)))
+        # Close substitutes at close prices make a long, gentle slope, which the orders are still on_a_ridge down.
+        on_a_ridge = jnp.abs(iterate.mean_orders - before).sum() > _STILL * length * before.sum()
+        more = ascending & ((done + length < moving) | (on_a_ridge & (done < _PATIENCE * moving)))
         return _Progress(done + length, ascending=more, unfinished=ascending, iterate=iterate)
 
     orders = jnp.clip(start.orders, start.lower, start.upper)

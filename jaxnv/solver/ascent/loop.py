@@ -1,4 +1,4 @@
-"""The one compiled program: a race, in which the candidates that survive each rung ascend further in the next.
+"""The one compiled program: successive halving, in which the candidates that survive each round ascend further in the next.
 
 Scenarios come in chunks of one size, so the working set stays in cache however many there are. On a CPU every count
 is a run-time value, and a single compilation serves each stage of a search. A GPU would have to ask the host whether
@@ -18,49 +18,49 @@ from jaxtyping import Array
 from jaxnv.smooth.objective import unit_profits_of, unsmoothed
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.climb import climb
-from jaxnv.solver.ascent.pruning import Heats, pruned
+from jaxnv.solver.ascent.pruning import Brackets, pruned
 from jaxnv.solver.ascent.task import Ends, Starts, Task, blank_scenarios, repeated, sum_over_chunks
-from jaxnv.solver.schedule import Rung, Schedule
+from jaxnv.solver.schedule import Round, Schedule
 
 _COUNTS = ("steps", "chunks_per_step", "chunks_evaluated", "steps_skipped")
 
 
 class Batching(NamedTuple):
-    """What is fixed about a rung when it is compiled."""
+    """What is fixed about a round when it is compiled."""
 
     width: int  # candidates vmapped together
     lanes: int | None = None  # chunks vmapped together
-    rung: Rung | None = None  # If it is given, then so are its counts. If not, this serves every rung.
+    round_: Round | None = None  # If it is given, then so are its counts. If not, this serves every round.
 
 
 class Entrants(NamedTuple):
     """A row for each candidate. Those after `size` are padding."""
 
     starts: Array  # the fields of `Starts`, side by side
-    heats: Heats | None  # If None, there is one rung, and nobody is dropped.
+    brackets: Brackets | None  # If None, there is one round, and nobody is dropped.
     size: Any
 
 
 class Results(NamedTuple):
     ends: Array  # the fields of `Ends`, side by side
-    queue: Array  # rows, of which the first `size` are still in the race
+    queue: Array  # rows, of which the first `size` are still running
     size: Array
 
 
 def ascend(
     tasks: Task,
     entrants: Entrants,
-    rungs: Array,
+    rounds: Array,
     batchings: tuple[Batching, ...],
     optimizer: optax.GradientTransformation | None,
 ) -> Results:
-    """Race the entrants through the `rungs`, a table with a row of `as_numbers` for each.
+    """Run the entrants through the `rounds`, a table with a row of `as_numbers` for each.
 
     Fields go side by side in one array, as XLA would compile a kernel for each operation on each.
     """
     rows, size = len(entrants.starts), dimensions_of(tasks)
 
-    def one_rung(rung: Rung, batching: Batching, before: Results) -> Results:
+    def one_round(round_: Round, batching: Batching, before: Results) -> Results:
         width = batching.width
 
         def one_candidate(row: Array) -> Array:
@@ -68,8 +68,8 @@ def ascend(
             start, end = starts_in(start, size), ends_in(end, size)
             problem = None if tasks.chunks.problem is None else start.problem.astype("int32")
             start = start._replace(orders=end.orders, multipliers=end.multipliers, problem=problem)
-            new = _ascended(tasks, rung.schedule, batching.lanes, optimizer, start)
-            return jnp.hstack(new._replace(rungs_run=end.rungs_run + 1))
+            new = _ascended(tasks, round_.schedule, batching.lanes, optimizer, start)
+            return jnp.hstack(new._replace(rounds_run=end.rounds_run + 1))
 
         # Under vmap, a line search's branches would copy every scenario for every candidate.
         in_turn = _searches_lines(optimizer) or width == 1
@@ -85,16 +85,16 @@ def ascend(
         )
 
         def survivors() -> tuple[Array, Array]:
-            """They move to the front, so that the batches are full however few of them each heat has."""
-            assert entrants.heats is not None
+            """They move to the front, so that the batches are full however few of them each bracket has."""
+            assert entrants.brackets is not None
             standing = ends_in(ends, size)
-            running = standing.rungs_run == standing.rungs_run[before.queue[0]]
-            order, goes_on = pruned(standing, running & (before.size > 0), entrants.heats, rung)
+            running = standing.rounds_run == standing.rounds_run[before.queue[0]]
+            order, goes_on = pruned(standing, running & (before.size > 0), entrants.brackets, round_)
             return jax.lax.sort((~goes_on, order.astype("int32")), num_keys=1)[1], goes_on.sum(
                 keepdims=True, dtype="int32"
             )
 
-        prunes = batching.rung is not None and batching.rung.prunes
+        prunes = batching.round_ is not None and batching.round_.prunes
         return Results(ends, *(survivors() if prunes else before[1:]))
 
     # Orders and multipliers come first in both, and the rest of the ends begin at zero.
@@ -102,7 +102,7 @@ def ascend(
     ends = jnp.pad(entrants.starts[:, : sum(size)], ((0, 0), (0, blank)))
     results = Results(ends, jnp.arange(rows, dtype="int32"), entrants.size)
     for at, batching in enumerate(batchings):
-        results = one_rung(_from_numbers(rungs[at], batching.rung), batching, results)
+        results = one_round(_from_numbers(rounds[at], batching.round_), batching, results)
     return results
 
 
@@ -130,24 +130,24 @@ def _split(array: Any, widths: tuple[int, ...]) -> list[Any]:
     return [array[..., end - width : end] for width, end in zip(widths, itertools.accumulate(widths), strict=True)]
 
 
-def as_numbers(rung: Rung) -> list[float]:
-    return [*rung.schedule, *rung[1:]]
+def as_numbers(round_: Round) -> list[float]:
+    return [*round_.schedule, *round_[1:]]
 
 
-def counts_of(rung: Rung) -> Rung:
-    """The rung without the numbers that can change with no new compilation."""
-    counts = Schedule(**{name: int(getattr(rung.schedule, name)) for name in _COUNTS})
-    return Rung(counts, slack=0.0) if rung.prunes else Rung(counts)
+def counts_of(round_: Round) -> Round:
+    """The round without the numbers that can change with no new compilation."""
+    counts = Schedule(**{name: int(getattr(round_.schedule, name)) for name in _COUNTS})
+    return Round(counts, slack=0.0) if round_.prunes else Round(counts)
 
 
-def _from_numbers(numbers: Array, known: Rung | None = None) -> Rung:
+def _from_numbers(numbers: Array, known: Round | None = None) -> Round:
     *own, slack, least, most = jnp.unstack(numbers)
     schedule = Schedule._make(own)
     if known is None:
         counts = {name: getattr(schedule, name).astype("int32") for name in _COUNTS}
     else:
         counts = {name: getattr(known.schedule, name) for name in _COUNTS}
-    return Rung._make((schedule._replace(**counts), slack, least, most))
+    return Round._make((schedule._replace(**counts), slack, least, most))
 
 
 def _rows_of(tree: Any, rows: Array) -> Any:

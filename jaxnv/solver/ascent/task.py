@@ -47,7 +47,7 @@ class Starts(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Where a candidate stood after the last rung that it ran in."""
+    """Where a candidate stood after the last round that it ran in."""
 
     orders: Float[Array, "*batch products"]
     multipliers: Float[Array, "*batch resources"]
@@ -56,7 +56,7 @@ class Ends(NamedTuple):
     profit: Float[Array, "*batch"]
     profit_scale: Float[Array, "*batch"]
     residual: Float[Array, "*batch"]
-    rungs_run: Any
+    rounds_run: Any
 
 
 class Ascent(NamedTuple):

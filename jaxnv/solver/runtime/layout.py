@@ -9,7 +9,7 @@ import jax
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.loop import Batching, counts_of
 from jaxnv.solver.runtime.devices import cores
-from jaxnv.solver.schedule import Rung
+from jaxnv.solver.schedule import Round
 
 
 class Size(NamedTuple):
@@ -34,26 +34,28 @@ class Layout:
     chunks_at_once: int | None = None
 
     @property
-    def runs_races(self) -> bool:
-        """Whether a call runs every rung and prunes between them, which spares an accelerator its trips to the host."""
+    def prunes_on_device(self) -> bool:
+        """Whether a call runs every round and prunes between them, which spares an accelerator its trips to the host."""
         return self.chunks_at_once is not None
 
-    def shapes(self, rungs: Sequence[Rung], rows: int, heats: int) -> tuple[int, tuple[Batching, ...]]:
-        """The rows that a call has room for, and how each rung is batched.
+    def shapes(self, rounds: Sequence[Round], rows: int, brackets: int) -> tuple[int, tuple[Batching, ...]]:
+        """The rows that a call has room for, and how each round is batched.
 
         An accelerator's are sized to the work, in powers of two. No batch is wider than twice the candidates that are
-        sure to be in its rung, so at least half of its rows do real work.
+        sure to be in its round, so at least half of its rows do real work.
         """
-        if self.chunks_at_once is None or any(rung.schedule.steps_skipped for rung in rungs):
+        if self.chunks_at_once is None or any(round_.schedule.steps_skipped for round_ in rounds):
             return self.capacity, (Batching(self.batch),)
         room = sure = _power_above(rows)
         batchings = []
-        for rung in rungs:
-            chunks = max(rung.schedule.chunks_per_step * (rung.schedule.steps > 0), rung.schedule.chunks_evaluated)
+        for round_ in rounds:
+            chunks = max(
+                round_.schedule.chunks_per_step * (round_.schedule.steps > 0), round_.schedule.chunks_evaluated
+            )
             lanes = min(chunks, self.chunks_at_once)
             width = min(sure, self.batch, _power_below(self.chunks_at_once // lanes))
-            batchings.append(Batching(width, lanes, counts_of(rung)))
-            sure = min(sure, _power_above(heats * min(rung.least, rung.most))) if rung.prunes else sure
+            batchings.append(Batching(width, lanes, counts_of(round_)))
+            sure = min(sure, _power_above(brackets * min(round_.least, round_.most))) if round_.prunes else sure
         return room, tuple(batchings)
 
 

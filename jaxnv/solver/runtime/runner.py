@@ -10,9 +10,9 @@ import numpy as np
 from jaxnv.core.runtime import Runtime
 from jaxnv.solver.ascent.task import Task
 from jaxnv.solver.runtime.devices import workers
-from jaxnv.solver.runtime.dispatch import Raced, Rows, ascend_rows, compile_once, placed, split_evenly
+from jaxnv.solver.runtime.dispatch import Rows, Survivors, ascend_rows, compile_once, placed, split_evenly
 from jaxnv.solver.runtime.layout import Layout
-from jaxnv.solver.schedule import Rung, Schedule
+from jaxnv.solver.schedule import Round, Schedule
 
 _CELLS_FOR_A_THREAD = 400_000  # Less work than this is not worth handing to another thread.
 _CELLS_PER_CALL = 5e7  # About a tenth of a second, so that the clock and the progress bar are consulted often.
@@ -28,30 +28,30 @@ class Runner:
         runtime.clock.report("Compiling", 0, 1)
         compile_once(self._task, layout, runtime)
 
-    def ascend(self, rows: Rows, rungs: Sequence[Rung], stage: str, finishing: bool) -> Iterator[Raced]:
+    def ascend(self, rows: Rows, rounds: Sequence[Round], stage: str, finishing: bool) -> Iterator[Survivors]:
         """The survivors among the rows that time allows for, a call at a time. If `finishing`, time allows for all."""
-        layout, clock, count, devices = self._layout, self._runtime.clock, len(rows.heat), len(self._runtime.devices)
-        if layout.runs_races or devices > 1:
-            shards = split_evenly(rows.heat, layout.capacity, devices)
+        layout, clock, count, devices = self._layout, self._runtime.clock, len(rows.bracket), len(self._runtime.devices)
+        if layout.prunes_on_device or devices > 1:
+            shards = split_evenly(rows.bracket, layout.capacity, devices)
         else:
-            room = self._rows_in_a_call(count, rungs[0].schedule)
+            room = self._rows_in_a_call(count, rounds[0].schedule)
             shards = [slice(at, at + room) for at in range(0, count, room)]
 
-        def call(some: Sequence[slice]) -> Raced | None:
+        def call(some: Sequence[slice]) -> Survivors | None:
             parts = [rows.part(shard) for shard in some]
             if finishing or clock.remaining == np.inf:
-                return self._call(parts, rungs)
+                return self._call(parts, rounds)
             if clock.expired():
                 return None
-            return self._call(parts, rungs) if layout.runs_races else self._timed(parts, rungs[0].schedule)
+            return self._call(parts, rounds) if layout.prunes_on_device else self._timed(parts, rounds[0].schedule)
 
         calls = [shards[at : at + devices] for at in range(0, len(shards), devices)]
         clock.report(stage, 0, count)
         results = (workers(layout.threads).map if min(len(calls), layout.threads) > 1 else map)(call, calls)
-        for some, raced in zip(calls, results, strict=True):
+        for some, survivors in zip(calls, results, strict=True):
             clock.report(stage, min(some[-1].stop, count), count)
-            if raced is not None:
-                yield raced._replace(rows=raced.rows + some[0].start)
+            if survivors is not None:
+                yield survivors._replace(rows=survivors.rows + some[0].start)
 
     def _rows_in_a_call(self, count: int, schedule: Schedule) -> int:
         layout, cells = self._layout, schedule.passes * self._cells_per_pass
@@ -59,18 +59,18 @@ class Runner:
         batches = min(-(-count // (layout.batch * threads)), int(_CELLS_PER_CALL // (layout.batch * cells)))
         return min(layout.capacity, layout.batch * max(batches, 1))
 
-    def _call(self, shards: Sequence[Rows], rungs: Sequence[Rung]) -> Raced:
-        return ascend_rows(self._task, shards, rungs, self._runtime.optimizer, self._layout, self._runtime.devices)
+    def _call(self, shards: Sequence[Rows], rounds: Sequence[Round]) -> Survivors:
+        return ascend_rows(self._task, shards, rounds, self._runtime.optimizer, self._layout, self._runtime.devices)
 
-    def _timed(self, shards: Sequence[Rows], schedule: Schedule) -> Raced:
+    def _timed(self, shards: Sequence[Rows], schedule: Schedule) -> Survivors:
         """One call, with fewer steps if all of them would run past the limit."""
-        batches, clock = -(-len(shards[0].heat) // self._layout.batch), self._runtime.clock
+        batches, clock = -(-len(shards[0].bracket) // self._layout.batch), self._runtime.clock
         if self._seconds_per_pass * batches * schedule.passes > clock.remaining:
             affordable = clock.remaining / (self._seconds_per_pass * batches)
             steps = int((affordable - schedule.chunks_evaluated) // schedule.chunks_per_step)
             schedule, clock.cut_short = schedule._replace(steps=max(steps, 0)), True
         began = time.monotonic()
-        ends = self._call(shards, [Rung(schedule)])
+        ends = self._call(shards, [Round(schedule)])
         if (seconds := time.monotonic() - began) > _SHORTEST_TIMING:
             self._seconds_per_pass = seconds / (batches * schedule.passes)
         return ends

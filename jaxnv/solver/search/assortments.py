@@ -14,23 +14,23 @@ from jaxnv.core.instance import Job
 from jaxnv.core.plan import Found
 from jaxnv.core.runtime import Runtime
 from jaxnv.solver import tuning
-from jaxnv.solver.schedule import Rung
+from jaxnv.solver.schedule import Round
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
-from jaxnv.solver.search.exhaustive import after_restarts, race_every_assortment, varied_in
+from jaxnv.solver.search.exhaustive import after_restarts, search_every_assortment, varied_in
 from jaxnv.solver.search.finish import finish
 from jaxnv.solver.search.local import LocalSearch
 from jaxnv.solver.search.moves import flippable
 from jaxnv.solver.search.stack import Stack
 from jaxnv.solver.search.top_ups import with_top_ups
-from jaxnv.solver.tuning import FAIR, FINE, GLANCE, ROUGH, THRIFTY
+from jaxnv.solver.tuning import FAIR, FINE, FIRST_LOOK, QUICK_ROUNDS, ROUGH
 
 
 class _Route(NamedTuple):
     """How a stack is searched. Stacks of one route and one shape go through the compiled ascent together."""
 
     name: str
-    rungs: tuple[Rung, ...] = ()
+    rounds: tuple[Round, ...] = ()
     screened: bool = False
     subsets: int = 0
     traits: Hashable = None  # whatever else the stages branch on
@@ -71,7 +71,7 @@ def _best(jobs: Sequence[Job], runtime: Runtime) -> list[list[Found]]:
 def _route(stack: Stack) -> _Route:
     """A concave objective with nothing to choose needs only an ascent.
 
-    Otherwise few products allow a race of every assortment, and many need the local search.
+    Otherwise few products allow successive halving over every assortment, and many need the local search.
     """
     instance, feasible, traits, settings = (
         stack.instance,
@@ -90,24 +90,26 @@ def _route(stack: Stack) -> _Route:
         tuning.LEADERS_FOR_PACKS if feasible.has_packs else tuning.LEADERS,
     )
     if traits.pairwise:
-        rungs = (*THRIFTY[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE), most=kept))
-        return _Route("exhaustive", rungs, False, subsets, shared)
-    # A race has less to spare if the surface is smooth and the starts are known to be good.
+        rounds = (*QUICK_ROUNDS[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE), most=kept))
+        return _Route("exhaustive", rounds, False, subsets, shared)
+    # Fewer candidates need to be kept if the surface is smooth and the starts are known to be good.
     if stack.is_smooth and settings.effort == 1 and settings.search == "auto" and stack.rounds_easily:
         # Once constraints or risk have moved them, the surrogate's starts are too rough to be judged as they stand.
         if feasible.constrains or instance.risk is not None:
-            return _Route("exhaustive", THRIFTY, False, subsets, shared)
-        first = tuning.THRIFTY_GLANCE
+            return _Route("exhaustive", QUICK_ROUNDS, False, subsets, shared)
+        first = tuning.QUICK_FIRST_LOOK
         first = first._replace(least=max(first.least, 2 ** int(stack.choices.free.sum()) // tuning.ONE_IN_A_GLANCE))
-        return _Route("exhaustive", (first, *THRIFTY), True, subsets, shared)
-    rungs = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept, most=kept))
-    return _Route("exhaustive", rungs if stack.surrogate.is_measured else (GLANCE, *rungs), False, subsets, shared)
+        return _Route("exhaustive", (first, *QUICK_ROUNDS), True, subsets, shared)
+    rounds = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept, most=kept))
+    return _Route(
+        "exhaustive", rounds if stack.surrogate.is_measured else (FIRST_LOOK, *rounds), False, subsets, shared
+    )
 
 
 def _searched(engine: Engine, route: _Route) -> list[Found]:
     if route.name == "exhaustive":
-        raced = race_every_assortment(engine, route.rungs, route.screened)
-        return finish(engine, _improved(engine, raced), raced)
+        survivors = search_every_assortment(engine, route.rounds, route.screened)
+        return finish(engine, _improved(engine, survivors), survivors)
     plans = []
     for one in map(engine.only, range(len(engine))):
         if route.name == "local":

@@ -15,7 +15,7 @@ from jaxnv.solver import tuning
 from jaxnv.solver.ascent.task import Starts, for_optimizer
 from jaxnv.solver.runtime.dispatch import Rows
 from jaxnv.solver.runtime.runner import Runner
-from jaxnv.solver.schedule import Rung, Schedule
+from jaxnv.solver.schedule import Round, Schedule
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.measured import refuse_failure
 from jaxnv.solver.search.stack import Stack
@@ -145,14 +145,14 @@ class Engine:
         if not self.surrogate.is_measured or self.own_ascent is not None:
             return candidates
         reached, rows, stride = Candidates.joined(candidates), np.arange(len(candidates)), 1.0
-        for _ in range(tuning.MOST_JOURNEYS):
+        for _ in range(tuning.MOST_APPROACHES):
             if not len(rows):
                 break
-            before, longer = reached[rows], {"first_step": stride * tuning.TRAVEL.first_step}
-            after = self.run(before, tuning.TRAVEL._replace(**longer), stage)
+            before, longer = reached[rows], {"first_step": stride * tuning.APPROACH.first_step}
+            after = self.run(before, tuning.APPROACH._replace(**longer), stage)
             covered = np.abs(after.orders - before.orders) / self.surrogate.demand_scale(before.stocked, before.orders)
             reached.orders[rows], reached.multipliers[rows] = after.orders, after.multipliers
-            rows, stride = rows[(covered > stride * tuning.STILL_TRAVELLING).any(axis=1)], min(2 * stride, 8.0)
+            rows, stride = rows[(covered > stride * tuning.STILL_APPROACHING).any(axis=1)], min(2 * stride, 8.0)
         return reached
 
     def run(
@@ -175,42 +175,42 @@ class Engine:
     ) -> Candidates:
         """`run`, for a schedule that has been `fitted`."""
         alone = np.arange(len(candidates))
-        return self._through([Rung(schedule)], candidates, alone, np.ones_like(alone), stage, held, finishing)
+        return self._through([Round(schedule)], candidates, alone, np.ones_like(alone), stage, held, finishing)
 
-    def race(self, candidates: Candidates, rungs: Sequence[Rung], stage: str) -> Candidates:
-        """Those that survive all of these rungs, which run as one compiled program.
+    def halve_on_device(self, candidates: Candidates, rounds: Sequence[Round], stage: str) -> Candidates:
+        """Those that survive all of these rounds, which run as one compiled program.
 
-        A problem with more candidates than a call holds has several heats, which take its candidates in turn.
+        A problem with more candidates than a call holds has several brackets, which take its candidates in turn.
         """
         order = np.argsort(candidates.problem, kind="stable")
         candidates = candidates[order] if (np.diff(order) < 0).any() else candidates
         first, end = (np.searchsorted(candidates.problem, candidates.problem, side) for side in ("left", "right"))
         shares = -(-(end - first) // self.layout.capacity)
-        heat = first + (np.arange(len(candidates)) - first) % shares
+        bracket = first + (np.arange(len(candidates)) - first) % shares
         if (shares > 1).any():
-            order = np.argsort(heat, kind="stable")
-            candidates, heat = candidates[order], heat[order]
-        fitted = [rung._replace(schedule=self.fitted(rung.schedule)) for rung in rungs]
-        return self._through(fitted, candidates, heat, shares, stage, None, finishing=False)
+            order = np.argsort(bracket, kind="stable")
+            candidates, bracket = candidates[order], bracket[order]
+        fitted = [round_._replace(schedule=self.fitted(round_.schedule)) for round_ in rounds]
+        return self._through(fitted, candidates, bracket, shares, stage, None, finishing=False)
 
     def _through(
         self,
-        rungs: Sequence[Rung],
+        rounds: Sequence[Round],
         candidates: Candidates,
-        heat: np.ndarray,
+        bracket: np.ndarray,
         shares: np.ndarray,
         stage: str,
         held: np.ndarray | None,
         finishing: bool,
     ) -> Candidates:
-        rows = Rows(self.in_units(candidates, held), heat, shares)
-        reached = list(self._runner.ascend(rows, rungs, stage, finishing))
+        rows = Rows(self.in_units(candidates, held), bracket, shares)
+        reached = list(self._runner.ascend(rows, rounds, stage, finishing))
         for numbers, ends in reached:
             for row in np.flatnonzero(~np.isfinite(ends.profit))[:1]:
                 stack = self.only(candidates.problem[numbers[row]]).stack
                 refuse_failure(stack.instance, candidates.stocked[numbers[row]], ends.orders[row] * stack.quantity)
         # Where nobody is dropped every row comes back, whether or not there was time for it.
-        prunes = bool(reached) and any(rung.prunes for rung in rungs)
+        prunes = bool(reached) and any(round_.prunes for round_ in rounds)
         kept = np.concatenate([numbers for numbers, _ in reached]) if prunes else np.arange(len(candidates))
         run = Candidates.joined(candidates[kept] if prunes else candidates)
         run = dataclasses.replace(run, deviations=np.zeros((len(run), tuning.BATCH_MEANS)))

@@ -1,4 +1,4 @@
-"""The race of every assortment, and the restarts that follow it, for a whole batch at once."""
+"""Successive halving over every assortment, and the restarts that follow it, for a whole batch at once."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,17 +9,17 @@ from jaxnv import limits
 from jaxnv.core.choices import subsets
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.pruning import margins_of_error
-from jaxnv.solver.schedule import Rung
+from jaxnv.solver.schedule import Round
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.halving import successive_halving
 from jaxnv.solver.search.moves import Neighbourhood, flippable
-from jaxnv.solver.search.race import race
 from jaxnv.solver.search.stack import Stack
 from jaxnv.solver.search.surrogate import Surrogate
-from jaxnv.solver.tuning import THRIFTY
+from jaxnv.solver.tuning import QUICK_ROUNDS
 
 
-def race_every_assortment(engine: Engine, rungs: Sequence[Rung], screened: bool) -> Candidates:
+def search_every_assortment(engine: Engine, rounds: Sequence[Round], screened: bool) -> Candidates:
     """Each problem's leaders among all the subsets of its varied products, taken a block of subsets at a time.
 
     If `screened`, those that the surrogate finds far behind do not enter.
@@ -29,17 +29,17 @@ def race_every_assortment(engine: Engine, rungs: Sequence[Rung], screened: bool)
     for number in range(blocks):
         if number and engine.clock.expired():
             break
-        stage = "Racing assortments" + (f", part {number + 1} of {blocks}" if blocks > 1 else "")
+        stage = "Comparing assortments" + (f", part {number + 1} of {blocks}" if blocks > 1 else "")
         codes = np.arange(number * block, (number + 1) * block)
         starts = engine.by_stack(partial(_entrants, codes=codes, screened=screened, stage=stage), leaders)
         if number:
-            starts = Candidates.joined(leaders, race(engine, starts, rungs[:-1], stage))
-        leaders = race(engine, starts, rungs[-1:] if number else rungs, stage)
+            starts = Candidates.joined(leaders, successive_halving(engine, starts, rounds[:-1], stage))
+        leaders = successive_halving(engine, starts, rounds[-1:] if number else rounds, stage)
         if not np.isfinite(leaders.profit).any():  # Time ran out first, so only the surrogate can rank them.
             values = [engine.surrogate.of(at).value(leaders.of(at).stocked) for at in np.unique(leaders.problem)]
             leaders = leaders[np.argsort(leaders.problem, kind="stable")]
             leaders = leaders[np.lexsort((-np.concatenate(values), leaders.problem))]
-        leaders = leaders[leaders.ranks() < rungs[-1].most]
+        leaders = leaders[leaders.ranks() < rounds[-1].most]
     return leaders
 
 
@@ -57,7 +57,7 @@ def _entrants(engine: Engine, leaders: Candidates, codes: np.ndarray, screened: 
     every = every if len(every) else choices.fallback[None]
     enters = ~varied @ (every != choices.pinned).T == 0
     if len(every) > tuning.LEAST_SCREENED:
-        # The surrogate knows little of an under-stocked product, so it screens no race that has those.
+        # The surrogate knows little of an under-stocked product, so it screens no problem that has those.
         ranked = [
             _best_first(
                 engine.surrogate.of(at), every[enters[at]], screened and not (varied[at] & choices.pinned).any()
@@ -68,11 +68,11 @@ def _entrants(engine: Engine, leaders: Candidates, codes: np.ndarray, screened: 
     else:
         problem, assortment = np.nonzero(enters)
         served = every[assortment]
-    # The leaders so far run again from scratch, to set a pace that is fair at every rung.
+    # The leaders so far run again from scratch, to set a pace that is fair at every round.
     served, problem = np.vstack([served, leaders.stocked & (leaders.orders > 0)]), np.append(problem, leaders.problem)
     stocked = served | choices.pinned
     if engine.surrogate.empty_shelf_may_pay:
-        # Elsewhere a starved product is near a left-out one, which is in the race already.
+        # Elsewhere a under-stocked product is near a left-out one, which is a candidate already.
         fewer = served & engine.surrogate.of(problem).worth_serving(stocked)
         differs = (fewer != served).any(axis=1)
         served, stocked = np.vstack([served, fewer[differs]]), np.vstack([stocked, stocked[differs]])
@@ -91,7 +91,7 @@ def _best_first(surrogate: Surrogate, served: np.ndarray, screened: bool) -> np.
 
 
 def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.ndarray]:
-    """A race leaves each assortment in one optimum of its orders, so its leaders are restarted towards the others.
+    """Successive halving leaves each assortment in one optimum of its orders, so its leaders are restarted towards the others.
 
     This gives the leaders afterwards, and the problems whose best plan that changed.
     """
@@ -108,18 +108,18 @@ def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.
         return leaders, near.problem
 
     again = np.isin(leaders.problem, near.problem)
-    raced = race(engine, Candidates.joined(leaders[again], near), THRIFTY[1:], stage)
+    survivors = successive_halving(engine, Candidates.joined(leaders[again], near), QUICK_ROUNDS[1:], stage)
     if engine.clock.cut_short:
         return leaders, near.problem[:0]
-    then, now = best[np.isin(best.problem, near.problem)], raced[raced.ranks() == 0]
+    then, now = best[np.isin(best.problem, near.problem)], survivors[survivors.ranks() == 0]
     gained = now.problem[now.profit > then.profit + tuning.POLISH_GAIN * then.profit_scale]
     # Where a restart won by less than polishing might gain, both go on to be polished.
-    return Candidates.merged(leaders[~again], raced), gained
+    return Candidates.merged(leaders[~again], survivors), gained
 
 
 def _restarts(engine: Engine, leaders: Candidates) -> Candidates:
     choices, surrogate, feasible = engine.choices, engine.surrogate, engine.feasible
-    tried = leaders[np.atleast_2d(surrogate.starvable)[leaders.problem].any(axis=1)]
+    tried = leaders[np.atleast_2d(surrogate.may_understock)[leaders.problem].any(axis=1)]
     if not len(tried := tried[tried.ranks() < tuning.LEADERS_RESTARTED]):
         return tried
     moves, plans = Neighbourhood(tried, choices, surrogate, feasible, paired=True).restarts(with_pinned=True)

@@ -6,16 +6,16 @@ from jaxnv.core.choices import Choices
 from jaxnv.core.evaluator import BLUR, TOLERANCE, Surroundings
 from jaxnv.core.plan import Found
 from jaxnv.solver import tuning
-from jaxnv.solver.schedule import Rung, Schedule
+from jaxnv.solver.schedule import Round, Schedule
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.exchanges import exchanged
+from jaxnv.solver.search.halving import contenders, successive_halving
 from jaxnv.solver.search.judge import objectives
 from jaxnv.solver.search.kinks import onto_kinks
 from jaxnv.solver.search.packs import PackSearch
 from jaxnv.solver.search.peaks import on_higher_peaks
-from jaxnv.solver.search.race import contenders, race
-from jaxnv.solver.search.shake import shake
+from jaxnv.solver.search.perturbation import after_perturbing
 
 
 def finish(engine: Engine, leaders: Candidates, *also_ran: Candidates) -> list[Found]:
@@ -25,7 +25,7 @@ def finish(engine: Engine, leaders: Candidates, *also_ran: Candidates) -> list[F
         return [finish(engine.only(at), *(each.of(at) for each in groups))[0] for at in range(len(engine))]
     rng = engine.instance.settings.rng()
     if engine.coarse and not engine.traits.pairwise:
-        leaders = shake(engine, leaders, rng)
+        leaders = after_perturbing(engine, leaders, rng)
     if engine.feasible.has_packs:
         leaders = Candidates.joined(leaders, *also_ran).one_for_each_assortment()
     leaders = engine.by_stack(_allowed, leaders)
@@ -44,7 +44,7 @@ def finish(engine: Engine, leaders: Candidates, *also_ran: Candidates) -> list[F
 
 
 def _allowed(engine: Engine, leaders: Candidates) -> Candidates:
-    """The race only estimates what fill rates need, so a leader may yet turn out to be forbidden."""
+    """The search only estimates what fill rates need, so a leader may yet turn out to be forbidden."""
     if engine.feasible.constrains and not len(leaders := leaders[engine.feasible.allows(leaders.stocked)]):
         return engine.starts(engine.choices.fallback[None], engine.choices.fallback[None], "Polishing")
     return leaders
@@ -59,14 +59,14 @@ def _polished_by_slopes(engine: Engine, finalists: Candidates) -> tuple[dict[int
     if not engine.is_smooth or has_limits or engine.traits.pairwise or engine.optimizer is not None:
         return {}, finalists
     sees_all = engine.chunks <= tuning.BRIEF_POLISH.chunks_per_step
-    polish = [Rung(tuning.BRIEF_POLISH)] * (not sees_all) + [
-        Rung(tuning.BRIEF_POLISH if sees_all else tuning.LAST_LOOK, 0.0, most=1)
+    polish = [Round(tuning.BRIEF_POLISH)] * (not sees_all) + [
+        Round(tuning.BRIEF_POLISH if sees_all else tuning.LAST_LOOK, 0.0, most=1)
     ]
-    best = race(engine, finalists, polish, "Polishing")
+    best = successive_halving(engine, finalists, polish, "Polishing")
     for _ in range(tuning.POLISH_ATTEMPTS):
-        if (sliding := best.residual > tuning.STILL_SLIDING).any() and not engine.clock.cut_short:
-            further = race(engine, best[sliding], [Rung(tuning.ALONG_A_RIDGE), *polish], "Polishing")
-            best = Candidates.merged(best[~sliding], further)
+        if (on_a_ridge := best.residual > tuning.RIDGE_SLOPE).any() and not engine.clock.cut_short:
+            further = successive_halving(engine, best[on_a_ridge], [Round(tuning.ALONG_A_RIDGE), *polish], "Polishing")
+            best = Candidates.merged(best[~on_a_ridge], further)
     is_empty = best.stocked & (best.orders <= 2 * BLUR * engine.demand_scale(best))
     level = best[is_level := (best.residual <= TOLERANCE / 2) & ~is_empty.any(axis=1)]
     plans = (Found(*plan, converged=True) for plan in zip(level.stocked, level.orders, level.multipliers, strict=True))
@@ -117,9 +117,11 @@ def _checked(engine: Engine, plans: Candidates, run: Candidates, held: np.ndarra
         engine.clock.report("Checking exactly", 0, 1)
         converged = engine.instance.evaluator(stocked).is_stationary(orders, around)
         # A step on only some of the scenarios has that sample's slope too.
-        level = tuning.STILL_SLIDING * (1 + (engine.chunks > schedule.chunks_per_step))
-        sliding = engine.is_smooth and not attempt and not multipliers.any() and run.residual[best % len(run)] > level
-        if (converged and not sliding) or engine.clock.expired():
+        level = tuning.RIDGE_SLOPE * (1 + (engine.chunks > schedule.chunks_per_step))
+        on_a_ridge = (
+            engine.is_smooth and not attempt and not multipliers.any() and run.residual[best % len(run)] > level
+        )
+        if (converged and not on_a_ridge) or engine.clock.expired():
             break
         plans = Candidates.unevaluated(stocked[None], orders[None], multipliers[None])
         schedule = schedule._replace(

@@ -1,4 +1,4 @@
-"""How the last few plans of a search are told apart, to more digits than the race needs.
+"""How the last few plans of a search are told apart, to more digits than successive halving needs.
 
 That is by the model's evaluator if it is quick, and else by the compiled profit without its smoothing.
 """

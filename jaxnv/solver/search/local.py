@@ -5,9 +5,9 @@ import numpy as np
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.halving import contenders, distinct, successive_halving
 from jaxnv.solver.search.moves import KEEP, Neighbourhood, flippable
-from jaxnv.solver.search.patches import PatchPricer, has_patches
-from jaxnv.solver.search.race import contenders, distinct, race
+from jaxnv.solver.search.patches import PatchEvaluator, has_patches
 from jaxnv.solver.search.starts import surrogate_starts
 from jaxnv.solver.tuning import FAIR, FINE, ROUGH
 
@@ -27,7 +27,7 @@ class LocalSearch:
     def search(self) -> Candidates:
         """Improve the best of many starts. Returns the plans reached, best first."""
         starts = surrogate_starts(self._engine, self._choices, tuning.STARTS * self._effort, self._rng)
-        candidates = race(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
+        candidates = successive_halving(self._engine, starts, [ROUGH._replace(least=len(starts))], "Choosing starts")
         if self._engine.surrogate.is_measured or candidates.stocked[0].sum() > tuning.LARGE_ASSORTMENT:
             near = candidates.gains_over(0) >= -tuning.HOPELESS_START * candidates.profit_scale.max()
             candidates = candidates[near] if near.any() else candidates
@@ -40,7 +40,7 @@ class LocalSearch:
         return self._improve(candidates, tuning.CHAINS * self._effort // fewer)
 
     def refine(self, candidates: Candidates) -> Candidates:
-        """Improve the leaders of a race of every assortment, which has tried all that a chain could reach."""
+        """Improve the leaders of an exhaustive search, which has tried all that a chain could reach."""
         return self._improve(candidates, chains=0)
 
     def _improve(self, candidates: Candidates, chains: int) -> Candidates:
@@ -64,10 +64,10 @@ class LocalSearch:
         candidates = distinct(self._engine, Candidates.joined(*reached, also_ran))
         if len(candidates) == 1 and not self._has_patches:
             return candidates
-        return race(self._engine, candidates, [FINE], "Comparing plans")
+        return successive_halving(self._engine, candidates, [FINE], "Comparing plans")
 
     def _descend(self, plan: Candidates, chains: int) -> Candidates:
-        plan, gained = race(self._engine, plan, [FAIR], "Improving"), False
+        plan, gained = successive_halving(self._engine, plan, [FAIR], "Improving"), False
         for number in range(1, tuning.MOST_ROUNDS + 1):
             around = Neighbourhood(plan, self._choices, self._engine.surrogate, self._engine.feasible)
             key = plan.stocked.tobytes() + around.served.tobytes()
@@ -93,8 +93,8 @@ class LocalSearch:
         engine, (products, flip_gains) = self._engine, around.worth_flipping(tuning.MOST_FLIPS * self._effort)
         restarts = self._rng.permutation(around.restarts()[0])[: 4 * self._shortlist if around.is_large else None]
         moves = np.vstack([around.flips(products), restarts])
-        pricer = PatchPricer(engine, plan) if around.is_large and self._has_patches else None
-        tried, gains = self._try(around, moves, stage, pricer)
+        patches = PatchEvaluator(engine, plan) if around.is_large and self._has_patches else None
+        tried, gains = self._try(around, moves, stage, patches)
         if engine.clock.cut_short:
             return plan, False
         if most_chains or engine.surrogate.empty_shelf_may_pay:
@@ -103,13 +103,13 @@ class LocalSearch:
             chains = around.chains(flip_gains, seeds, least=self._shortlist, most=most_chains)
             chains = np.vstack([chains, around.swaps(flip_gains, tried[: len(products)])])
             chains = chains[around.allows(chains)]
-            tried_chains, chain_gains = self._try(around, chains, stage, pricer)
+            tried_chains, chain_gains = self._try(around, chains, stage, patches)
             moves, gains = np.vstack([moves, chains]), np.concatenate([gains, chain_gains])
             tried = Candidates.joined(tried, tried_chains)
 
         # A flip that the constraints forbid was tried only to rank the chains and swaps that it is part of.
         allowed = around.allows(moves)
-        trusted = pricer is not None and pricer.is_trusted
+        trusted = patches is not None and patches.is_trusted
         if around.is_large:
             allowed &= gains > (0 if trusted else -tuning.TRIAL_ERROR * plan.profit_scale[0] / plan.stocked.sum())
             # If all the moves together could not pay, neither can another round.
@@ -136,7 +136,7 @@ class LocalSearch:
         return final[[best if gained else 0]], gained or bool(unsettled.any())
 
     def _try(
-        self, around: Neighbourhood, moves: np.ndarray, stage: str, pricer: PatchPricer | None
+        self, around: Neighbourhood, moves: np.ndarray, stage: str, patches: PatchEvaluator | None
     ) -> tuple[Candidates, np.ndarray]:
         """Each move's plan, and its gain over making no move. Both take the same steps, so their noise cancels.
 
@@ -146,10 +146,10 @@ class LocalSearch:
         moves = np.vstack([np.full((1, moves.shape[1]), KEEP, np.int8), moves])
         candidates = engine.within_reach(around.after(moves), stage)
         gains, promising = np.zeros(len(moves)), np.ones(len(moves), bool)
-        if pricer is not None:
+        if patches is not None:
             engine.clock.report(stage, 0, len(moves))
-            gains, neglected = pricer.gains(candidates, moves != KEEP)
-            if pricer.is_trusted:
+            gains, neglected = patches.gains(candidates, moves != KEEP)
+            if patches.is_trusted:
                 promising = (gains > 0) & (gains < neglected)
             else:
                 promising = gains >= min(0, np.sort(gains)[-min(2 * self._shortlist, len(gains))])

@@ -11,7 +11,7 @@ from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.surrogate import Surrogate
 
-KEEP, DROP, STARVE, FEED = range(4)  # starve: stock it, starting from an order of zero; feed: from a full order
+KEEP, DROP, UNDERSTOCK, SERVE = range(4)  # The last two stock a product, from no order or from a full one.
 
 
 class _Chains(NamedTuple):
@@ -41,16 +41,16 @@ class Neighbourhood:
         rows = slice(None) if paired else 0
         self._stocked, self._orders, self._multipliers = plan.stocked[rows], plan.orders[rows], plan.multipliers[0]
         self._problem, surrogate = plan.problem, surrogate.of(plan.problem)
-        # A product that just fails to pay at these multipliers would be fed nothing, and never show its worth.
+        # A product that just fails to pay at these multipliers would start with no order, and never show its worth.
         self._eager = surrogate.at(tuning.DISCOUNT * self._multipliers)
         self._uncharged, surrogate = surrogate, surrogate.at(self._multipliers)
         self._choices, self._surrogate, self._feasible = choices, surrogate, feasible
         self.flippable, self.is_large = flippable(choices, surrogate), self._stocked.sum() > tuning.LARGE_ASSORTMENT
-        self.served = self._stocked & ~(self.flippable & (self._orders <= tuning.STARVED * surrogate.alone.orders))
-        self._flip = np.where(self.served, np.where(choices.free, DROP, STARVE), FEED).astype(np.int8)
+        self.served = self._stocked & ~(self.flippable & (self._orders <= tuning.UNDERSTOCKED * surrogate.alone.orders))
+        self._flip = np.where(self.served, np.where(choices.free, DROP, UNDERSTOCK), SERVE).astype(np.int8)
 
     def served_after(self, moves: np.ndarray) -> np.ndarray:
-        return np.where(moves == KEEP, self.served, moves == FEED)
+        return np.where(moves == KEEP, self.served, moves == SERVE)
 
     def after(self, moves: np.ndarray) -> Candidates:
         """Warm starts: the orders so far, shifted by the demand that each move sends to them or takes away."""
@@ -68,10 +68,10 @@ class Neighbourhood:
         return self._feasible.allows(self._stocked_after(moves), roughly=True)
 
     def worth_flipping(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The products whose flips are to be priced, and the gain that stands in for each of the others' flips.
+        """The products whose flips are to be evaluated, and the gain that stands in for each of the others' flips.
 
         Every move is a row as long as the range. So in a large assortment only the `most` flips that the surrogate
-        puts nearest to paying are priced, which keeps a round's work in proportion to the range.
+        puts nearest to paying are evaluated, which keeps a round's work in proportion to the range.
         """
         products, surrogate = np.flatnonzero(self.flippable), self._surrogate
         if len(products) <= most or not self.is_large or surrogate.is_measured:
@@ -89,13 +89,14 @@ class Neighbourhood:
 
     def restarts(self, with_pinned: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Moves into another local optimum of the orders, which flips alone do not reach, and the plan of each."""
-        free, starvable = self._choices.free, self._surrogate.starvable
-        underfed = self._orders < tuning.UNDERFED * self._surrogate.orders(self.served, self._stocked)
+        free, may_understock = self._choices.free, self._surrogate.may_understock
+        worth_refilling = self._orders < tuning.WORTH_REFILLING * self._surrogate.orders(self.served, self._stocked)
         actions = np.array(
             [
                 DROP * (free & self._stocked & ~self.served),
-                FEED * (self.served & starvable & underfed),
-                STARVE * (free & (self._stocked & starvable | ~self._stocked & self._surrogate.empty_shelf_may_pay)),
+                SERVE * (self.served & may_understock & worth_refilling),
+                UNDERSTOCK
+                * (free & (self._stocked & may_understock | ~self._stocked & self._surrogate.empty_shelf_may_pay)),
                 self._flip * (self.flippable & ~free & with_pinned),
             ]
         ).reshape(4, -1, len(free))
@@ -129,7 +130,7 @@ class Neighbourhood:
         best = np.argsort(-estimates, kind="stable")[:most]
         leaving, coming = leaving[best], coming[best]
         moves, rows = np.zeros((len(leaving), len(self.served)), np.int8), np.arange(len(leaving))
-        moves[rows, leaving], moves[rows, coming] = DROP, np.where(self.served[leaving], FEED, STARVE)
+        moves[rows, leaving], moves[rows, coming] = DROP, np.where(self.served[leaving], SERVE, UNDERSTOCK)
         return moves
 
     def _inherited(self, leaving: np.ndarray, coming: np.ndarray) -> np.ndarray:
@@ -207,5 +208,5 @@ class Neighbourhood:
 
 
 def flippable(choices: Choices, surrogate: Surrogate) -> np.ndarray:
-    """Free products, and pinned ones that it may pay to starve."""
-    return choices.free | choices.pinned & surrogate.starvable
+    """Free products, and pinned ones that it may pay to under-stock."""
+    return choices.free | choices.pinned & surrogate.may_understock

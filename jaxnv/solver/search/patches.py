@@ -1,4 +1,4 @@
-"""Price many moves from one plan, each on a *patch*: the few products whose orders it disturbs most."""
+"""Evaluate many moves from one plan, each on a *patch*: the few products whose orders it disturbs most."""
 
 from typing import Protocol
 
@@ -16,7 +16,7 @@ class Patches(Protocol):
         """In expected profit, over the plan."""
 
     def slopes(self, orders: np.ndarray, blur: np.ndarray, scenarios: int) -> np.ndarray:
-        """On the first so many scenarios, with each kink spread over `blur` units."""
+        """On that number of leading scenarios, with each kink spread over `blur` units."""
 
 
 class Around(Protocol):
@@ -32,7 +32,7 @@ def has_patches(engine: Engine) -> bool:
     )
 
 
-class PatchPricer:
+class PatchEvaluator:
     """It works in the engine's units and precision."""
 
     def __init__(self, engine: Engine, plan: Candidates) -> None:

@@ -6,8 +6,8 @@ from jaxnv.core.choices import Choices
 from jaxnv.solver import tuning
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
+from jaxnv.solver.search.halving import distinct
 from jaxnv.solver.search.moves import flippable
-from jaxnv.solver.search.race import distinct
 from jaxnv.solver.search.surrogate import Surrogate
 
 

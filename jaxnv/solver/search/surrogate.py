@@ -51,7 +51,7 @@ class Surrogate:
         # An empty shelf passes its customers on as substitutes, who are pooled and incur no shortage cost.
         self.empty_shelf_may_pay = self._matrix is None and (customers.scaled or products["shortage_cost"].any())
 
-        # It can pay to starve a product only if its customers may be worth more to its rivals than its margin.
+        # It can pay to under-stock a product only if its customers may be worth more to its rivals than its margin.
         sale = products["price"] - products["salvage"]
         own = products["price"] - products["cost"] + products["shortage_cost"]
         if self._matrix is None:
@@ -60,10 +60,10 @@ class Surrogate:
             elsewhere = (self._matrix @ np.maximum(sale, 0)[..., None])[..., 0]
         if feasible.has_resources or instance.risk is not None:
             own = 0 * own  # the price of resources, or of risk, may take all of the margin
-        self.starvable = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
+        self.may_understock = (self._overflows * elsewhere > np.maximum(own, 0)) & (self._mean > 0)
         if self.is_measured:
-            self.starvable, self.empty_shelf_may_pay = np.ones(len(products), bool), not concave
-        self.starvable &= not concave  # There is then no second optimum to look for.
+            self.may_understock, self.empty_shelf_may_pay = np.ones(len(products), bool), not concave
+        self.may_understock &= not concave  # There is then no second optimum to look for.
 
     def of(self, problem: np.ndarray | int) -> "Surrogate":
         """With the numbers of each candidate's own problem as rows, or with those of one problem."""
@@ -109,7 +109,7 @@ class Surrogate:
         return share * ratio(self._totals(displaced, self._staying), self._totals(served, self._share))
 
     def _sent(self, served: np.ndarray, stocked: np.ndarray) -> np.ndarray:
-        """The demand that reaches each served product from those left out, and from those stocked but starved."""
+        """The demand that reaches each served product from those left out, and from those stocked but under-stocked."""
         if self._matrix is not None or not (stocked & ~served).any():
             return self._arrivals(served, ~served * self._moved)
         transferred = self._arrivals(stocked, ~stocked * self._moved)
@@ -128,7 +128,7 @@ class Surrogate:
         earning = self._share * self.margin
         elsewhere = ratio(self._totals(stocked, earning) - earning, self._totals(stocked, self._share) - self._share)
         best = np.where(stocked, self.margin, -1).argmax(axis=1)[:, None] == np.arange(stocked.shape[1])
-        return stocked & (best | ~self.starvable | (tuning.CLEARLY * self.margin > self._staying * elsewhere))
+        return stocked & (best | ~self.may_understock | (tuning.CLEARLY * self.margin > self._staying * elsewhere))
 
     def demand_scale(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """The unit of each order's steps: its own spread, and that of the demand that may be sent its way."""

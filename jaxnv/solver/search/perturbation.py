@@ -12,24 +12,24 @@ from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.tuning import SETTLE
 
 
-def shake(engine: Engine, candidates: Candidates, rng: np.random.Generator) -> Candidates:
+def after_perturbing(engine: Engine, candidates: Candidates, rng: np.random.Generator) -> Candidates:
     """Perturb a few orders of the leading plans in many ways, and let each settle while already cold."""
     products = candidates.orders.shape[1]
-    copies = min(tuning.MOST_COPIES, tuning.SHAKE_CELLS // engine.cells(SETTLE))
+    copies = min(tuning.MOST_COPIES, tuning.PERTURBATION_CELLS // engine.cells(SETTLE))
     best, stalled = -np.inf, 0
-    for _ in range(tuning.MOST_SHAKES if copies >= 2 * tuning.PARENTS else 0):
+    for _ in range(tuning.MOST_PERTURBATION_ROUNDS if copies >= 2 * tuning.PARENTS else 0):
         parents = candidates[: tuning.PARENTS]
         children = parents[np.minimum(rng.geometric(0.5, copies), len(parents)) - 1]
         perturbed = rng.random((copies, products)) < rng.uniform(1, 4, (copies, 1)) / products
         size = np.exp(rng.uniform(np.log(0.1), np.log(3), (copies, 1))) * rng.standard_normal((copies, products))
         orders = children.orders + perturbed * size * engine.surrogate.demand_scale(children.stocked, children.orders)
         children = Candidates.unevaluated(children.stocked, np.maximum(orders, 0), children.multipliers)
-        run = engine.run(Candidates.joined(parents, children), SETTLE, "Shaking").ranked()
+        run = engine.run(Candidates.joined(parents, children), SETTLE, "Perturbing").ranked()
         if engine.clock.cut_short:
             break
         candidates = run.one_for_each_assortment()
         stalled = 0 if run.profit[0] > best + tuning.LEAST_GAIN * run.profit_scale[0] else stalled + 1
         best = max(best, run.profit[0])
-        if stalled == tuning.SHAKE_PATIENCE:
+        if stalled == tuning.PERTURBATION_PATIENCE:
             break
     return candidates

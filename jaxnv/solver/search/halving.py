@@ -1,4 +1,4 @@
-"""Race candidates: all of them on few scenarios and steps, the survivors on more."""
+"""Successive halving (Jamieson and Talwalkar, 2016): all candidates on a small budget, and the survivors on more."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,41 +6,41 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.pruning import heats_of, pruned
-from jaxnv.solver.schedule import Rung
+from jaxnv.solver.ascent.pruning import brackets_of, pruned
+from jaxnv.solver.schedule import Round
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
 
 
-def race(engine: Engine, candidates: Candidates, rungs: Sequence[Rung], stage: str) -> Candidates:
-    """The survivors of every rung, problem after problem, and best first."""
-    last = rungs[-1]
-    rungs = [_for(engine, rung) for rung in rungs]
-    if engine.layout.runs_races:
-        run = engine.race(candidates, rungs, stage)
+def successive_halving(engine: Engine, candidates: Candidates, rounds: Sequence[Round], stage: str) -> Candidates:
+    """The survivors of every round, problem after problem, and best first."""
+    last = rounds[-1]
+    rounds = [_for(engine, round_) for round_ in rounds]
+    if engine.layout.prunes_on_device:
+        run = engine.halve_on_device(candidates, rounds, stage)
     else:
-        for rung in rungs[:-1]:
-            run = engine.run(candidates, rung.schedule, stage)
-            candidates = _not_behind(run, rung) if np.isfinite(run.profit).any() else candidates
+        for round_ in rounds[:-1]:
+            run = engine.run(candidates, round_.schedule, stage)
+            candidates = _not_behind(run, round_) if np.isfinite(run.profit).any() else candidates
         run = engine.run(candidates, last.schedule, stage)
     return contenders(engine, run, last) if np.isfinite(run.profit).any() else candidates
 
 
-def contenders(engine: Engine, run: Candidates, rung: Rung) -> Candidates:
+def contenders(engine: Engine, run: Candidates, round_: Round) -> Candidates:
     """Those not clearly behind their problem's leader on the same scenarios, best first and each once."""
-    return distinct(engine, _not_behind(run, _for(engine, rung)._replace(most=len(run))), rung.most)
+    return distinct(engine, _not_behind(run, _for(engine, round_)._replace(most=len(run))), round_.most)
 
 
-def _for(engine: Engine, rung: Rung) -> Rung:
-    return rung._replace(slack=tuning.MEASURED_SLACK * rung.slack) if engine.surrogate.is_measured else rung
+def _for(engine: Engine, round_: Round) -> Round:
+    return round_._replace(slack=tuning.MEASURED_SLACK * round_.slack) if engine.surrogate.is_measured else round_
 
 
-def _not_behind(run: Candidates, rung: Rung) -> Candidates:
-    if len(run) <= 1 or not rung.prunes:
+def _not_behind(run: Candidates, round_: Round) -> Candidates:
+    if len(run) <= 1 or not round_.prunes:
         return run
     run = run[np.argsort(run.problem, kind="stable")] if (np.diff(run.problem) < 0).any() else run
     everyone = np.ones(len(run), bool)
-    order, goes_on = pruned(run, everyone, heats_of(run.problem, everyone), rung)
+    order, goes_on = pruned(run, everyone, brackets_of(run.problem, everyone), round_)
     return run[order[goes_on]]
 
 
