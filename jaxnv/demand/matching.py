@@ -7,7 +7,8 @@ from jaxnv.demand.correlation import square_root
 from jaxnv.demand.distribution import Regime
 
 _TOP = 0.33  # of the highest stratum's width, from its top: about where a long tail has its root mean square
-_TOO_FAR, _NEAR_ENOUGH = 0.015, 0.008  # of a correlation
+_TOO_FAR = 0.015  # A sample is corrected only if some correlation misses its target by more than this.
+_NEAR_ENOUGH = 0.008  # The correction stops once every correlation is within this of its target.
 _MOST_ROUNDS = 40
 _SCENARIOS_PER_PRODUCT = 32  # with fewer, there are too many correlations for the scenarios to match
 _MOST_PRODUCTS = 128

@@ -15,8 +15,10 @@ AROUND_A_HOLIDAY = (0, -1, 1, -2)  # in days, the more telling first
 # Easter takes Carnival, Good Friday, Easter Monday, Ascension, Whitsun and Corpus Christi with it.
 _WITH_EASTER = (-48, -2, 1, 39, 50, 60)
 _BUSY_EVERYWHERE = ("02-14", "12-24", "12-31")
-# The days before and after that a holiday may affect. Ramadan is the month before one.
-_REACH, _SHORT_REACH, _EASTERS_REACH = (35, 21), (10, 5), (55, 65)
+# The days before and after that a holiday may affect. The longer reach covers Ramadan, the month before Eid.
+_REACH = (35, 21)  # for public holidays
+_SHORT_REACH = (10, 5)  # for observances and shopping days
+_EASTERS_REACH = (55, 65)
 _ONE_FESTIVAL = 20 * DAY  # Days of one name that are no further apart belong together.
 
 

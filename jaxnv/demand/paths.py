@@ -16,8 +16,9 @@ from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.demand.sampler import FRESH_SETS, Sampler
 from jaxnv.demand.scenarios import Scenarios
 
-_BORROWED_ORIGINS = 60  # All the series' correlation counts for as much as so many origins of a series' own.
-_INDEPENDENT_ORIGINS = 10  # Independence counts for so many, in that of all the series.
+# A series' correlation between periods is shrunk toward the pooled one, and that toward independence.
+_BORROWED_ORIGINS = 60  # the weight of the pooled correlation, as a number of the series' own forecast origins
+_INDEPENDENT_ORIGINS = 10  # the weight of independence, as a number of pooled forecast origins
 
 
 @dataclass(frozen=True, eq=False)

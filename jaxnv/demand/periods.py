@@ -14,7 +14,7 @@ from jaxnv.errors import AmbiguityError, InputError, Reading, counted
 if TYPE_CHECKING:
     from jaxnv.demand.history.details import Details
 
-_MOST_DRAWN = 8192  # scenarios; past so many periods, one draw of each is enough
+_MOST_DRAWN = 8192  # Further draws of each period are added only while the scenarios stay within this number.
 
 
 @dataclass(frozen=True, eq=False)

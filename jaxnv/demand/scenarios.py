@@ -95,7 +95,7 @@ class Scenarios:
         return Scenarios(self.demand[:, rows], np.full(count, 1 / count), random=random)
 
     def blocks(self, plans: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Demand and weights a few scenarios at a time, which bounds the memory that work on this number of plans needs."""
+        """Demand and weights a few scenarios at a time, to bound the memory needed to evaluate `plans` plans."""
         width = max(256, _BLOCK_CELLS // (plans * len(self.demand)))
         for start in range(0, len(self), width):
             yield self.demand[:, start : start + width], self.weights[start : start + width]

@@ -13,7 +13,8 @@ _XLSB_ROW, _XLSB_ERROR, _XLSB_FORMULA_ERROR, _XLSB_SHEET = 0, 3, 11, 156
 _XLSB_SIGNS = (rb"\x03\x09..\x00\x00", rb"\x0b[\x80-\xff]?[\x01-\x7f]..\x00\x00")
 
 _LAST_SECTOR = 0xFFFFFFFA  # higher numbers mark the end of a chain, or a sector that is free
-_SMALL_STREAM, _SMALL_SECTOR = 4096, 64  # bytes
+_SMALL_STREAM = 4096  # A stream of fewer bytes than this is stored in small sectors.
+_SMALL_SECTOR = 64  # bytes
 
 
 def xls_errors(file: bytes, sheet: int) -> Iterator[tuple[int, int, str]]:

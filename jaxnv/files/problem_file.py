@@ -69,7 +69,7 @@ def load(
     entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
     with blaming(str(path)):
         document = reader.document(overrides)
-        defaults, demand, substitution, constraints, risk, review, solver, files, columns, forecast, keeping = (
+        defaults, demand, substitution, constraints, risk, review, solver, files, columns, forecast, replenishing = (
             dict(document.get(name, {})) for name in _TABLES
         )
         options: dict[str, Any] = {
@@ -93,9 +93,9 @@ def load(
         if isinstance(forecast.get("future"), str) and isinstance(demanded, History):
             forecast["future"] = reader.future(forecast, demanded)
         options["forecast"] = Forecast(**forecast) if "forecast" in document else None
-        if isinstance(keeping.get("stock"), str):
-            keeping["stock"] = reader.count(Replenishment(**keeping))
-        options["replenishment"] = Replenishment(**keeping) if "replenishment" in document else None
+        if isinstance(replenishing.get("stock"), str):
+            replenishing["stock"] = reader.count(Replenishment(**replenishing))
+        options["replenishment"] = Replenishment(**replenishing) if "replenishment" in document else None
         options["decisions"] = {name: _decision(name, keys) for name, keys in document.get("decisions", {}).items()}
         options["random"] = {
             name: reader.table(entry, reader.names) if isinstance(entry, str) else entry

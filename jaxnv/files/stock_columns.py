@@ -27,7 +27,8 @@ _MEANINGS = {
 }
 _NOT_UNITS = r"value|cost|amount|price|rate|percent|pct|reorder|safety|code|id|days|date"
 _LEAST_PERIODS = 20
-_SELDOM, _MOSTLY = 0.02, 0.75  # of the rows
+_SELDOM = 0.02  # A stock column that is 0 despite sales in this fraction of the rows is not an opening stock.
+_MOSTLY = 0.75  # A column that is 0 in a larger fraction of the rows is unlikely to count leftovers.
 
 
 def stock_column(sales: Sales, names: list[str]) -> dict[str, str]:

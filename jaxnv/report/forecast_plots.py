@@ -31,7 +31,7 @@ def outlook(predictions: Sequence[Prediction], plans: Mapping[str, Plan], estima
         for label, (*levels, colour) in _BANDS.items():
             low, high = np.array([np.quantile(each.scenarios.demand[product], levels) for each in predictions]).T
             axes.bar(days, high - low, 0.9 * step, low, color=colour, label=label)
-        # Where stock keeps, an order is not for one period's demand.
+        # Under replenishment, an order is not for one period's demand.
         if orders := [plan.orders[product] for plan in plans.values() if plan.ahead is None]:
             when = np.array(list(plans), "datetime64[D]")
             axes.plot(when, orders, "D", color=COLOURS[1], markersize=4, label="order")

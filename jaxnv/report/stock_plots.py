@@ -11,7 +11,7 @@ from jaxnv.report.forecast_plots import MOST_PRODUCTS
 
 
 def stock_ahead(plan: Plan) -> Figure:
-    """Where stock keeps: what becomes of each period's stock, beside its demand. Of the best sellers, if many."""
+    """Under replenishment: what becomes of each period's stock, beside its demand. Of the best sellers, if many."""
     if (ahead := plan.ahead) is None:
         raise InputError("has no coming periods, as its problem has no [replenishment]", place="plan")
     shown = np.sort(np.argsort(-ahead.sales.sum(axis=0), kind="stable")[:MOST_PRODUCTS])

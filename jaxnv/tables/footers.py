@@ -39,7 +39,8 @@ _NOTE = "|".join(
         r"page \d+ ?(?:of|/) ?\d+|end of (?:report|list|file|data)\W*|(?:©|copyright \d).*|confidential\W*",
     )
 )
-_CLOSE, _HALF_A_CENT = 1e-3, 0.00501  # a total may be of unrounded numbers, and an average rounded
+_CLOSE = 1e-3  # The relative tolerance for a total, which may have been summed before its terms were rounded.
+_HALF_A_CENT = 0.00501  # The absolute tolerance for an average, which may have been rounded to cents.
 _MOST_ROWS = 2 * limits.PRODUCTS  # a longer table is refused for its size in any case
 _MOST_NAMED = 8
 

@@ -32,22 +32,22 @@ def _normal_draw(precision: Array, shift: Array, normal: Array) -> Array:
 def redraw_law(state: State, law: Law, demand: Cells, observed: Observed, prior: Prior, noise: Noise) -> State:
     """Everything that describes demand, given demand."""
     scores = density.transformed(demand, law.curvature)[0]
-    calm, factors = _calm_and_factors(scores - law.mean, law, observed, noise)
+    tail_weight, factors = _tail_weight_and_factors(scores - law.mean, law, observed, noise)
     design = jnp.concatenate([observed.design, factors.transpose(0, 2, 1)[observed.store]], axis=2)
     counts = observed.listed * observed.by_series(observed.learn)
-    weights = counts * observed.by_series(calm)
+    weights = counts * observed.by_series(tail_weight)
 
     state = _redraw_regression(state, design, scores, weights * law.precision, prior, noise)
     fitted = (design * state.coefficients[:, None, :]).sum(axis=2)
     squares = (weights * (scores - fitted) ** 2).sum(axis=1, keepdims=True) + 2 * PRIOR_COUNT * prior.noise**2
     variance = squares / _chi_squared(counts.sum(axis=1, keepdims=True) + 2 * PRIOR_COUNT, noise.noise)
     # The regression ignored the cells that were not listed, so they are drawn afresh from it.
-    fresh = fitted + noise.unlisted * jnp.sqrt(variance / observed.by_series(calm))
+    fresh = fitted + noise.unlisted * jnp.sqrt(variance / observed.by_series(tail_weight))
     unknowns = jnp.where(observed.listed, state.unknowns, density.untransformed(fresh, law.curvature))
-    return state._replace(unknowns=unknowns, noise=variance, calm=calm)
+    return state._replace(unknowns=unknowns, noise=variance, tail_weight=tail_weight)
 
 
-def _calm_and_factors(errors: Cells, law: Law, observed: Observed, noise: Noise) -> tuple[Array, Array]:
+def _tail_weight_and_factors(errors: Cells, law: Law, observed: Observed, noise: Noise) -> tuple[Array, Array]:
     """Student's t is a normal whose precision in each period is gamma. Its degrees of freedom are drawn from a grid."""
     sizes, tails = observed.by_store(jnp.ones((len(errors), 1))), jnp.array(TAILS)[:, None, None]
     squares = jnp.maximum(density.squared_errors(errors, law, observed), 0)
@@ -56,11 +56,12 @@ def _calm_and_factors(errors: Cells, law: Law, observed: Observed, noise: Noise)
     misfit = jnp.where(observed.learn > 0, jnp.log1p(squares / tails), 0).sum(axis=2, keepdims=True)
     fit = each * observed.learn.sum(axis=1, keepdims=True) - (tails + sizes) / 2 * misfit
     tail = jnp.array(TAILS)[jnp.argmax(fit.sum(axis=(1, 2)) - jnp.log(-jnp.log(ndtr(noise.tails))))]
-    calm = _chi_squared(tail + sizes, noise.calm) / (tail + squares)
+    tail_weight = _chi_squared(tail + sizes, noise.tail_weight) / (tail + squares)
     along = (
-        observed.by_store(law.common[:, :, None] * errors[:, None, :]) + noise.factors * jax.lax.rsqrt(calm)[:, None]
+        observed.by_store(law.common[:, :, None] * errors[:, None, :])
+        + noise.factors * jax.lax.rsqrt(tail_weight)[:, None]
     )
-    return calm, dot(law.factor_root.transpose(0, 2, 1), along)
+    return tail_weight, dot(law.factor_root.transpose(0, 2, 1), along)
 
 
 def _redraw_regression(state: State, design: Array, scores: Cells, weights: Cells, prior: Prior, noise: Noise) -> State:

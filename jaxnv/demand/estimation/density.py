@@ -89,7 +89,7 @@ class Law(NamedTuple):
     precision: PerSeries  # of each series' own error
     common: Float[Array, "series factors"]  # the store's precision matrix is diag(precision) − common commonᵀ
     factor_root: Float[Array, "stores factors factors"]  # R, where the factors' covariance given the errors is Rᵀ R
-    calm: Float[Array, "stores periods"]  # each period's multiple of that precision, which makes the tails heavy
+    tail_weight: Float[Array, "stores periods"]  # Student's t multiplies that precision by this in each period.
 
 
 def transformed(demand: Cells, curvature: PerSeries) -> tuple[Cells, Cells]:
@@ -137,7 +137,7 @@ def spread_of(law: Law, observed: Observed) -> Cells:
     """Of each demand, given the others' in its period."""
     precision = law.precision - (law.common**2).sum(axis=1, keepdims=True)
     slope = jnp.exp(jnp.clip(law.curvature * law.mean, -3, 3))
-    return slope * jax.lax.rsqrt(jnp.maximum(precision, 0.01 * law.precision) * observed.by_series(law.calm))
+    return slope * jax.lax.rsqrt(jnp.maximum(precision, 0.01 * law.precision) * observed.by_series(law.tail_weight))
 
 
 class Evidence(NamedTuple):
@@ -178,7 +178,7 @@ def log_normaliser(law: Law, observed: Observed) -> Float[Array, "stores 1"]:
 
 
 def log_density(unknowns: Cells, customers: Customers, law: Law, evidence: Evidence, observed: Observed) -> Array:
-    """Stores × periods, without `log_normaliser` and the terms that depend only on `calm` and the evidence."""
+    """Stores × periods, without `log_normaliser` and the terms that depend only on `tail_weight` and the evidence."""
     sent = arriving(unknowns, customers, observed)
     demand = demand_of(unknowns, sent, observed)
     scores, log_slope = transformed(demand, law.curvature)
@@ -189,4 +189,4 @@ def log_density(unknowns: Cells, customers: Customers, law: Law, evidence: Evide
         + jax.nn.log_sigmoid((wanted - evidence.bound) * evidence.sharpness)
         - (jnp.maximum(demand / observed.ceiling - 1, 0) * 5) ** 2
     )
-    return observed.by_store(cells) - law.calm * squared_errors(scores - law.mean, law, observed) / 2
+    return observed.by_store(cells) - law.tail_weight * squared_errors(scores - law.mean, law, observed) / 2

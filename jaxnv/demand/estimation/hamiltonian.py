@@ -24,8 +24,9 @@ from jaxnv.demand.estimation.state import (
     no_shift,
 )
 
-_LEAPS = 7
-_COUPLED_LEAPS, _LEAPS_WITHOUT_RATES = 12, 3
+_LEAPS = 7  # leapfrog steps in an update of the unknown demand
+_COUPLED_LEAPS = 12  # leapfrog steps in the coupled update, when it also learns the substitution rates
+_LEAPS_WITHOUT_RATES = 3  # leapfrog steps in the coupled update, when the rates are given
 _ACCEPTANCE = 0.78
 # Of the change in the customers sent to a product, the part that its own demand gives up. It is less than all, as a
 # product whose demand falls sends fewer customers itself. Any value leaves the posterior the same.
@@ -139,7 +140,7 @@ def move_coupled(state: State, law: Law, given: Given, noise: Noise, tuning: Arr
         changes = now.coefficients - first.coefficients
         mean = law.mean + sum(values * changes[:, number, None] for number, values in enumerate(design))
         loadings, variance = now.coefficients[:, -FACTORS:], jnp.exp(now.log_noise)
-        trial = law_about(mean, loadings, variance, now.curvature_logit, law.calm, observed)
+        trial = law_about(mean, loadings, variance, now.curvature_logit, law.tail_weight, observed)
         periods = density.log_density(unknowns, customers(at), trial, evidence, observed)
         periods += density.log_normaliser(trial, observed)
         return jnp.where(observed.learn > 0, periods, 0).sum() + log_prior(now, state.variances, prior)

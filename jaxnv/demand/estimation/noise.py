@@ -19,7 +19,7 @@ class Noise(NamedTuple):
     coupled_momentum: Array
     coupled_chances: Array
     tails: Array
-    calm: Array
+    tail_weight: Array
     factors: Array
     noise: Array
     own: Array
@@ -29,9 +29,9 @@ class Noise(NamedTuple):
 
     @classmethod
     def drawn(cls, key: Array, state: State) -> "Noise":
-        stores, periods = state.calm.shape
+        stores, periods = state.tail_weight.shape
         shapes = [state.unknowns.shape, (2, stores, periods), state.information.shape, (2,), (len(TAILS),)]
-        shapes += [state.calm.shape, (stores, FACTORS, periods), state.noise.shape, state.coefficients.shape]
+        shapes += [state.tail_weight.shape, (stores, FACTORS, periods), state.noise.shape, state.coefficients.shape]
         shapes += [(2, len(state.common)), state.variances.shape, state.unknowns.shape]
         ends = list(itertools.accumulate(map(math.prod, shapes)))
         parts = jnp.split(jax.random.normal(key, (ends[-1],), state.unknowns.dtype), ends[:-1])

@@ -15,8 +15,11 @@ from jaxnv.demand.estimation.sampler import Trace, sweep
 from jaxnv.demand.estimation.state import Prior, start
 
 DRAWS = 8  # of every period's demand
-_TUNING, _USUAL, _LONGEST = 3, 8, 20  # calls of the sampler
-_ENOUGH, _TOO_FEW = 50, 12  # effective sample sizes
+_TUNING = 3  # The first calls of the sampler tune its step sizes, and their draws are discarded.
+_USUAL = 8  # calls after tuning, before the first check of convergence
+_LONGEST = 20  # the most calls after tuning
+_ENOUGH = 50  # Sampling stops once nine series in ten have this effective sample size.
+_TOO_FEW = 12  # A series with a smaller effective sample size is reported as not converged.
 _REMEMBERED = 8
 
 _lock = threading.Lock()

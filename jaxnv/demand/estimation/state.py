@@ -13,9 +13,10 @@ from jaxnv.matrices import Matrix
 
 FACTORS = 3
 TAILS = (4.0, 6.0, 10.0, 20.0, 50.0, 200.0)  # Student's degrees of freedom
-# Of the logit of walk_away about its prior: for all the products alike, and for one. A shop's products may be much
-# the same or quite different, and the data say which.
-COMMON_SPREAD, OWN_SPREADS = 1.2, (0.25, 0.8)
+# Prior standard deviations of the logit of walk_away: for the part that all the products share, and for each
+# product's own part. The latter has two values, as products may be alike or quite different, and the data say which.
+COMMON_SPREAD = 1.2
+OWN_SPREADS = (0.25, 0.8)
 _DESTINATION_SPREAD = 0.8  # of the log of each entry of a matrix, about its prior
 _CURVATURE_SPREAD = 1.3  # of its logit, about its prior
 _FEW_PRODUCTS = 10
@@ -40,7 +41,7 @@ class Coupled(NamedTuple):
     """The rates, and the parameters of demand that can explain the same sales. Each may be any real number."""
 
     rates: Array
-    # The prior keeps each rate near the others, so many rates move as a crowd only slowly. This is added to them all,
+    # The prior ties the rates together, so a large set of them moves only slowly. This shift is added to them all,
     # and has a step of its own. It is empty if they are few.
     shift: Array
     coefficients: Float[Array, "series coupled"]
@@ -61,7 +62,7 @@ class State(NamedTuple):
     common: Float[Array, " columns"]
     variances: Float[Array, "2 blocks"]
     noise: PerSeries  # a variance
-    calm: Float[Array, "stores periods"]
+    tail_weight: Float[Array, "stores periods"]
     steps: Float[Array, "stores periods"]
     coupled_step: Array
     information: Array  # the curvature of the log posterior along each number in `Coupled`
@@ -97,7 +98,7 @@ def start(observed: Observed, prior: Prior) -> State:
         "common": np.zeros(columns),
         "variances": (prior.spreads * (1 + 2 * prior.learnt)) ** 2,
         "noise": prior.noise**2,
-        "calm": np.ones(observed.learn.shape),
+        "tail_weight": np.ones(observed.learn.shape),
         "steps": np.full(observed.learn.shape, 0.2),
         "coupled_step": np.array(0.3 * min(10 / series, 1) ** 0.25),  # A leap's error grows with the series.
         "information": np.concatenate([np.ravel(each) for each in information]),
@@ -118,11 +119,13 @@ def customers_of(rates: Array, shares: Shares, prior: Prior) -> Customers:
 
 def law_of(state: State, observed: Observed) -> Law:
     mean = (observed.design * state.coefficients[:, None, :-FACTORS]).sum(axis=2)
-    return law_about(mean, state.coefficients[:, -FACTORS:], state.noise, state.curvature_logit, state.calm, observed)
+    return law_about(
+        mean, state.coefficients[:, -FACTORS:], state.noise, state.curvature_logit, state.tail_weight, observed
+    )
 
 
 def law_about(
-    mean: Cells, loadings: Array, noise: PerSeries, curvature_logit: PerSeries, calm: Array, observed: Observed
+    mean: Cells, loadings: Array, noise: PerSeries, curvature_logit: PerSeries, tail_weight: Array, observed: Observed
 ) -> Law:
     # By Woodbury's identity, with the factors' posterior precision as C Cᵀ, `common` is diag(precision) Λ C⁻ᵀ.
     precision = 1 / noise
@@ -130,7 +133,7 @@ def law_about(
     root = jnp.linalg.cholesky(jnp.eye(FACTORS) + observed.by_store(weighted[:, :, None] * loadings[:, None, :]))
     inverse = solve_triangular(root, jnp.broadcast_to(jnp.eye(FACTORS), root.shape), lower=True)
     common = (observed.by_series(inverse) * weighted[:, None, :]).sum(axis=2)
-    return Law(mean, 0.02 + 0.98 * jax.nn.sigmoid(curvature_logit), precision, common, inverse, calm)
+    return Law(mean, 0.02 + 0.98 * jax.nn.sigmoid(curvature_logit), precision, common, inverse, tail_weight)
 
 
 def least_information(at: Coupled, variances: Array, prior: Prior) -> Coupled:

@@ -19,7 +19,7 @@ LEAST_PERIODS = 8  # with fewer, each past period is simply one scenario
 
 _OUTCOMES = ("revenue", "quantity", "count", "total")
 _OUTCOME_WORDS = {"customers", "visitors", "footfall", "transactions", "receipts", "profit", "waste", "sold"}
-_OTHER_UNITS = 3.0  # Prices that are usually so many times the table's may be in cents, or an index.
+_OTHER_UNITS = 3.0  # Prices that usually differ from the product table's by this factor may be in cents, or an index.
 _GIVES_AWAY = 0.97  # the part of a feature's variance that only the sales themselves could explain
 
 

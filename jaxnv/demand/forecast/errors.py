@@ -16,12 +16,13 @@ from scipy import special
 from jaxnv.demand.forecast.panel import store_totals
 from jaxnv.demand.forecast.regression import Block, Regression, regress
 
-SCENARIOS = 512  # always as many, so that a longer history compiles nothing anew
+SCENARIOS = 512  # The number is fixed, so that a longer history needs no new compilation.
 _LEVELS = (np.arange(SCENARIOS) + 0.5) / SCENARIOS
 _SLOW = 3.0  # units a period, below which whole units matter
 _LONGEST_TABLE = 2000  # units; a slow seller's distribution is listed no further
-_BORROWED_ERRORS = 30  # the other series' curve counts for as much as so many of a series' own errors
-_NORMAL_ERRORS = 8  # and a normal curve for so many, in that of all the series
+# A series has few errors of its own, so their distribution is shrunk toward the pooled one, and that toward a normal.
+_BORROWED_ERRORS = 30  # the weight of the pooled distribution, as a number of the series' own errors
+_NORMAL_ERRORS = 8  # the weight of the normal distribution, as a number of pooled errors
 _FREAK = 4.0  # scales; one error beyond this must not decide a correlation
 _FEW = 30  # errors, below which a series' scale is drawn toward the usual one
 _OUT_OF_SAMPLE = (
@@ -51,7 +52,7 @@ class Errors:
         freedom: np.ndarray,
         level: np.ndarray,
     ) -> "Errors":
-        """`blocks` tell what kind of period each is, the fit spent so much `freedom`, and `level` is the latest."""
+        """`blocks` give each period's kind, `freedom` is the fit's degrees of freedom, and `level` is the latest."""
         seen = ~np.isnan(observed) & (mean > 0)
         count, weights = seen.sum(axis=1), seen * emphasis
         errors = np.where(seen, np.cbrt(observed) - np.cbrt(mean), np.nan)
@@ -134,7 +135,7 @@ def _pooled_curve(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _cumulative(units: np.ndarray, mean: np.ndarray, dispersion: float) -> np.ndarray:
-    """The negative binomial's chance of no more than so many."""
+    """The negative binomial's chance that demand is at most `units`."""
     return special.betainc(mean / (dispersion - 1), np.maximum(units, 0) + 1, 1 / dispersion) * (units >= 0)
 
 

@@ -23,7 +23,7 @@ from jaxnv.errors import InputError, listing
 from jaxnv.tables.products import CATEGORY, Products
 
 _LONGEST_YEARS = 6  # of a history; what is older is not learnt from
-_SERIES_AT_ONCE = 1500  # stores are fitted together up to so many series, which bounds the memory
+_SERIES_AT_ONCE = 1500  # Stores are fitted in groups of at most this number of series, which bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ class Forecast:
         features: columns of the history that are known in advance: numbers, flags or categories. In a wide history,
             a pattern such as "{name} promotion" is one column for each product.
         future: a table of the periods to plan and their features, laid out like the history without its quantity.
-        periods: with no `future`, so many open periods after the history's last. The default is 1.
+        periods: with no `future`, the number of open periods to plan after the history's last. The default is 1.
         country: whose public holidays to learn, such as "DE", or "DE-BY" for one of its regions.
         given: a column with your own point forecast, in the history and in `future`. Only its errors are then learnt.
         events: your own, each with its dates and spans, past and to come. Their effects are learnt as a holiday's are.

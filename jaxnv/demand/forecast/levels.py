@@ -16,7 +16,8 @@ _HALF_LIVES = {
 }
 _LONG_GAP = {"day": 4, "week": 3, "month": 2}  # periods
 _WEEKDAY_HALF_LIVES = (1.5, 6, 24)  # in weeks
-_UNITS_OF_DOUBT = 4.0  # a level that rests on few sales is drawn toward the longer one, as if by so many more
+# A level that rests on few sales is shrunk toward the longer-run level, which has the weight of this number of units.
+_PRIOR_UNITS = 4.0
 _BEYOND_CHANCE = 3.0  # standard errors
 _LARGEST_SURPRISE = 3.0  # standard deviations; one freak period must not set the level
 
@@ -57,7 +58,7 @@ class Levels:
         longest, *others = _HALF_LIVES[panel.unit]
         count = known.cumsum(axis=1)
         overall = demand.cumsum(axis=1) / np.maximum(exposure.cumsum(axis=1), 1e-12)
-        doubt = np.where(whole[:, None], _UNITS_OF_DOUBT, 0.0)
+        doubt = np.where(whole[:, None], _PRIOR_UNITS, 0.0)
 
         # A long closure counts as periods at the prior level, or the first day after it would set the short levels.
         closed = pattern * _long_gaps(known, _LONG_GAP[panel.unit])

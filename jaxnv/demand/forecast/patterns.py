@@ -16,7 +16,9 @@ _BETWEEN_KNOTS = {"day": 14, "week": 6, "month": 3}
 _MOST_KNOTS = 40
 _HARMONICS = {"day": 12, "week": 16, "month": 6}
 _MOST_CATEGORIES = 40
-_BY_CHANCE, _LEAST_WEEKS = 1e-4, 4  # A weekday without sales for so long has a cause, if chance is as unlikely as this.
+# A run of weeks without a sale on one weekday is taken to have a cause only if it is both unlikely and long.
+_BY_CHANCE = 1e-4  # The run's probability must be below this.
+_LEAST_WEEKS = 4  # The run must last at least this number of weeks.
 
 
 def pattern_blocks(panel: Panel, seen: np.ndarray, coarse: bool = False) -> list[Block]:

@@ -22,7 +22,8 @@ _BETWEEN_YEARS = 0.25  # the relative spread of an effect that has been seen onl
 _HOLIDAYS_IN_A_YEAR = 12
 _BY_CHANCE = 0.1  # the windows as strong that chance alone may be expected to give
 _LEAST_KEPT = 0.6  # of an effect, after it is shrunk. With less, its years disagree too much.
-# A peak is sure if it is so many times the usual, or that part of it, when it was seen once, twice, and more often.
+# The factor by which a peak or a dip must differ from usual demand to count as sure, if it was seen once, twice, or
+# more often.
 _LEAST_EFFECT = (3.0, 1.8, 1.55)
 _LEAST_IF_STEADY = 1.25  # Less will do if its date moves, or if it is short and hardly differs between years.
 _STEADY = 3.0  # times the variance that noise alone would give its years

@@ -73,7 +73,7 @@ def _is_a_promotion(values: np.ndarray, is_category: bool, rivals: _Rivals) -> b
 
 
 def _rises(change: np.ndarray, spans: tuple[int, ...]) -> np.ndarray:
-    """Series × periods × spans: how far the price has come back up from its lowest in so many periods before."""
+    """Series × periods × spans: how far the price has risen from its lowest over each span of earlier periods."""
     lowest, rises = change.copy(), []
     for lag in range(1, max(spans) + 1):
         lowest[:, lag:] = np.minimum(lowest[:, lag:], change[:, :-lag])

@@ -20,7 +20,7 @@ from jaxnv.demand.forecast.panel import store_totals
 _CELLS_AT_ONCE = 2**21
 _HUBER = 1.5  # standard deviations, beyond which a period counts for less
 _LARGEST_EFFECT = 12.0  # on the log scale
-_PRIOR_PERIODS = 3  # a short series' noise is drawn toward the usual, as if by so many periods
+_PRIOR_PERIODS = 3  # A short series' noise is shrunk toward the median, which has the weight of this number of periods.
 _QUIETEST = 1e-6  # the least squared relative noise, which keeps an exact pattern solvable
 _FAINT = 0.1  # of a block's first guess: where its prior settles if the data show nothing
 

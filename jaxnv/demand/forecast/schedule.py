@@ -110,7 +110,7 @@ class Schedule:
         return planned
 
     def _note_gaps(self, store: str, listed: np.ndarray) -> None:
-        """Where stock keeps, the period after a gap is taken to follow the one before it."""
+        """Under replenishment, the period after a gap is taken to follow the one before it."""
         between = np.setdiff1d(np.arange(listed.min(), listed.max()), listed)
         between = between[~(self._usually_closed(store) | self._closed_every_year(store))[between]]
         if len(between):

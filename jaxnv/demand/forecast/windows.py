@@ -15,9 +15,11 @@ from jaxnv.demand.forecast.panel import Panel
 from jaxnv.demand.occasions import DATE, Occasion
 
 _LENGTHS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 21, 30])  # of the windows, in days
-# The squared z-score that a window needs: for an event, at a holiday, and far from any. The more windows there are of a
-# kind, the further the best of them goes by chance.
-_FOR_AN_EVENT, _AT_A_HOLIDAY, _ANYWHERE = 3.0, 14.0, 23.0
+# The squared z-score that a window needs to be accepted. The more windows of a kind are tried, the higher the best of
+# them scores by chance, so the higher the threshold.
+_FOR_AN_EVENT = 3.0
+_AT_A_HOLIDAY = 14.0
+_ANYWHERE = 23.0  # far from any holiday
 _NEAR = 10  # days
 _LEEWAY = 7  # days, by which each end of a window may then move
 _FOR_ANOTHER_SHAPE = 2.5  # the squared z-score that a move must add, and a slope as much again

@@ -17,7 +17,7 @@ from jaxnv.demand.periods import Periods
 from jaxnv.errors import InputError, counted, listing
 
 _BUSY = 5  # lines or units, on the quietest tenth of days; then a day with none is under 1 in 1,000 by chance
-_REGULAR = 0.005  # a weekday that is this unlikely to be so often empty by chance is a closing day
+_REGULAR = 0.005  # Days without sales are taken for closures if their probability by chance is below this.
 _BY_CHANCE = 1e-4  # and so is a run of empty periods that is this unlikely
 _NOT_SOLD_OUT = np.array([0, np.nan, np.nan])[:, None, None]
 _MOST_NUMBERED = 1900  # higher numbers are years, or codes such as 202401

@@ -15,7 +15,8 @@ _BY_CHANCE = 1e-4  # a run of periods without sales that is less likely than thi
 _BUNCHED = 1e-3  # and its sales must be this unlikely to fall so close together, or less if they are very few
 _LEAST_RUN = 5
 _LEAST_FOR_A_SEASON = 3  # periods with a sale
-_NAMED, _NAMED_TO_REORDER = 5, 20
+_NAMED = 5  # the most products that a note lists by name
+_NAMED_TO_REORDER = 20  # The note on out-of-stock products lists more, as the user may have to reorder them.
 _EMPTY_BY_CHANCE = 0.05  # An empty shelf is itself evidence, so a much likelier run without sales is put down to it.
 _LONGEST_STOCK_OUT = 84 * DAY  # A shop that still wanted a product would have restocked it within twelve weeks.
 _SHORT_STOCK_OUT = 28 * DAY  # Up to four weeks, a stock-out is not compared with how long the product had sold.
@@ -169,7 +170,7 @@ def _leading_runs(demand: np.ndarray, trading: np.ndarray) -> tuple[np.ndarray, 
         later, life = seen.shape[1] - run, seen.shape[1] - seen[:, ::-1].argmax(axis=1) - run
         # A product that came and went is judged by its rate while it lasted, if it has sales enough to show one.
         life = np.where(count >= _LEAST_RUN, life, later)
-        # So many sales, placed at random, all miss the run with a chance of C(life, count) / C(life + run, count).
+        # Placed at random, `count` sales all miss the run with a chance of C(life, count) / C(life + run, count).
         bunched = np.exp(
             special.betaln(life + run - count + 1, count + 1) - special.betaln(life - count + 1, count + 1)
         )

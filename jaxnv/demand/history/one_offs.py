@@ -21,12 +21,16 @@ from jaxnv.errors import InputError, suggestion
 _AROUND = 28  # periods with a sale, on each side
 _LEAST_SALES = 6  # periods with a sale. With no more, only an impossible spike counts.
 _TIMES_THE_BUSIEST = 3.0
-_IN_A_PAIR = 10.0  # Two periods in a row must be so many times the busiest, and be followed by an ordinary one.
+# Two high periods in a row are one-offs only if they exceed the busiest by this factor, and an ordinary one follows.
+_IN_A_PAIR = 10.0
 _BEYOND_COUNTING = 6.0  # standard deviations of a count, which matter for a slow seller
 _IMPOSSIBLE = 30.0  # times the busiest. Nothing explains a spike as high as this.
 _ON_A_HOLIDAY = 4.0  # times the busiest, up to which a holiday that has been seen only once explains it
-_OFTEN, _LEAST_OFTEN = 0.02, 4  # the part of its selling periods, and their number, at which spikes are a habit
-_LEAST_LIFT, _BETWEEN_YEARS = 1.6, 3.0  # Another year is alike if it rose 1.6 times, and a third as far as this one.
+# Spikes are part of a product's ordinary demand, and not one-offs, if they reach both of these.
+_OFTEN = 0.02  # as a fraction of the periods in which it sold
+_LEAST_OFTEN = 4  # as a number of periods
+_LEAST_LIFT = 1.6  # Sales must rise by this factor for another year, or a kind of period, to explain a spike.
+_BETWEEN_YEARS = 3.0  # Another year's rise may be smaller than this year's by at most this factor.
 _NAMED = 5
 
 

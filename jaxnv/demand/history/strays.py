@@ -14,8 +14,8 @@ from jaxnv.errors import AmbiguityError, Reading, counted
 from jaxnv.tables.table import TOTAL, Table
 
 _PERIOD_TOTAL = rf"(?:.* )?{TOTAL}(?: .*)?"  # as in "March total"; elsewhere that could be a name or a remark
-_FEW = 0.01  # so few stray rows can only be slips
-_TOO_MANY = 0.2  # so many are a sign that the table was misread, and leaving them out is not offered
+_FEW = 0.01  # Stray rows are taken for slips if they are at most this fraction of the table.
+_TOO_MANY = 0.2  # A larger fraction of stray rows suggests a misread table, so leaving them out is not offered.
 
 
 def without_strays(

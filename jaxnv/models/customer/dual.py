@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxnv.models.customer.network import Network
 
-_FIRST_STEP, _LAST_STEP = 0.15, 0.002  # as parts of a multiplier's range
+# The step length falls geometrically from the first to the last. Both are fractions of a multiplier's range.
+_FIRST_STEP = 0.15
+_LAST_STEP = 0.002
 
 
 def dual_bound(network: Network, enough: float, steps: int, stop: Callable[[], bool]) -> float:

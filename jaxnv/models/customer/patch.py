@@ -40,7 +40,7 @@ class Patches(NamedTuple):
         return (self.sale * sold - self.overage * orders + short @ self.weights).sum(axis=1) + self.constant
 
     def slopes(self, orders: np.ndarray, blur: np.ndarray, scenarios: int) -> np.ndarray:
-        """On the first so many scenarios, with each kink spread over a ramp that is `blur` long."""
+        """On the first `scenarios` scenarios, with each kink spread over a ramp that is `blur` long."""
         first, certain, turning_away = (part[..., :scenarios] for part in (self.first, self.certain, self.turning_away))
         weights, orders, steepness = self.weights[:scenarios], orders[..., None], 1 / blur[..., None]
         excess = first - orders

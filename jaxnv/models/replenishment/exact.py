@@ -15,7 +15,8 @@ from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.runs import in_runs, listed_now, long_run_shape, long_run_shelves, play, substituting
 from jaxnv.models.replenishment.simulation import Period, Shelves
 
-_CELLS, _LEAST_PERIODS, _MOST_PERIODS = 2**20, 2**12, 2**18  # products × periods that evaluate the long run
+_CELLS = 2**20  # The products × periods that are simulated to evaluate the long run, which bounds the time.
+_LEAST_PERIODS, _MOST_PERIODS = 2**12, 2**18  # limits on the number of periods that this gives
 _PERIODS_KEPT = 2**16  # of their profits, for the quantiles
 _RUNS_AHEAD = 1024
 

@@ -18,7 +18,8 @@ from jaxnv.models.replenishment.runs import in_runs, long_run_shape, play, subst
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Shelves
 
-_CELLS, _LEAST_STATES, _MOST_STATES = 2**19, 256, 2**15  # products × states × periods in a rollout
+_CELLS = 2**19  # The products × states × periods in a rollout, which bounds its time.
+_LEAST_STATES, _MOST_STATES = 256, 2**15  # limits on the number of states that this gives
 _MOST_CELLS = 2**21  # If even the fewest states take more, the polish of the levels has to do.
 _LONGEST_ROLLOUT = 64  # periods, unless the lead time needs more
 _FEW_PRODUCTS = 4  # With more, the states are too few to tell small gains from noise.
@@ -26,8 +27,11 @@ _LARGE_LOT = 0.75  # of the spread
 _ROUNDS = (0.2, 0.1, 0.1)  # the first blur of each, as a part of a lot
 _LAST_BLUR = 0.03
 _FADING = 1.5  # A rollout counts in full for a third of its periods.
-_LINEARISATIONS, _STEPS, _RATE = 4, 12, 0.3
-_NUDGE, _DAMPING = 1e-4, 0.003
+_LINEARISATIONS = 4  # times in a round that the needs are linearised in the rule's weights
+_STEPS = 12  # gradient steps on each linearisation
+_RATE = 0.3  # the length of a step, as a fraction of the blur
+_NUDGE = 1e-4  # the change in a weight for a finite difference
+_DAMPING = 0.003  # This fraction of the largest eigenvalue is added to each, to limit steps in flat directions.
 _PARTS = np.array([0, 0.15, 0.4, 1])  # of a move, as the needs are only nearly linear
 _OUTWARD = np.array([-1, 1])[:, None, None]
 

@@ -19,10 +19,12 @@ from jaxnv.models.replenishment.simulation import Period, Shelves
 _SHIFTS = np.array([0, -1, 1, -2, 2])  # in steps. Of equally good ones, the first is taken.
 _COARSE_LOT = 0.2  # of the spread
 _COARSE_FOR_A_RULE = 0.5  # A rule rounds differently from state to state, which evens out sooner than a level does.
-_CELLS, _LEAST_PERIODS, _MOST_PERIODS = 2**18, 1024, 2**16  # products × periods in one trial of levels
+_CELLS = 2**18  # The products × periods in one trial of levels, which bounds its time.
+_LEAST_PERIODS, _MOST_PERIODS = 1024, 2**16  # limits on the number of periods that this gives
 _MOST_ROUNDS = 5
-_STANDARD_ERRORS = 1.0  # A shift must gain so many to be taken.
-_TODAYS_CELLS, _LEAST_PATHS, _MOST_PATHS = 2**17, 256, 2048
+_STANDARD_ERRORS = 1.0  # A level is shifted only if the gain exceeds this number of standard errors.
+_TODAYS_CELLS = 2**17  # Divided by products × periods, this sets the demand paths on which today's order is tried.
+_LEAST_PATHS, _MOST_PATHS = 256, 2048  # limits on the number of those paths
 
 
 def is_coarse(shop: Shop, part: float = _COARSE_LOT) -> np.ndarray:
@@ -64,9 +66,9 @@ def best_of(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -
     demand = in_runs(paths.drawn(counted * runs // paths.cycle, rng), warm_up, runs, rng)
     for rule in rules:
         customers = substituting(instance, rule, shop.carried, np.random.default_rng([shop.seed, 7]))
-        unpriced = replace(rule, recovered=0 * rule.recovered, multipliers=0 * rule.multipliers)
+        uncharged = replace(rule, recovered=0 * rule.recovered, multipliers=0 * rule.multipliers)
         played = play(rule, long_run_shelves(rules[0], runs), demand, customers)
-        earned.append(scores(unpriced, played, np.arange(len(demand)) >= warm_up).sum(axis=1))
+        earned.append(scores(uncharged, played, np.arange(len(demand)) >= warm_up).sum(axis=1))
     if shop.flows is not None or shop.feasible.has_resources:
         return rules[np.sum(earned, axis=1).argmax()]
     best = np.argmax(earned, axis=0)[:, None]
@@ -109,14 +111,14 @@ def in_turn(products: int, runs: int, rng: np.random.Generator, choices: int = l
 
 
 def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], counts: np.ndarray) -> np.ndarray:
-    """Products × runs: the sum over the periods, each of which `counts` for so much."""
+    """Products × runs: the sum over the periods, weighted by `counts`."""
     for_ordering, for_holding = (charge[:, None] for charge in rule.charges)
     every, instance = rule.shop.details.keys.every, rule.shop.instance
-    token = (rule.shop.holding_cost - instance.products["holding_cost"])[:, None]
+    tie_break = (rule.shop.holding_cost - instance.products["holding_cost"])[:, None]
     total: np.ndarray | float = 0.0
     for count, (orders, period) in zip(counts, periods, strict=True):
         if count:
-            earned = period.profit + rule.recovered[:, None] * period.short - token * period.carried
+            earned = period.profit + rule.recovered[:, None] * period.short - tie_break * period.carried
             if rule.multipliers.any():
                 in_lead_time = orders * (rule.shop.lead[:, None] + 1)
                 earned -= every * for_ordering * orders + for_holding * (period.carried + in_lead_time)

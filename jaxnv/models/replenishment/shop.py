@@ -18,7 +18,8 @@ _DATES_AFTER_ARRIVAL = 8
 _STATIONARY_PATHS, _FORECAST_PATHS = 4096, 512
 _LEAST_SPREAD = 0.005  # of the mean
 _LEAD_TIME_DOUBT = 0.6  # Sales are lost when stock runs out, so not all of the lead time's variance reaches the stock.
-_TOKEN_HOLDING_COST = 1e-3  # Of the margin. Where stock is free to keep, it decides between rules that earn the same.
+# Where holding stock is free, this fraction of the margin is charged for it, to break ties between rules.
+_TIE_BREAK_HOLDING_COST = 1e-3
 NO_LIMIT = 1e30
 
 
@@ -59,7 +60,7 @@ class Shop:
     @cached_property
     def holding_cost(self) -> np.ndarray:
         given = self.instance.products["holding_cost"]
-        return np.where(given > 0, given, _TOKEN_HOLDING_COST * np.abs(self.underage))
+        return np.where(given > 0, given, _TIE_BREAK_HOLDING_COST * np.abs(self.underage))
 
     @cached_property
     def underage(self) -> np.ndarray:
@@ -121,7 +122,7 @@ class Shop:
         return first + self.flows.forward(first * ~self.carried[:, None])
 
     def _moments(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of demand from so many periods ahead until before so many, in each of the cycle's."""
+        """The mean and variance of demand from `starts` to before `ends` periods ahead, in each period of the cycle."""
         certain = self.certain
         if len(certain) == 1:
             return (ends - starts) * certain.mean(axis=2), (ends - starts) * certain.var(axis=2)
@@ -161,7 +162,7 @@ class Shop:
         return Expiring(self.stage_bounds[1:], self.dates_after_arrival, np.full(len(self.lead), self.lead.min()))
 
     def earlier_orders_arrive(self, due: np.ndarray) -> np.ndarray:
-        """Whether an order that was placed before now arrives in so many periods."""
+        """Whether an order that was placed before now arrives in `due` periods."""
         return (due > 0) & (due < self.lead) & ((self.lead - due) % self.details.keys.every == 0)
 
     # The rule's numbers.

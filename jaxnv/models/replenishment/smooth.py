@@ -33,7 +33,9 @@ from jaxnv.models.replenishment.rule import (
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.smooth.softplus import sigmoid
 
-_STEPS, _FEW_STEPS, _STEPS_IN_A_CALL = 160, 40, 20
+_STEPS = 160  # gradient steps in a full round of training
+_FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
+_STEPS_IN_A_CALL = 20  # gradient steps in one call of the compiled function
 _MANY_PRODUCTS = 16  # With fewer, all the steps take little time.
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.15, 0.003
 _LEVEL_GRADIENT = 1e-4  # In profit for each unit at stake. A weight whose gradient is smaller stays where it began.
@@ -163,7 +165,7 @@ def _annealed(
 
 
 def _shuffled(paths: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Every path is used once before any is used again, so that their luck cancels over a few steps."""
+    """Every path is used once before any is used again, so that their sampling noise cancels over a few steps."""
     rounds = np.tile(np.arange(paths, dtype=np.int32), (-(-int(np.prod(shape)) // paths), 1))
     return rng.permuted(rounds, axis=1).ravel()[: np.prod(shape)].reshape(shape)
 
@@ -197,7 +199,7 @@ def _steps(numbers: Numbers, state: _State, draws: Array, rates: Array) -> _Stat
 def _profit(
     numbers: Numbers, ledger: Array, paths: Array, weights: Weights, probes: tuple[Array, Array]
 ) -> tuple[Array, tuple[Array, Array]]:
-    """Mean profit in a period. The `probes` are zeros, whose slopes price the customers sent on and the resources."""
+    """Mean profit in a period. The `probes` are zeros, whose slopes value displaced customers and resources."""
     more_sent, more_room = probes
     terms = numbers.terms if numbers.terms.caps is None else numbers.terms._replace(caps=numbers.terms.caps + more_room)
     phases = jnp.arange(len(paths)) % len(numbers.demand)

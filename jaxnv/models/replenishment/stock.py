@@ -18,7 +18,7 @@ class Stock(NamedTuple):
 
     @classmethod
     def delivering(cls, each_period: np.ndarray, products: Products) -> "Stock":
-        """With so much arriving now, and in each later period that an order placed now is too late for."""
+        """With `each_period` units arriving now, and in each later period that an order placed now is too late for."""
         stock, lead = cls.empty(products), products["lead_time"]
         stock.on_shelf[np.arange(len(products)), shelf_slots(products) - 1] = each_period * (lead > 0)
         stock.on_order[:] = each_period[:, None] * (np.arange(1, 1 + stock.on_order.shape[1]) < lead[:, None])

@@ -58,7 +58,7 @@ class Chain:
         return self._streams.flows(available, np.maximum(available - both, 0), mean_stock)
 
     def profits(self) -> np.ndarray:
-        """Of a period that starts in each state: one backward pass prices every set of levels."""
+        """Of a period that starts in each state: one backward pass evaluates every set of levels."""
         streams, holding = self._streams, self._streams.products["holding_cost"]
         values = streams.origins.T @ streams.value  # of a sale, by the product tried first and the one bought
         reward, outlay = np.zeros(self._shape), streams.unavoidable.sum() + streams.shortage @ streams.first

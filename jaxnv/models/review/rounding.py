@@ -13,10 +13,10 @@ from jaxnv.solver.search.judge import appraised, objectives
 from jaxnv.solver.search.packs import Packed, PackSearch
 from jaxnv.solver.tuning import FAIR
 
-_WORK = 1e8  # operations on a state, for one assortment
-_ALL_WORK = 4e8
-_ERROR = 0.01  # Of the profit scale. An unrounded plan from the race may be this far below its optimum.
-# The best levels can lie far along a ridge from where the race leaves them.
+_WORK = 1e8  # the most operations on the Markov chain's states, for one assortment
+_ALL_WORK = 4e8  # the same limit, for all the assortments together
+_ERROR = 0.01  # An unrounded plan from successive halving may be this fraction of the profit scale below its optimum.
+# The best levels can lie far along a ridge from where successive halving leaves them.
 _ALONG_A_RIDGE = Schedule(
     steps=48,
     chunks_per_step=4,
@@ -29,8 +29,8 @@ _ALONG_A_RIDGE = Schedule(
 
 
 def whole_levels(search: PackSearch, choices: Choices, candidates: Candidates) -> Packed:
-    """The best of all levels where the Markov chain can price them, and else the best nearby on simulated periods."""
-    # Each whole-numbered trial is dear, so they start from the very top.
+    """The best of all levels where the Markov chain can evaluate them, or else the best nearby in a simulation."""
+    # Each trial of whole levels is slow, so they start from the best unrounded levels.
     top = search.engine.run(candidates[:1], _ALONG_A_RIDGE, "Polishing")
     candidates = Candidates.joined(top, candidates).one_for_each_assortment()
     if exact := _best_by_chain(search.engine, candidates):

@@ -13,7 +13,8 @@ from jaxnv.demand.marginals import Marginals
 from jaxnv.models.review.streams import Flows, Streams
 
 _CUSTOMERS_AT_ONCE, _PERIODS_AT_ONCE = 2**16, 2048
-_BITS, _SLICE_BITS = 32, 9  # of a chance, and of the part of it that is looked up
+_BITS = 32  # A random chance is an integer with this number of bits.
+_SLICE_BITS = 9  # Its leading bits index a look-up table.
 
 
 class Simulated(NamedTuple):

@@ -22,7 +22,9 @@ from jaxnv.core.customers import Customers
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.tables.products import Products
 
-_RUN = 128  # So many scenarios share a chain of bases. It is fixed, so that no result depends on the number of cores.
+# The number of scenarios in a run, in which each linear program starts from the last one's basis. It is fixed, so
+# that no result depends on the number of cores.
+_RUN = 128
 _FIRST_CHOICE = 1e-6  # Of a typical price. Among equally good allocations, prefer the one that substitutes least.
 _NOTHING = 1e-9  # of a typical demand
 # The program is scaled already, and presolving would throw the basis away.
@@ -36,7 +38,7 @@ class Allocation(NamedTuple):
     sales_matrix: np.ndarray  # expected
 
 
-@functools.lru_cache(maxsize=3)  # A plan is checked, and then priced, on the same programs.
+@functools.lru_cache(maxsize=3)  # A plan is checked, and then evaluated, on the same programs.
 def allocate(products: Products, customers: Customers, scenarios: Scenarios, stock: tuple[float, ...]) -> Allocation:
     assert customers.matrix is not None
     count, unit = len(products), scenarios.mean.mean() or 1.0

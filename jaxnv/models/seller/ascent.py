@@ -25,8 +25,8 @@ from jaxnv.solver.schedule import Schedule
 _MEMORY = 10  # The mean of the iterates forgets all but about the last tenth of them.
 _LEAST_TAIL = 0.2  # A thinner one is a kink, which only steps that shrink can settle on.
 _STRETCHES = 5  # Progress is checked after each, and the last one holds the orders still.
-_STILL = 3e-5  # Of the total order. Moving less than this in a step is not on_a_ridge.
-_PATIENCE = 20  # It stops after so many times the steps asked for.
+_STILL = 3e-5  # The orders count as settled if a step moves them by less than this fraction of their total.
+_PATIENCE = 20  # An ascent that is still moving stops at this multiple of the steps asked for.
 _CHUNKS_OF_A_LAST_RUN = 32
 _LIGHT_STEP = 16_384  # In cells. Smaller problems have sharper kinks, and can afford more steps.
 _KEPT_BYTES = 48  # An allocation has two numbers for each pair of products, and its loops hold a few copies.
@@ -101,10 +101,10 @@ def _ascend(task: Task, start: Starts, schedule: Schedule) -> tuple[PerProduct, 
         return _Iterate(orders, multipliers, slopes, mean_orders, mean_multipliers, allocations)
 
     def stretch(so_far: _Progress) -> _Progress:
-        """So many more steps. The last stretch holds the orders at their mean, so that the allocation is theirs."""
+        """Take `length` more steps. The last stretch holds the orders at their mean, so the allocation is theirs."""
         done, ascending, before = so_far.steps, so_far.ascending, so_far.iterate.mean_orders
         iterate = repeated(length, lambda at, old: step(done + at, old, ascending), so_far.iterate)
-        # Close substitutes at close prices make a long, gentle slope, which the orders are still on_a_ridge down.
+        # Close substitutes at close prices make a long, gentle slope, which the orders are still sliding down.
         on_a_ridge = jnp.abs(iterate.mean_orders - before).sum() > _STILL * length * before.sum()
         more = ascending & ((done + length < moving) | (on_a_ridge & (done < _PATIENCE * moving)))
         return _Progress(done + length, ascending=more, unfinished=ascending, iterate=iterate)

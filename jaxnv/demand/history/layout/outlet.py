@@ -8,7 +8,7 @@ from jaxnv.demand.history.layout.unit import holds_units
 
 _MAY_BE_OUTLETS = (None, "index", "region", "category", "name", "attribute", "person")
 _MOST_UNNAMED = 50
-_FEW = 5  # So few could be stalls that each open on one day of the week.
+_FEW = 5  # Up to this number of rarely seen names could be stalls that open one day a week, and not customers.
 
 
 def find_named_outlet(draft: Draft) -> None:
