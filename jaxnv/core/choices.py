@@ -29,14 +29,14 @@ class Choices:
             return cls(required, ~required, required)
         check_required(feasible, beside=np.ones_like(required))
         free, fallback = feasible.stockable() & ~required, required.copy()
-        # Left-out products' customers raise what a fill rate needs, so the required ones may need company.
+        # Left-out products' customers raise what a fill rate needs, so more than the required ones may be needed.
         while not feasible.allows(fallback[None])[0]:
-            company = fallback | np.eye(len(free), dtype=bool)[free & ~fallback]
-            if not len(company) or fallback.sum() >= feasible.most_products:
+            extended = fallback | np.eye(len(free), dtype=bool)[free & ~fallback]
+            if not len(extended) or fallback.sum() >= feasible.most_products:
                 check_required(feasible, beside=required)
-            floors = feasible.floors(company, roughly=True)
+            floors = feasible.floors(extended, roughly=True)
             over = np.maximum(floors / (feasible.ceilings + feasible.token) - 1, 0).sum(axis=1)
-            fallback = company[
+            fallback = extended[
                 (
                     over + np.maximum(floors @ feasible.usage.T / (feasible.caps + feasible.token) - 1, 0).sum(axis=1)
                 ).argmin()

@@ -1,4 +1,4 @@
-"""What a plan must respect, and how much its bad seasons count."""
+"""The constraints on a plan, and the weight that the objective gives to its worst outcomes."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What evaluates the orders of one assortment exactly, in any model."""
+"""The evaluator, which gives the exact profit of one assortment's orders in any model."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from jaxnv.core.plan import Estimate, StockAhead
 from jaxnv.core.risk import objective
 
 BLUR = 0.01  # In demand scales. An order this near to a kink or a bound counts as on it.
-TOLERANCE = 0.01  # Of a unit profit. A slope below this counts as level.
-PROBE = 5  # In blurs. A move this long steps over the kinks that count as met.
+TOLERANCE = 0.01  # A slope below this fraction of the unit profit counts as zero.
+PROBE = 5  # A trial move is this multiple of `BLUR`, so that it steps past the kinks that an order is on.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The plans that the constraints allow. Limits hold in decimals, as they were written."""
+"""The plans that the constraints allow. Limits hold as written in decimals, despite floating-point rounding."""
 
 import copy
 import math
@@ -12,12 +12,15 @@ import numpy as np
 from jaxnv.core.constraints import Constraints
 from jaxnv.tables.products import Products
 
-NO_ORDER, OPEN, ORDERED = -1, 0, 1  # whether stock on hand is topped up
+# Whether a product's stock on hand is topped up: it is not, it is undecided, or it is.
+NO_ORDER, OPEN, ORDERED = -1, 0, 1
 
 _ROUNDING = 1e-12
-_SUBTRACTION = 1e-15  # of a sum: what taking one of its terms away again may leave
-_MARGIN_REACH = 1e-9  # of an order: the most that keeping clear of a limit by that rounding takes from it
-_TOKEN = 1e-11  # of a typical demand
+_SUBTRACTION = 1e-15  # the relative rounding error left by adding stock on hand to an order and subtracting it again
+_MARGIN_REACH = 1e-9  # the largest fraction of an order that the safety margin for rounding can take from it
+_NEGLIGIBLE_ORDER = (
+    1e-11  # This fraction of a typical demand is a negligible order, which only marks a product as stocked.
+)
 
 Start = np.ndarray | float | None
 
@@ -59,7 +62,7 @@ class Feasible:
         self.most_products = len(products) if constraints.max_products is None else constraints.max_products
         self.packs = np.where(np.isnan(products["pack"]), constraints.integer, products["pack"])  # 0 for any amount
         self.has_packs, self.has_resources = bool(self.packs.any()), bool(resources)
-        self.token = _TOKEN * (typical_demand or 1.0)
+        self.token = _NEGLIGIBLE_ORDER * (typical_demand or 1.0)
         self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
         self.floors_vary = fill_floors is not None and fill_floors.vary
         self._set_bounds(products["required"], OPEN)
@@ -78,7 +81,7 @@ class Feasible:
         products, self._may_be_empty = self.products, may_be_empty
         largest = np.where((self.on_hand > 0) & (top_ups == NO_ORDER), 0, products["max_order"])
         self.ceilings = self.on_hand + self.rounded_down(largest, start=0.0)
-        # A plan is told by its orders alone, so a stocked product has at least a pack, or else a token order.
+        # The orders alone must show what is stocked, so a stocked product has at least a pack or a negligible order.
         smallest = np.where(self.packs > 0, self.packs, self.token) * ~may_be_empty
         self.least_order = self.rounded_up(np.maximum(products["min_order"], smallest), start=0.0)
         self._least = self.on_hand + self.least_order * ((self.on_hand == 0) | (top_ups == ORDERED))

@@ -1,4 +1,4 @@
-"""What the solver is asked, all in numbers."""
+"""A problem as the solver sees it: products, scenarios, substitution, limits and risk, all as numbers."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxnv.core.evaluator import Evaluator
     from jaxnv.core.model import AbstractModel
 
-_COARSE = 1 / 200  # A value that has more of the probability than this makes a kink that matters.
+_COARSE = 1 / 200  # Demand is coarse if one value has more probability than this, as profit then has a sharp kink.
 STACKED_COLUMNS = ("price", "cost", "salvage", "fixed_cost", "shortage_cost", "walk_away")
 
 

@@ -14,7 +14,7 @@ class Newsvendors:
     unserved: np.ndarray  # expected demand beyond the order
     worth: np.ndarray  # what stocking the product earns over leaving it out, before its fixed cost
     demand_scale: np.ndarray  # the size of a meaningful change to its order; zero only if it never sells
-    spread: np.ndarray  # the same, whatever its prices
+    spread: np.ndarray  # like `demand_scale`, but independent of prices and costs
 
 
 def critical_ratios(instance: Instance) -> np.ndarray:
@@ -29,7 +29,7 @@ def newsvendors(instance: Instance) -> Newsvendors:
     levels = np.column_stack([np.tile((0.1, 0.5, 0.9), (len(products), 1)), np.atleast_2d(ratios).T])
     quantiles = scenarios.quantiles(levels).T
     (low, median, high), best = quantiles[:3], quantiles[3:].reshape(ratios.shape)
-    # One freak period inflates the standard deviation, and steady demand has none.
+    # Quantiles cap the spread, as one outlier inflates the standard deviation. Steady demand needs a floor.
     spread = np.maximum(np.minimum(scenarios.std, (high - low) / 2), 0.1 * median)
     orders = np.where(ratios > 0, best, 0)
     unserved, demand_scale = scenarios.beyond(orders), np.maximum(spread, 0.1 * best)

@@ -1,4 +1,4 @@
-"""What is answered."""
+"""A plan, and the other records in which a solve returns its results."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +11,7 @@ import pandas as pd
 
 FORMAT = 1
 CONFIDENCE = 0.95
-_MATRIX_IN_JSON = 200  # products
+_MATRIX_IN_JSON = 200  # With more products than this, the JSON omits the products × products matrix of sales.
 PRODUCT_FIELDS = ("direct_sales", "substitute_sales", "leftovers", "lost_demand", "fill_rate", "profit")
 
 
@@ -195,7 +195,7 @@ class Plan:
 
     @property
     def rule(self) -> Rule | None:
-        """Where stock keeps and demand is the same in every period, `rule(on_shelf, on_order)` orders in any state.
+        """Under replenishment with the same demand in every period, `rule(on_shelf, on_order)` orders in any state.
 
         `on_shelf` is (..., products, the longest shelf_life or 1), by life left and oldest first. `on_order` is
         (..., products, the longest lead_time − 1), soonest first. Both are once the period's delivery is in.

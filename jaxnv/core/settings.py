@@ -15,7 +15,7 @@ class Settings:
     Attributes:
         method: "gradient" is the JAX ascent; "random-walk" is Ma et al.'s method in NumPy, and far slower.
         acceptance: what the random walk calls better: more "profit", or a smaller "residual" of equation 14.
-        search: "exhaustive" races every assortment; "local" adds, drops and swaps; "auto" picks by size.
+        search: "exhaustive" tries every assortment; "local" adds, drops and swaps; "auto" picks by size.
         effort: a multiple of the usual number of starts and rounds in the local search.
         time_limit: seconds after which the best plan so far is returned.
         device: "cpu", "gpu", or a numbered one such as "gpu:1"; "auto" is JAX's default device.

@@ -7,18 +7,18 @@ POLICIES = ("independent", "assorted", "substituted", "sequential", "global")
 
 
 class Rounding(NamedTuple):
-    """How finely the search for whole packs works. The first two are parts of the objective."""
+    """How finely the search for whole packs works. The first two are fractions of the objective."""
 
     least_gain: float = 1e-9  # A smaller gain is within the error of comparing two plans.
     worth_a_restart: float = 1e-4  # If rounding lost less than this, there is nothing to win back.
-    work_per_cell: float = 1.0  # Comparing plans costs this much, where one NumPy pass over the scenarios costs 1.
-    options: int = 5  # The levels of each order that a round tries.
+    work_per_cell: float = 1.0  # The cost of comparing plans, in NumPy passes over the scenarios.
+    options: int = 5  # The number of quantities that a round tries for each order.
 
 
 class Differentiation(NamedTuple):
     """How `sensitivity` and `optimal_orders` take derivatives at the best orders."""
 
-    secant_reach: float | None = None  # If curvature lies in kinks, the bandwidths that a secant spans.
+    secant_reach: float | None = None  # The bandwidths that a secant spans, if all curvature is in kinks.
     cold_temperature: float = 1e-3  # Profit's own derivatives are taken at this temperature.
     smoothing: float = 1.0  # This multiple of the usual temperature is used for the derivatives of the orders.
     ambiguous_at_kinks: bool = False  # The envelope theorem fails there, so the moves of the orders count too.

@@ -19,7 +19,7 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
 from jaxnv.files.tables import split_sheet
 from jaxnv.problem.count.headers import OWN_HEADERS
-from jaxnv.tables.products import CATEGORY, COLUMNS, KEEPING_COLUMNS
+from jaxnv.tables.products import CATEGORY, COLUMNS, REPLENISHMENT_COLUMNS
 from jaxnv.tables.table import Table, escaped
 
 _MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
@@ -161,7 +161,7 @@ def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, desc
         others["replenishment.stock"] = stock = _seen_from(folder, count)
     if keeps:
         document = tomlkit.parse(tomlkit.dumps(document).replace(_OTHER_MODELS, ""))
-        products = products.assign(**dict.fromkeys((*KEEPING_COLUMNS, "holding_cost"), ""))
+        products = products.assign(**dict.fromkeys((*REPLENISHMENT_COLUMNS, "holding_cost"), ""))
     if description.count and (columns := columns_to_write(description.count)):
         others = {key: value for key, value in others.items() if not key.startswith("replenishment.columns")}
         others["replenishment.columns"] = _inline(columns)

@@ -1,4 +1,4 @@
-"""Put a model's proof that no plan can earn more beside a plan."""
+"""Attach to a plan the model's proven upper bound on what any plan can earn."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def certified(problem: Problem, plan: Plan, multipliers: np.ndarray, clock: Cloc
     instance = instance_of(problem)
     feasible, name = instance.feasible, instance.model.name
     bound = instance.model.bound(instance, Solved(plan, multipliers, feasible, clock))
-    # A proof knows nothing of `most_at_stake`, so its bound holds all the more, but its plan may not be safe.
+    # The proof ignores `most_at_stake`. Its bound still holds, but the plan that it found may break that limit.
     if bound.orders is not None and plan.policy == "global" and problem.substitution.most_at_stake is None:
         stocked = (bound.orders > tuning.TOKENS_IN_NO_ORDER * feasible.token) | instance.products["required"]
         orders = feasible.repaired(stocked, feasible.in_packs(bound.orders)[None], feasible.floors(stocked[None]))[0]

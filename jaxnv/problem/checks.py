@@ -12,7 +12,7 @@ from jaxnv.models.replenishment.keys import check_products
 from jaxnv.models.review.keys import REVIEW_COLUMNS
 from jaxnv.problem.keys import Keys
 from jaxnv.problem.sources import Sources
-from jaxnv.tables.products import KEEPING_COLUMNS
+from jaxnv.tables.products import REPLENISHMENT_COLUMNS
 
 
 def check_limits(keys: Keys) -> None:
@@ -40,7 +40,7 @@ def warn_of_unused(keys: Keys) -> None:
     if unused := [name for name in idle if name != "holding_cost" or keys.replenishment is None]:
         also = ", or for holding_cost a [replenishment] table" * ("holding_cost" in unused)
         warn(f"{listing(unused)} apply only to periodic review, and there is no [review] table{also}")
-    if keys.replenishment is None and (unused := list(filter(keys.products.mentions, KEEPING_COLUMNS))):
+    if keys.replenishment is None and (unused := list(filter(keys.products.mentions, REPLENISHMENT_COLUMNS))):
         warn(f"{listing(unused)} apply only to stock that keeps, and there is no [replenishment] table")
     if keys.review is not None and keys.products["on_hand"].any():
         warn("on_hand is not used, as periodic review gives the levels to order up to")

@@ -35,7 +35,7 @@ def smooth_model(problem: Problem) -> SmoothModel:
     on_hand, others = instance.on_hand, {resource.name: resource.limit for resource in constraints.shared}
     budget, space = others.pop("budget", None), others.pop("space", None)
     if on_hand is not None:
-        # The instance's fixed costs hide the costs that were paid, and those are to be differentiable.
+        # The instance folds the cost of stock on hand into its fixed costs. Undo that, so costs stay differentiable.
         instance = dataclasses.replace(
             instance, products=instance.products.with_columns(fixed_cost=products["fixed_cost"])
         )

@@ -12,10 +12,10 @@ from jaxnv.errors import counted
 from jaxnv.problem.reasons import reasons
 from jaxnv.problem.substitution import Substitution
 
-_MUCH = 0.2  # of the profit
+_MUCH = 0.2  # A plan gets a warning if more than this fraction of its profit depends on substitution.
 _ONE_PRICE = 1.25  # Variants of one article differ in price by less than this factor, on average.
-_FAR_ABOVE = 2.0  # times the most that ever sold
-_FEW_UNITS = 3  # An order of whole units that is no more than this above the most is never far above it.
+_FAR_ABOVE = 2.0  # An order gets a warning if it exceeds the most that ever sold by this factor.
+_FEW_UNITS = 3  # Where sales are whole, the order must also exceed that most by more than this number of units.
 _BEST_SELLERS = 20
 _ALL_BUT_LEFT_OUT = 0.1  # A fill rate below this is as good as none.
 
@@ -39,7 +39,7 @@ def warnings_of(
 
 
 def _on_substitution(instance: Instance, substitution: Substitution, plan: Plan) -> Iterator[PlanWarning]:
-    """Among variants at one price, substitution is what the model is for. Between unlike prices it is a wager."""
+    """Among variants at one price, substitution is what the model is for. Across prices, relying on it is risky."""
     without, profit = plan.profit_if_nobody_substitutes, plan.expected_profit
     if without is None or profit - without <= _MUCH * abs(profit) or not _crosses_prices(instance, plan):
         return
@@ -67,7 +67,7 @@ def _crosses_prices(instance: Instance, plan: Plan) -> bool:
 
 
 def _on_large_orders(instance: Instance, past: Past, plan: Plan) -> Iterator[PlanWarning]:
-    """Where stock keeps, an order may have to fill an empty shelf for the lead time and the time between orders."""
+    """Under replenishment, an order may have to cover both the lead time and the time between orders."""
     products, (sales, _, spans) = instance.products, past
     for at in np.argsort(-plan.orders * products["cost"], kind="stable")[: np.count_nonzero(plan.orders)]:
         span = min(spans[at], sales.shape[1])
@@ -101,8 +101,8 @@ def _on_best_sellers(instance: Instance, past: Past | None, plan: Plan) -> Itera
     sold = plan.demand if past is None else past.sales.mean(axis=1)
     ranked = np.argsort(-sold, kind="stable")[:_BEST_SELLERS]
     ranked = ranked[sold[ranked] > sold.mean()]
-    starved = (plan.fill_rate < _ALL_BUT_LEFT_OUT) & (plan.demand > 0)
-    missing = np.isin(np.arange(len(sold)), ranked) & (~plan.stocked | starved)
+    under_stocked = (plan.fill_rate < _ALL_BUT_LEFT_OUT) & (plan.demand > 0)
+    missing = np.isin(np.arange(len(sold)), ranked) & (~plan.stocked | under_stocked)
     why = reasons(instance, plan, past and past.withdrawn, _amount, missing) if missing.any() else {}
     for at in ranked[missing[ranked]]:
         fate = "is all but left out" if plan.stocked[at] else "is left out"

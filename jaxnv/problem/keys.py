@@ -1,4 +1,4 @@
-"""What a problem asks, as the user gave it."""
+"""A problem's settings, as the user gave them."""
 
 from dataclasses import dataclass
 from typing import Any

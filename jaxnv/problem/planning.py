@@ -67,7 +67,7 @@ def compare(
     with solving(problem, optimizer, progress) as runtime:
         planner, seconds = Planner([instance_of(problem)], runtime), problem.solver.time_limit
         plans = {each: plan_of(problem, planner.decide(each, Clock(seconds, progress))[0], each) for each in POLICIES}
-        # Any policy's plan is open to the global one, so it must not trail by a rounding error or a missed move.
+        # The global policy may choose any other's plan, so it must not do worse through rounding or a missed move.
         best = plans["global"]
         for plan in plans.values():
             if plan.objective > best.objective and not plan.violations and planner.are_safe([plan.found])[0]:

@@ -1,4 +1,4 @@
-"""A whole problem: what is asked, checked, with a way to what is read for it."""
+"""A whole problem: the user's settings, checked, and access to the data that is read for them."""
 
 import copy
 import dataclasses
@@ -124,7 +124,7 @@ class Problem(Keys):
             self.products = self.products.with_numbers_of(resource.column, f"[constraints] {resource.key}")
         check_limits(self)
         self.variables = read_decisions(self.decisions, self.products)
-        self._asked = self.constraints  # Periodic review adds to them.
+        self._asked = self.constraints  # as the user gave them, before periodic review adds its own
         if self.review is not None:
             self.constraints = under_review(self.constraints, self.review, self.products)
         warn_of_unused(self)
@@ -202,7 +202,7 @@ class Problem(Keys):
         return plain.changed({"substitution.rule": "none"} | ({"random": {}} if self.random else {}))
 
     def scenario_frame(self) -> pd.DataFrame:
-        """A row for each scenario: its weight, its state if there are any, each product's demand, and the rest of `random`."""
+        """A row for each scenario: its weight, any state, each product's demand, and the rest of `random`."""
         if self.review is not None:
             raise InputError("periodic review has streams of customers, not scenarios", self.source)
         scenarios = self.sources.with_random
@@ -240,7 +240,7 @@ class Problem(Keys):
         """The problem file, for messages."""
         return str(self.files[0]) if self.files else None
 
-    # What was read, drawn or fitted for it.
+    # The properties below give what was read, drawn or fitted for the problem.
 
     @property
     def scenarios(self) -> Scenarios:

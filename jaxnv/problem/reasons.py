@@ -28,11 +28,11 @@ def reasons(
     causes |= _LIMITS
     binding = [causes[limit.constraint] for limit in plan.binding if limit.constraint in causes]
     if (nearest is None and plan.ahead is None) or not plan.knows_sales:
-        # The table's prices and costs may not be what the model weighs.
+        # The model may not use the table's prices and costs, so they cannot give the reason.
         usual = _NO_ORDER if plan.policy is None else binding[0] if binding else "The model earns more without it."
         return {int(at): usual if stockable[at] else _DOES_NOT_FIT for at in np.flatnonzero(which)}
     margin, fixed = products["price"] - products["cost"], products["fixed_cost"]
-    # Where stock keeps, a product can earn no more than its margin on all of its demand.
+    # Under replenishment, a product can earn no more than its margin on all of its demand.
     worth, about = (margin * plan.demand, "at most") if nearest is None else (newsvendors(nearest).worth, "about")
     elsewhere = plan.sales_matrix @ margin - plan.sales_matrix.diagonal() * margin
 

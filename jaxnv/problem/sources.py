@@ -33,7 +33,7 @@ WHOLE = ""  # the name of the one store in a history that is not split
 
 
 class Sources:
-    """Files are read at once, so that their faults show early. A forecast or an estimate is fitted when it is needed."""
+    """Files are read at once, so that their faults show early. A forecast or an estimate is fitted when needed."""
 
     def __init__(self, keys: Keys) -> None:
         self.keys = keys
@@ -91,7 +91,7 @@ class Sources:
 
     @property
     def shelf(self) -> Shelf | None:
-        """Which products have no stock today, if stock keeps and the user has said what there is."""
+        """Which products have no stock today, if stock carries over and the user has said what there is."""
         if self.count is not None:
             return self.count.shelf
         if self.keys.replenishment is None or not self.keys.products.is_given("on_hand"):
@@ -123,7 +123,7 @@ class Sources:
 
     @property
     def span(self) -> tuple[int, int] | None:
-        """If stock keeps: the periods that a forecast must cover for today's order, and those that it should."""
+        """Under replenishment: the periods that a forecast must cover for today's order, and those that it should."""
         if self.keys.replenishment is None:
             return None
         affected = min(periods_affected(self.keys.products, self.keys.replenishment), limits.PERIODS_AHEAD)

@@ -14,8 +14,8 @@ from jaxnv.options import options
 from jaxnv.tables.products import Products
 from jaxnv.tables.square import product_square
 
-_NO_IDEA = 0.5  # the prior for walk_away, where none is given
-_SUREST = 0.03  # a prior any nearer to 0 or 1 could not be moved
+_DEFAULT_PRIOR = 0.5  # the prior for walk_away, where none is given
+_PRIOR_MARGIN = 0.03  # The prior is kept this far from 0 and 1, or the data could not move it.
 _ROUNDING = 1e-9  # a row of thirds or tenths may add up to a hair above 1
 
 
@@ -67,7 +67,7 @@ def read_customers(
         together = np.ones((count, count), bool) if group is None else group[:, None] == group
         if substitution.estimate and substitution.matrix is None:
             rivals = (shares() + 1e-300) * together * (1 - np.eye(count))
-            staying = 1 - np.nan_to_num(products["walk_away"], nan=_NO_IDEA)
+            staying = 1 - np.nan_to_num(products["walk_away"], nan=_DEFAULT_PRIOR)
             matrix = staying[:, None] * rivals / np.maximum(rivals.sum(axis=1, keepdims=True), 1e-300)
         else:
             matrix = _matrix(substitution.matrix, products, together, np.inf if seller else 1 + _ROUNDING)
@@ -82,7 +82,7 @@ def read_customers(
     if rule == "none" or count == 1 or not (needs_rates or substitution.estimate or rule == "similar"):
         return Customers.who_never_substitute(count)
     if substitution.estimate:
-        walk_away = np.nan_to_num(products["walk_away"], nan=_NO_IDEA)
+        walk_away = np.nan_to_num(products["walk_away"], nan=_DEFAULT_PRIOR)
     else:
         reason = f"the {rule} rule needs the fraction who will not substitute"
         forgotten = products.has_unknown_columns and not products.has("walk_away") and needs_rates
@@ -100,7 +100,7 @@ def rates_for_estimate(substitution: Substitution, customers: Customers, product
     matrix = customers.choosing_for_themselves().given_matrix
     walk_away = customers.walk_away if matrix is None else np.clip(1 - matrix.sum(axis=1), 0, 1)
     return Rates(
-        np.clip(walk_away, _SUREST, 1 - _SUREST) if learnt else walk_away,
+        np.clip(walk_away, _PRIOR_MARGIN, 1 - _PRIOR_MARGIN) if learnt else walk_away,
         products["share"] if products.has("share") and not np.isnan(products["share"]).any() else None,
         None if substitution.matrix is None else matrix,
         matrix is not None,

@@ -19,8 +19,8 @@ from jaxnv.studies.parts import split_history
 from jaxnv.studies.rolling import AsKnown, Roll, steps_on_forecast, steps_on_history
 from jaxnv.studies.scoring import FORECAST, has_given_rates, score
 
-_LONGEST_WINDOW = 364  # by default: a year of days, with every weekday equally often
-_PLANS = 24  # by default
+_LONGEST_WINDOW = 364  # The default window is at most a year of days, with every weekday equally often.
+_PLANS = 24  # By default, a backtest plans at most this number of times.
 _BATCHES = 20
 _SALES = "Sales are taken as demand. "
 _SALES_THAT_SOLD_OUT = (
@@ -181,7 +181,7 @@ def _backtests(
         with blaming(problem.source):
             _check(periods, window, every)
         if getattr(problem.demand, "discontinued", None) is None:
-            periods = replace(periods, dropped=None)  # that it would stop selling was not known at the time
+            periods = replace(periods, dropped=None)  # Nobody knew then which products would stop selling.
         try:
             rolls[store] = Roll(periods, *_spans(len(periods), window, every), growing=window is None)
         except InputError as error:
@@ -199,7 +199,7 @@ def _backtests(
     if keeps:
         together, scored_on = None, f"{scored_on} {_CARRIED}"
         with warnings_held():
-            problem = problem.changed({"replenishment.stock": None})  # It is today's.
+            problem = problem.changed({"replenishment.stock": None})  # Today's stock does not apply to the past.
     steps = (
         steps_on_forecast(rolls, demand, forecaster, together or 1) if forecaster else steps_on_history(rolls, demand)
     )

@@ -25,11 +25,11 @@ from jaxnv.studies.points import variations
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 
 _LARGEST_BLOCK = 128
-_RULES = 2
-_ON_AN_ACCELERATOR = 8  # times as many
+_RULES = 2  # points in a block under replenishment, where each trains an ordering rule
+_ON_AN_ACCELERATOR = 8  # A batch is larger by this factor on a GPU or TPU, to keep it busy.
 _CELLS = 2**22  # products × scenarios in a block, which bounds its memory
-_WORK = 4096  # products², which keeps a block to seconds, so that a killed sweep loses little
-_MOST_THREADS = 4  # the searches' own Python runs on one core at a time, and keeps about this many busy
+_WORK = 4096  # The most points × products² in a block. It then takes seconds, so a killed sweep loses little.
+_MOST_THREADS = 4  # The searches' Python code runs on one core at a time, so more threads would only wait.
 
 Block = Sequence[tuple[int, Point]]  # points with their numbers
 Item = TypeVar("Item")

@@ -12,7 +12,7 @@ from jaxnv.studies.stacks import Point
 from jaxnv.version import __version__
 
 _PLACE = "scheduler"
-_PATIENCE = 10  # seconds, to connect
+_CONNECT_TIMEOUT = 10  # seconds
 _WAIT_FOR_A_WORKER = 60  # seconds
 _BLOCKS_PER_THREAD = 2  # one at work and one waiting
 
@@ -29,7 +29,7 @@ def solve_on_cluster(
     if own and not (isinstance(scheduler, str) and scheduler.strip()):  # or Dask would start a cluster of its own
         raise InputError(f"should be an address, such as tcp://127.0.0.1:8786, not {scheduler!r}", place=_PLACE)
     try:
-        client = distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False) if own else scheduler
+        client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False) if own else scheduler
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot connect ({error}); start `dask scheduler` there first", place=_PLACE) from None
     try:

@@ -41,7 +41,7 @@ def derivatives(
     profit, open_slopes = _profit_slopes(point, parameters, hold_orders)
     orders, following = _order_slopes(point, parameters, temperature, open_slopes)
     if point.model.profit.differentiation.ambiguous_at_kinks and not hold_orders:
-        # At a kink its multipliers are any of many, not those that level the slope, so the orders' moves count.
+        # At a kink the multipliers are not unique, so the envelope theorem fails and the orders' moves count too.
         profit = jax.tree.map(jnp.add, profit, following)
     return jax.device_get((profit, orders))
 
@@ -77,7 +77,7 @@ def held_back(
 def _profit_slopes(point: LinearisationPoint, nothing: Changes, hold_orders: Any) -> tuple[Changes, PerProduct]:
     """The Lagrangian's derivatives, with the orders and multipliers held; and its slopes in the free orders."""
     model, stocked = point.model, point.stocked
-    # At a kink an order follows the demand that it sits on. Only an optimum that is smoothed a little knows that.
+    # At a kink an order follows the demand that it sits on. Only a slightly smoothed optimum shows that.
     cold = model.profit.differentiation.cold_temperature
     model = dataclasses.replace(model, unit_profits=first_guess(model, stocked).unit_profits)
     point, (lower, _, usage, _) = point._replace(model=model), variable_limits(model, stocked)

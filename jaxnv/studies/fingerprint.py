@@ -14,7 +14,7 @@ from jaxnv.tables.products import LATER_COLUMNS
 from jaxnv.tables.table import Table
 from jaxnv.version import __version__
 
-# These keys count only where they are given, so that a checkpoint of a release without them is still recognised.
+# These keys count only where they are given, so that checkpoints saved without them are still recognised.
 _ONLY_IF_GIVEN = {
     "History": (
         "shape",
@@ -68,7 +68,7 @@ def fingerprint(problem: Problem, *others: Any, version: str = __version__) -> s
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
-    if isinstance(value, Table):  # not where it came from
+    if isinstance(value, Table):  # Only its contents count, not the file that it came from.
         yield from _pieces(value.frame.reset_index(drop=True))
     elif isinstance(value, pd.DataFrame):
         yield from _pieces((list(value.columns), pd.util.hash_pandas_object(value).to_numpy()))

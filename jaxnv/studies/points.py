@@ -91,7 +91,7 @@ class Points:
                     varied = at(point)
                     if (
                         problem.model is not None and "substitution.rule" in point
-                    ):  # It may lose a matrix that it reads.
+                    ):  # Another rule may take away a matrix that the user's model reads.
                         checked(varied, again=True)
                 except InputError as error:
                     place = ", ".join(filter(None, (f"at {describe(point)}", error.place)))

@@ -20,7 +20,7 @@ from jaxnv.solver.tuning import FAIR, FINE, ROUGH
 
 _ENUMERATED = 12  # Up to this many optional products, every assortment is a candidate.
 _SOLVED = 3  # the best candidates, which are solved in full
-_EMPTY = 0.02  # In demand scales. A smaller order makes an assortment just a smaller one in disguise.
+_EMPTY = 0.02  # In demand scales. A product with a smaller order is in effect left out.
 
 
 def nearest_rival(problem: Problem, planner: Planner, best: Found, runtime: Runtime) -> Plan | None:

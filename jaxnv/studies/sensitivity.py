@@ -22,7 +22,7 @@ from jaxnv.solver.runtime.devices import find_device
 from jaxnv.studies.derivatives import LinearisationPoint, derivatives, held_back
 from jaxnv.studies.rival import nearest_rival
 
-_FLAT = 1e5  # the elasticity of an order past which nothing holds it
+_FLAT = 1e5  # If an order's elasticity exceeds this, profit is flat in it and its derivatives mean nothing.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

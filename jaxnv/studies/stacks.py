@@ -20,7 +20,7 @@ _REMEMBERED_CELLS = 2**16
 def stacked_keys(problem: Problem, keys: Iterable[str]) -> list[str]:
     """Those whose values can be rows of an array, as nothing else that is built or checked depends on them."""
     fitted = problem.estimator or problem.substitution.estimate or problem.forecaster or problem.predictions
-    # Groups that are told apart by a number would change with it.
+    # If `within` names a stacked column, the groups would change with its values.
     if (
         fitted
         or problem.substitution.within in STACKED_COLUMNS
@@ -75,9 +75,9 @@ class Stacker:
         customers = replace(customers, walk_away=walk_away)
         if customers.price is not None:
             # Products are alike by their usual prices, and not by those of one period of a forecast.
-            is_priced = any(key.endswith(".price") for key in keys)
+            varies_price = any(key.endswith(".price") for key in keys)
             customers = customers.by_similarity(
-                products["price"] if is_priced else np.broadcast_to(customers.price, shape)
+                products["price"] if varies_price else np.broadcast_to(customers.price, shape)
             )
         elif customers.matrix is not None:
             matrices = self._matrices_at(points, keys, first) or customers.matrix

@@ -45,7 +45,7 @@ _WHEN_ABSENT = {
 }
 # A table may have its own columns of these names, so their faults are refused only where a model reads them.
 LATER_COLUMNS = ("on_hand", "lead_time", "shelf_life")
-KEEPING_COLUMNS = LATER_COLUMNS[1:]  # Only [replenishment] reads these.
+REPLENISHMENT_COLUMNS = LATER_COLUMNS[1:]  # Only [replenishment] reads these.
 _OTHER_NAMES = {"lead_time": r"^lead|lead.?time", "shelf_life": r"shelf.?life|^life|expir", "holding_cost": r"^holding"}
 _FRACTIONS = ("walk_away", "min_fill_rate")
 _SIGNED = {"salvage"}  # leftovers may cost money to throw away
@@ -90,7 +90,7 @@ class Products:
 
     def check_readable(self) -> None:
         """Refuse the faults in columns that were passed over while no model needed them."""
-        for column in KEEPING_COLUMNS:
+        for column in REPLENISHMENT_COLUMNS:
             _given(self._table, column)
         _check_misspelt(self._table, _unknown_headers(self._table), LATER_COLUMNS)
         wanted = {column: pattern for column, pattern in _OTHER_NAMES.items() if column not in self._defaults}
@@ -329,10 +329,10 @@ def read_products(
         _check_unknown(table, [header for header in unknown if folded(header) not in (CATEGORY, *map(folded, named))])
         check_keys(defaults, (*COLUMNS[1:], *named), "[defaults]")
     names = tuple(table.names("name"))
-    given = {column: _given(table, column) for column in _WHEN_ABSENT if column not in KEEPING_COLUMNS}
-    given |= {column: _given_if_readable(table, column) for column in KEEPING_COLUMNS} | own
+    given = {column: _given(table, column) for column in _WHEN_ABSENT if column not in REPLENISHMENT_COLUMNS}
+    given |= {column: _given_if_readable(table, column) for column in REPLENISHMENT_COLUMNS} | own
     columns = {column: _filled(column, values, defaults) for column, values in given.items()}
-    for column in KEEPING_COLUMNS * keep_own:  # To a user's model these are its own, and are never made up.
+    for column in REPLENISHMENT_COLUMNS * keep_own:  # To a user's model these are its own, and are never made up.
         if column not in defaults:
             columns[column] = given[column]
     return Products(names, given, dict(defaults), table, columns, unreadable).checked()
@@ -371,7 +371,7 @@ def _by_name(values: Any, names: list[Any]) -> Any:
 
 def _unknown_headers(table: Table) -> list[str]:
     for column in COLUMNS:
-        if column not in KEEPING_COLUMNS and [folded(header) for header in table.headers].count(column) > 1:
+        if column not in REPLENISHMENT_COLUMNS and [folded(header) for header in table.headers].count(column) > 1:
             table.fail("appears more than once; keep one", column=column)
     return [
         header for header in table.headers if not re.fullmatch(_ROW_LABELS, header) and folded(header) not in COLUMNS
@@ -454,7 +454,7 @@ def _checked(column: str, value: Any, place: str) -> float:
 def _given(table: Table, column: str) -> np.ndarray:
     if table.find(column) is None:
         return np.full(len(table), np.nan)
-    if column in KEEPING_COLUMNS:
+    if column in REPLENISHMENT_COLUMNS:
         return table.periods(column)
     if column in ("price", "cost", "salvage", "holding_cost"):
         table.warn_of_signs(column, "%", "which were read as amounts of money, not as parts of the price")

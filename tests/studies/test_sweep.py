@@ -274,7 +274,7 @@ def test_a_sweep_that_loses_its_last_worker_says_so_and_checks_the_next(tmp_path
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_an_absent_scheduler_is_one_message(cli, monkeypatch):
-    monkeypatch.setattr("jaxnv.studies.cluster._PATIENCE", 0.5)
+    monkeypatch.setattr("jaxnv.studies.cluster._CONNECT_TIMEOUT", 0.5)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         run = cli("sweep", PAPER, *VARY, "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")

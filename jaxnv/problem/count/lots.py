@@ -13,7 +13,9 @@ from jaxnv.errors import counted, listing, nearest
 from jaxnv.tables.table import Table
 
 _NAMED = 8
-_SEARCHED, _MOST_COMPARED = 40, 3000  # Near matches are slow to find, so only the first products are tried.
+# Near matches between names are slow to find, so the search for them is limited.
+_SEARCHED = 40  # the most missing products for which one is sought
+_MOST_COMPARED = 3000  # the most unknown names in the count that each is compared with
 
 
 @dataclass(frozen=True, eq=False)
