@@ -167,8 +167,8 @@ def scenarios(
 @app.command()
 def backtest(
     file: File,
-    window: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan on so many earlier periods.")] = None,
-    every: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan again after so many.")] = None,
+    window: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan on this many earlier periods.")] = None,
+    every: Annotated[int | None, typer.Option(metavar="PERIODS", help="Plan again this often.")] = None,
     policy: Annotated[
         list[str] | None, typer.Option(metavar="NAMES", help="Policies. The default is all, or with a forecast global.")
     ] = None,

@@ -35,10 +35,13 @@ class Choices:
             if not len(extended) or fallback.sum() >= feasible.most_products:
                 check_required(feasible, beside=required)
             floors = feasible.floors(extended, roughly=True)
-            over = np.maximum(floors / (feasible.ceilings + feasible.token) - 1, 0).sum(axis=1)
+            over = np.maximum(floors / (feasible.ceilings + feasible.negligible_order) - 1, 0).sum(axis=1)
             fallback = extended[
                 (
-                    over + np.maximum(floors @ feasible.usage.T / (feasible.caps + feasible.token) - 1, 0).sum(axis=1)
+                    over
+                    + np.maximum(floors @ feasible.usage.T / (feasible.caps + feasible.negligible_order) - 1, 0).sum(
+                        axis=1
+                    )
                 ).argmin()
             ]
         return cls(required, free, fallback)
@@ -51,7 +54,7 @@ class Choices:
     def where_concave(self, feasible: Feasible) -> "Choices":
         """If profit is concave, the ascent itself orders none of a product that costs nothing to keep listed."""
         products = feasible.products
-        costless = self.free & (products["fixed_cost"] == 0) & (feasible.least_floors <= feasible.token)
+        costless = self.free & (products["fixed_cost"] == 0) & (feasible.least_floors <= feasible.negligible_order)
         costless &= feasible.most_products >= len(products) and feasible.allows((self.fallback | costless)[None])[0]
         return Choices(self.pinned | costless, self.free & ~costless, self.fallback | costless)
 

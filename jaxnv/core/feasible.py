@@ -62,7 +62,7 @@ class Feasible:
         self.most_products = len(products) if constraints.max_products is None else constraints.max_products
         self.packs = np.where(np.isnan(products["pack"]), constraints.integer, products["pack"])  # 0 for any amount
         self.has_packs, self.has_resources = bool(self.packs.any()), bool(resources)
-        self.token = _NEGLIGIBLE_ORDER * (typical_demand or 1.0)
+        self.negligible_order = _NEGLIGIBLE_ORDER * (typical_demand or 1.0)
         self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
         self.floors_vary = fill_floors is not None and fill_floors.vary
         self._set_bounds(products["required"], OPEN)
@@ -82,7 +82,7 @@ class Feasible:
         largest = np.where((self.on_hand > 0) & (top_ups == NO_ORDER), 0, products["max_order"])
         self.ceilings = self.on_hand + self.rounded_down(largest, start=0.0)
         # The orders alone must show what is stocked, so a stocked product has at least a pack or a negligible order.
-        smallest = np.where(self.packs > 0, self.packs, self.token) * ~may_be_empty
+        smallest = np.where(self.packs > 0, self.packs, self.negligible_order) * ~may_be_empty
         self.least_order = self.rounded_up(np.maximum(products["min_order"], smallest), start=0.0)
         self._least = self.on_hand + self.least_order * ((self.on_hand == 0) | (top_ups == ORDERED))
         self.least_floors = self.floors(np.ones((1, len(products)), bool))[0]  # With all stocked, no demand moves.
@@ -154,7 +154,7 @@ class Feasible:
         needed = np.zeros(stocked.shape)
         needed[..., self._filled] = self._fill_floors.of(stocked, roughly)
         # A round order that meets a fill rate exactly must not be lost to rounding, nor any other order fall short.
-        scale = 10 ** (8 - np.ceil(np.log10(np.maximum(needed, self.token))))
+        scale = 10 ** (8 - np.ceil(np.log10(np.maximum(needed, self.negligible_order))))
         short = np.round(needed * scale) / scale
         needed = np.where(np.abs(short - needed) <= _ROUNDING * needed, short, needed * (1 + _ROUNDING))
         return stocked * np.maximum(self._least, self.rounded_up(needed))

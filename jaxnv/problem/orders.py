@@ -1,5 +1,6 @@
 """Read the orders and the decisions of a plan that a user gives."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from jaxnv.tables.table import Table, is_unlabelled, positions_among
 
 def read_orders(orders: Any, names: tuple[str, ...], whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The orders, and which products a `stocked` column says are stocked."""
+    if isinstance(orders, str | os.PathLike):
+        raise InputError("is a file's name; give its table, such as pandas.read_csv(name)", place="orders")
     if isinstance(orders, Plan):
         orders = orders.to_frame()
     elif isinstance(orders, Mapping) or (isinstance(orders, pd.Series) and not is_unlabelled(orders.index)):

@@ -20,6 +20,7 @@ from jaxnv.problem.doubts import Past, warnings_of
 from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule
 from jaxnv.problem.orders import read_chosen, read_orders
 from jaxnv.problem.problem import Problem
+from jaxnv.tables.table import Table
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _STAKE_ROUNDING = 1e-11
@@ -31,7 +32,8 @@ def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None 
     Args:
         problem: the problem.
         orders: a sequence in the products' order, a mapping or Series by name, a DataFrame with the columns
-            `name` and `order`, or a `Plan`. Named orders may omit products, which are then not ordered.
+            `name` and `order`, or a `Plan` or its `to_dict()`. Named orders may omit products, which are then
+            not ordered.
         decisions: the value of each of the problem's decisions, unless `orders` is a plan or a table that has them.
 
     >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
@@ -40,6 +42,8 @@ def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None 
     """
     problem = checked(problem)
     refuse_a_rule(problem, "evaluate", "use compare for order-up-to levels, or backtest")
+    if isinstance(orders, Mapping) and isinstance(orders.get("products"), list):
+        orders = Table.of(orders["products"], "products")
     quantities, claimed = read_orders(orders, problem.names, whole=model_of(problem).traits.whole_orders)
     with blaming(problem.source):
         return plan_of(problem, Found(claimed, quantities, decisions=read_chosen(problem, orders, decisions)))

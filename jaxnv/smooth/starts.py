@@ -83,7 +83,7 @@ def joint_starts(model: SmoothModel, stocked: PerProduct) -> Array:
 
 
 def _values(model: SmoothModel, name: str, demand: PerProduct, rng: np.random.Generator) -> Array:
-    """Rows of values for one decision, in a random order: like prices, costs or demand, of any scale, and within bounds."""
+    """One decision's values to try, shuffled: like prices, costs or demand, of any scale, and within bounds."""
     low, high = model.decision_bounds[name]
     is_for_products = low.shape == demand.shape
     like: list[Any] = [

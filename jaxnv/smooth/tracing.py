@@ -103,7 +103,7 @@ def inputs_used(program: Any, shapes: Any) -> Any:
 
 
 def has_kinks(program: Any, arguments: Iterable[int]) -> bool:
-    """Whether any of these inputs reaches a minimum, a comparison or the like, whose curvature autodiff does not see."""
+    """Whether any of these inputs reaches a minimum, a comparison or the like, whose curvature autodiff misses."""
     reached = {id(program.jaxpr.invars[at]) for at in arguments}
     for equation in program.jaxpr.eqns:
         if any(id(variable) in reached for variable in equation.invars):

@@ -138,7 +138,7 @@ def _between(feasible: Feasible, start: Found, end: Found, way: float) -> Found 
     """
     turn = np.arange(1, 1 + len(start.orders)) * _GOLDEN % 1
     jumps = (start.stocked != end.stocked) | ((start.orders > 0) != (end.orders > 0)) & (
-        feasible.least_order > feasible.token
+        feasible.least_order > feasible.negligible_order
     )
     stocked = np.where(way > turn, end.stocked, start.stocked)
     bought = start.orders + np.where(jumps, way > turn, way) * (end.orders - start.orders)

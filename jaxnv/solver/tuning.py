@@ -304,7 +304,7 @@ ON_A_BOUND = 1e-3
 # A multiplier below this part of a typical one is the ascent's noise.
 LEAST_MULTIPLIER = 1e-4
 # An order of so many tokens is no real order, and it earns less than this part of the objective.
-TOKENS_IN_NO_ORDER, NEGLIGIBLE = 1e3, 1e-8
+NO_REAL_ORDER, NEGLIGIBLE = 1e3, 1e-8
 # Two float64 sums of the same terms may differ by this part.
 SUM_ROUNDING = 1e-12
 

@@ -73,4 +73,4 @@ def _in_earnest(engine: Engine, choices: Choices, run: Candidates, unsettled: bo
     if unsettled or engine.surrogate.empty_shelf_may_pay:
         return run
     empty = run.stocked & choices.free & (run.orders <= _EMPTY * engine.surrogate.demand_scale(run.stocked, run.orders))
-    return run[~(empty & (engine.feasible.least_floors <= engine.feasible.token)).any(axis=1)]
+    return run[~(empty & (engine.feasible.least_floors <= engine.feasible.negligible_order)).any(axis=1)]

@@ -101,13 +101,19 @@ def refuse_plan(instance: Instance, stocked: np.ndarray, orders: np.ndarray, slo
             what, line = "NaN" if is_nan else "an infinity", _last_own_line(error, code)
     plan = "no product is" if not stocked.any() else "every product is" if stocked.all() else None
     plan = plan or f"only {listing(names[stocked].tolist(), most=4)} {'is' if stocked.sum() == 1 else 'are'}"
-    chosen = "".join(f" and {name} at {np.mean(value):.6g}" for name, value in (instance.decisions or {}).items())
+    chosen = "".join(f" and {name} {_span(value)}" for name, value in (instance.decisions or {}).items())
     subject = "has a slope of" if slope and np.isfinite(values).all() else "gives"
     cause = (
-        f"{subject} {what} when {plan} stocked, with {orders[stocked].sum():.6g} units ordered{chosen}; any assortment may be "
-        "tried, so guard each division, root and logarithm against zero, as in x / jnp.where(total > 0, total, 1)"
+        f"{subject} {what} when {plan} stocked, with {orders[stocked].sum():.6g} units ordered{chosen}; any "
+        "assortment may be tried, so guard each division, root and logarithm against zero, as in "
+        "x / jnp.where(total > 0, total, 1)"
     )
     raise _error_at(line or _line_of(code, returning=True), given, cause)
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = np.min(values), np.max(values)
+    return f"at {low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}"
 
 
 def _cause(error: Exception, given: Any, instance: Instance) -> str:
@@ -126,7 +132,9 @@ def _cause(error: Exception, given: Any, instance: Instance) -> str:
         if isinstance(error, kind):
             return f"cannot be traced by JAX: {remedy}"
     if not _has_smooth_profit(given) and not _takes_the_arguments(given.profit):
-        return f"must take the five arguments ({', '.join(_ARGUMENTS)}), and then may name decisions and random"
+        further = [name for name in list(inspect.signature(given.profit).parameters)[5:] if name not in _OPTIONAL]
+        usual = f"must take the five arguments ({', '.join(_ARGUMENTS)}), and then may name decisions and random"
+        return usual + f", but not {listing(further)}" * bool(further)
     return f"fails under JAX with {type(error).__name__}: {(str(error).strip().splitlines() or [''])[0]}"
 
 

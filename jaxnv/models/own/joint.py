@@ -56,7 +56,7 @@ class _JointSearch:
         best = max((ascent.ascended(point, self._steps < 0, 1, relaxed=True) for point in points), key=_value)
         if (
             self._has_decisions
-            and (unordered := stocked & (best.variables[self._is_order] <= self._job.feasible.token)).any()
+            and (unordered := stocked & (best.variables[self._is_order] <= self._job.feasible.negligible_order)).any()
         ):
             # With no order a product's price has no slope, so it starts again from the values that suited it alone.
             again = self._restocked(best._replace(stocked=~unordered & stocked), stocked, points[-1])
@@ -77,7 +77,9 @@ class _JointSearch:
             return found._replace(decisions=split_variables(searched.variables, self._ascent.starts_at)[1])
         clock.report("Polishing", 0, 1)
         plan = self._polished(searched)
-        ordered = self._job.choices.pinned | (self.whole_range.variables[self._is_order] > self._job.feasible.token)
+        ordered = self._job.choices.pinned | (
+            self.whole_range.variables[self._is_order] > self._job.feasible.negligible_order
+        )
         rival = self._ascent.evaluated(self._in_packs(self.whole_range._replace(stocked=ordered), 1))
         if self._has_decisions or _gains(rival, plan):
             plan = self._after_moves(self._polished(rival) if _gains(rival, plan) else plan)
@@ -121,7 +123,7 @@ class _JointSearch:
         is_empty = (
             reached.stocked
             & self._job.choices.free
-            & (reached.variables[self._is_order] <= 2 * self._job.feasible.token)
+            & (reached.variables[self._is_order] <= 2 * self._job.feasible.negligible_order)
         )
         if not is_empty.any():
             return reached

@@ -61,18 +61,25 @@ def optimum(
     usage, caps, bandwidth = usage * typical[:, None], caps * typical, widths * temperature
     reach = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), dot(usage, scale), 1))
     batch = max(_JACOBIAN_CELLS // model.demand.size, 1)
+    solve_linear = functools.partial(_solve_linear, batch=batch, is_scaled=not model.decisions)
     # Where curvature lies in kinks, a Newton step would cost two gradients for each variable.
     takes_newton_steps = model.profit.differentiation.secant_reach is None
 
     def within(variables: Array) -> Array:
         return jnp.where(variables <= lower, lower, jnp.where(variables >= upper, upper, variables))
 
+    def shrinkage(variables: Array) -> Array:
+        """The part of its starting scale that suits each positive decision at these values. It is 1 for the rest."""
+        ratio = jnp.minimum(0.1 * jax.lax.stop_gradient(variables) / scale, 1)
+        return jnp.where((lower >= 0) & (variables > lower), ratio, 1).at[:products].set(1)
+
     def conditions(unknowns: Array) -> Array:
         """Karush, Kuhn and Tucker's, as the distance that a projected gradient step would move."""
         variables, multipliers = unknowns[:count] * scale, unknowns[count:]
         slopes = objective_slopes(model, variables, stocked, bandwidth) - dot(multipliers, usage)
         slopes += jax.grad(term)(variables) if term else 0
-        step, excess = slopes / unit_profits, (dot(usage, variables) - caps) / reach
+        # Curvature rises as the square of a falling scale, and a step that ignored that could jump to a bound.
+        step, excess = slopes / unit_profits * shrinkage(variables) ** 2, (dot(usage, variables) - caps) / reach
         target = variables + step * scale
         moved = jnp.where((target > lower) & (target < upper), step, (within(target) - variables) / scale)
         return jnp.concatenate([moved, jnp.where(multipliers + excess > 0, excess, -multipliers)])
@@ -94,8 +101,9 @@ def optimum(
         unknowns = jnp.concatenate([best.variables.at[:products].set(orders) / scale, best.multipliers])
         if takes_newton_steps:
             # Newton's method seeks any root, so it may only add the last digits.
-            refined = _newton(conditions, unknowns, batch)[0]
-            unknowns = jnp.where(jnp.abs(refined - unknowns)[:count].max() < 0.1, refined, unknowns)
+            refined = _newton(conditions, unknowns, solve_linear)[0]
+            is_near = (jnp.abs(refined - unknowns)[:count] < 0.1 * shrinkage(best.variables)).all()
+            unknowns = jnp.where(is_near, refined, unknowns)
         return unknowns, jnp.where(best.is_stationary, 0, 1).astype(unknowns.dtype)
 
     def by_ascent(conditions: Callable[[Array], Array], unknowns: Array) -> tuple[Array, Array]:
@@ -114,7 +122,7 @@ def optimum(
                 orders, multipliers, _ = climb(task, at, for_optimizer(schedule, optimizer), optimizer, term)
             unknowns = jnp.concatenate([orders / scale, multipliers])
             if takes_newton_steps:
-                return *_newton(conditions, unknowns, batch), ascents + 1
+                return *_newton(conditions, unknowns, solve_linear), ascents + 1
             residual = jnp.abs(conditions(unknowns)).max()
             return unknowns, jnp.where(residual > _LEVEL, residual, 0), ascents + 1
 
@@ -127,7 +135,7 @@ def optimum(
         conditions,
         jax.lax.stop_gradient(jnp.concatenate([starts[0] / scale, jnp.zeros_like(caps)])),
         by_quasi_newton if is_measured and (optimizer is None or model.decisions) else by_ascent,
-        functools.partial(_solve_linear, batch=batch),
+        solve_linear,
         has_aux=True,
     )
     variables = root[:count] * scale
@@ -156,21 +164,32 @@ def _guessed(model: SmoothModel, stocked: PerProduct, start: Array | None) -> tu
     return starts, Guess(orders, jnp.concatenate([scale, theirs]), unit_profits), widths
 
 
-def _solve_linear(linear: Callable[[Array], Array], value: Array, batch: int) -> Array:
+def _solve_linear(linear: Callable[[Array], Array], value: Array, batch: int, is_scaled: bool) -> Array:
+    """Where profit is flat in a variable the matrix is singular, so a small ridge is added to its diagonal.
+
+    Unless it `is_scaled`, its rows may be of any size, as the answer can lie far from where the scales were measured.
+    The ridge is then in proportion to each diagonal entry, or it would swamp the small ones.
+    """
     identity = jnp.eye(len(value), dtype=value.dtype)
-    matrix = jax.lax.map(linear, identity, batch_size=min(batch, len(value))).T
-    # Where profit is flat in an order, the conditions do not fix it, and the matrix is singular.
-    return jnp.linalg.solve(matrix - jnp.finfo(value.dtype).eps ** 0.75 * identity, value)
+    matrix, ridge = jax.lax.map(linear, identity, batch_size=min(batch, len(value))).T, identity
+    if not is_scaled:
+        sizes = jnp.abs(matrix).max(axis=1)
+        is_flat, sizes = sizes < 1e-25, jnp.where(sizes < 1e-25, 1, sizes)
+        matrix, value = matrix / sizes[:, None], value / sizes
+        ridge = jnp.diag(jnp.where(is_flat, 1, jnp.abs(jnp.diagonal(matrix)) + 1e-12))
+    return jnp.linalg.solve(matrix - jnp.finfo(value.dtype).eps ** 0.75 * ridge, value)
 
 
-def _newton(conditions: Callable[[Array], Array], unknowns: Array, batch: int) -> tuple[Array, Array]:
+def _newton(
+    conditions: Callable[[Array], Array], unknowns: Array, solve_linear: Callable[..., Array]
+) -> tuple[Array, Array]:
     """The root, and the size of its residual. The ascent ends near it, and derivatives need it exactly."""
     enough = 10 * jnp.finfo(unknowns.dtype).eps ** 0.85
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         unknowns, _, steps = state
         residual, linear = jax.linearize(conditions, unknowns)
-        change = _solve_linear(linear, residual, batch)
+        change = solve_linear(linear, residual)
         trials = unknowns - jnp.array(_NEWTON_LENGTHS, unknowns.dtype)[:, None] * change / jnp.maximum(
             jnp.abs(change).max(), 1
         )

@@ -1,4 +1,4 @@
-"""The one compiled program: successive halving, in which the candidates that survive each round ascend further in the next.
+"""The one compiled program: successive halving, in which each round's survivors ascend further in the next.
 
 Scenarios come in chunks of one size, so the working set stays in cache however many there are. On a CPU every count
 is a run-time value, and a single compilation serves each stage of a search. A GPU would have to ask the host whether

@@ -57,7 +57,7 @@ def compile_once(task: Task, layout: Layout, runtime: Runtime) -> None:
 
 
 def split_evenly(bracket: np.ndarray, room: int, multiple: int = 1) -> list[slice]:
-    """Runs of whole brackets of about equal length, none longer than `room`. Their number is a multiple of `multiple`."""
+    """About equal runs of whole brackets, none longer than `room`. Their number is a multiple of `multiple`."""
     if len(bracket) <= room and multiple == 1:
         return [slice(0, len(bracket))]
     edges = np.append(np.flatnonzero(np.diff(bracket, prepend=-1)), len(bracket))

@@ -35,7 +35,7 @@ class Layout:
 
     @property
     def prunes_on_device(self) -> bool:
-        """Whether a call runs every round and prunes between them, which spares an accelerator its trips to the host."""
+        """Whether a call runs every round and prunes between them, which saves an accelerator trips to the host."""
         return self.chunks_at_once is not None
 
     def shapes(self, rounds: Sequence[Round], rows: int, brackets: int) -> tuple[int, tuple[Batching, ...]]:

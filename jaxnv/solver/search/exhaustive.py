@@ -72,7 +72,7 @@ def _entrants(engine: Engine, leaders: Candidates, codes: np.ndarray, screened: 
     served, problem = np.vstack([served, leaders.stocked & (leaders.orders > 0)]), np.append(problem, leaders.problem)
     stocked = served | choices.pinned
     if engine.surrogate.empty_shelf_may_pay:
-        # Elsewhere a under-stocked product is near a left-out one, which is a candidate already.
+        # Elsewhere an under-stocked product is near a left-out one, which is a candidate already.
         fewer = served & engine.surrogate.of(problem).worth_serving(stocked)
         differs = (fewer != served).any(axis=1)
         served, stocked = np.vstack([served, fewer[differs]]), np.vstack([stocked, stocked[differs]])
@@ -91,7 +91,7 @@ def _best_first(surrogate: Surrogate, served: np.ndarray, screened: bool) -> np.
 
 
 def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.ndarray]:
-    """Successive halving leaves each assortment in one optimum of its orders, so its leaders are restarted towards the others.
+    """Each assortment has so far reached one optimum of its orders, so the leaders are restarted towards others.
 
     This gives the leaders afterwards, and the problems whose best plan that changed.
     """

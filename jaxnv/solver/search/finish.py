@@ -145,7 +145,7 @@ def _without_empty_shelves(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Leave out the free products that have no real order, if that loses nothing."""
     instance, feasible = engine.instance, engine.feasible
-    empty = np.flatnonzero(stocked & choices.free & (orders <= tuning.TOKENS_IN_NO_ORDER * feasible.token))
+    empty = np.flatnonzero(stocked & choices.free & (orders <= tuning.NO_REAL_ORDER * feasible.negligible_order))
     if not len(empty) or engine.traits.concave:  # There, an empty shelf is never better than no product.
         stocked = stocked & ~np.isin(np.arange(len(stocked)), empty)
         return stocked, orders * stocked

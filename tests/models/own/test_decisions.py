@@ -272,3 +272,38 @@ def test_a_decision_that_earns_without_end_is_refused():
 
     with pytest.raises(jaxnv.InputError, match="keeps rising as the decision 'tag' moves"):
         jaxnv.solve(jaxnv.Problem(PAIR, GAMMA, model=profit, decisions={"tag": Decision(low=0)}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [2e7, None])
+def test_derivatives_hold_for_a_decision_far_from_its_starting_scale(budget):
+    def advertised(orders, stocked, demand, products, plus, decisions):
+        wanted = demand * (1 + products["pull"] * jnp.sqrt(decisions["spend"] / 1e6 + 1e-12))
+        sold = orders - plus(orders - wanted)
+        return (products["price"] * sold - products["cost"] * orders - decisions["spend"]).sum()
+
+    products = {"name": list("abc"), "price": [100, 250, 40], "cost": [60, 140, 18], "pull": [0.4, 0.5, 0.25]}
+    problem = jaxnv.Problem(
+        products | {"mean": [1e5, 4e4, 3e5], "std": [2.5e4, 1.5e4, 6e4]},
+        GAMMA,
+        model=advertised,
+        decisions={"spend": Decision(low=0)},
+        constraints=jaxnv.Constraints(budget=budget),
+    )
+    model = jaxnv.smooth_model(problem)
+
+    @jax.jit
+    def spend(pull):
+        return jaxnv.optimal_orders(model.with_products({"pull": pull}), return_decisions=True)[1]["spend"][0]
+
+    pull, step = model.products["pull"], np.array([0.01, 0, 0], np.float32)
+    by_differences = float(spend(pull + step) - spend(pull - step)) / 0.02
+    assert float(jax.grad(spend)(pull)[0]) == pytest.approx(by_differences, rel=0.02)
+
+
+def test_a_plan_is_evaluated_from_its_dict_and_a_files_name_is_refused():
+    problem = unlike_products(0, Decision())
+    plan = jaxnv.evaluate(problem, [3] * 8, decisions={"tag": problem.products["choke"] / 2})
+    assert jaxnv.evaluate(problem, plan.to_dict()).expected_profit == plan.expected_profit
+    with pytest.raises(jaxnv.InputError, match="is a file's name"):
+        jaxnv.evaluate(problem, "plan.csv")
