@@ -101,7 +101,8 @@ def blaming(source: str | None) -> Iterator[None]:
 def error_at(line: tuple[str, int], cause: str) -> InputError:
     """An error that quotes a line of the user's own code, which is given by its file and number."""
     text = linecache.getline(*line).strip()
-    return InputError(cause + f". The line is: {text}" * bool(text), line[0], f"line {line[1]}")
+    stop = "" if cause.endswith((".", "?")) else "."
+    return InputError(cause + f"{stop} The line is: {text}" * bool(text), line[0], f"line {line[1]}")
 
 
 def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:

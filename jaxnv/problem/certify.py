@@ -21,7 +21,7 @@ def certified(problem: Problem, plan: Plan, multipliers: np.ndarray, clock: Cloc
     bound = instance.model.bound(instance, Solved(plan, multipliers, feasible, clock))
     # The proof ignores `most_at_stake`. Its bound still holds, but the plan that it found may break that limit.
     if bound.orders is not None and plan.policy == "global" and problem.substitution.most_at_stake is None:
-        stocked = (bound.orders > tuning.NO_REAL_ORDER * feasible.token) | instance.products["required"]
+        stocked = (bound.orders > tuning.NO_REAL_ORDER * feasible.negligible_order) | instance.products["required"]
         orders = feasible.repaired(stocked, feasible.in_packs(bound.orders)[None], feasible.floors(stocked[None]))[0]
         proved = plan_of(problem, Found(stocked, feasible.bought(orders), multipliers, decisions=plan.decisions))
         if not proved.violations and proved.objective > plan.objective + 1e-9 * abs(plan.objective):

@@ -129,3 +129,8 @@ def test_derivatives_where_stock_runs_out_and_where_demand_is_certain():
     assert [*certain.profit_gradient["mean"], certain.profit_gradient["matrix"][0, 1]] == pytest.approx(
         [4, 5, 200], rel=0.01
     )
+
+
+def test_a_product_that_gets_no_order_is_not_stocked():
+    plan = jaxnv.solve(pair())
+    assert (plan.stocked.tolist(), plan.orders[0]) == ([False, True], 0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxnv.core.choices import Choices
 from jaxnv.core.evaluator import BLUR, TOLERANCE, Surroundings
 from jaxnv.core.plan import Found
 from jaxnv.solver import tuning
@@ -98,7 +97,7 @@ def _polish_schedule(engine: Engine) -> Schedule:
 
 def _checked(engine: Engine, plans: Candidates, run: Candidates, held: np.ndarray | None) -> Found:
     """The best of one problem's plans, from their polished `run`. It is polished again until it is stationary."""
-    feasible, surrogate, choices, schedule = engine.feasible, engine.surrogate, engine.choices, _polish_schedule(engine)
+    feasible, surrogate, schedule = engine.feasible, engine.surrogate, _polish_schedule(engine)
     for attempt in range(tuning.POLISH_ATTEMPTS):
         run = engine.run(plans, schedule, "Polishing", held) if attempt else run
         # On a smooth surface polishing can only gain. Among kinks the plan that it started from may be better.
@@ -110,7 +109,7 @@ def _checked(engine: Engine, plans: Candidates, run: Candidates, held: np.ndarra
         stocked, scale = plans.stocked[best], surrogate.demand_scale(plans.stocked[best], repaired[best])
         multipliers = plans.multipliers[(plans.stocked == stocked).all(axis=1).argmax()]  # from the ascent just made
         orders = onto_kinks(engine, stocked, repaired[best], floors[best], scale, engine.coarse or attempt > 0)
-        stocked, orders = _without_empty_shelves(engine, choices, stocked, orders)
+        stocked, orders = _without_empty_shelves(engine, stocked, orders)
         multipliers = _where_used_up(engine, stocked, orders, multipliers)
         lowest, highest = (np.where(feasible.packs > 0, orders, bound) for bound in (floors[best], feasible.ceilings))
         around = Surroundings(lowest, highest, multipliers @ feasible.usage, BLUR * scale, surrogate.unit_profit)
@@ -140,12 +139,12 @@ def _where_used_up(engine: Engine, stocked: np.ndarray, orders: np.ndarray, mult
     )
 
 
-def _without_empty_shelves(
-    engine: Engine, choices: Choices, stocked: np.ndarray, orders: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _without_empty_shelves(engine: Engine, stocked: np.ndarray, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Leave out the free products that have no real order, if that loses nothing."""
     instance, feasible = engine.instance, engine.feasible
-    empty = np.flatnonzero(stocked & choices.free & (orders <= tuning.NO_REAL_ORDER * feasible.negligible_order))
+    empty = np.flatnonzero(
+        stocked & engine.stack.optional & (orders <= tuning.NO_REAL_ORDER * feasible.negligible_order)
+    )
     if not len(empty) or engine.traits.concave:  # There, an empty shelf is never better than no product.
         stocked = stocked & ~np.isin(np.arange(len(stocked)), empty)
         return stocked, orders * stocked

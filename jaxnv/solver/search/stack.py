@@ -29,6 +29,7 @@ class Stack:
         self.instance, self.feasible, self.choices = instance, feasible, choices = job
         traits, self.surrogate = instance.model.traits, Surrogate(instance, feasible)
         self.choices = choices.where_concave(feasible) if traits.concave else choices
+        self.optional = choices.free  # It includes those that a concave model pins, which may yet get no order.
         self.coarse = instance.is_coarse
         self.is_smooth = not (self.coarse or self.surrogate.is_measured)  # No kink is then worth looking for.
         model, (quantity, price, _) = self._in_units()
