@@ -1,6 +1,6 @@
 """Take each mechanism of the search out in turn, and measure what the plans and the time lose.
 
-python -m experiments.ablation [--seed S] [NAME ...]
+python -m experiments.ablation [--seed S] [--times N] [NAME ...]
 
 A tuning constant is taken out by giving it the value at which it does nothing. Sizes of batches, budgets of work and
 numbers of steps have no such value, so they are taken out with the mechanism that they belong to.
@@ -21,7 +21,7 @@ import numpy as np
 import jaxnv
 from experiments import cases, own_models, review_cases
 from jaxnv.solver import at_stake, tuning
-from jaxnv.solver.search import assortments, finish, halving, local, moves, starts, surrogate
+from jaxnv.solver.search import assortments, finish, halving, local, starts, surrogate
 
 NOTICEABLE = 1e-4  # of a plan's objective
 
@@ -67,6 +67,7 @@ FAMILIES: dict[str, tuple[int, Callable[[int], jaxnv.Problem]]] = {
     "40 products": (30, lambda seed: varied(seed, 40)),
     "budget, 40": (16, lambda seed: on_a_budget(varied(seed, 40), seed)),
     "packs, 40": (10, lambda seed: constrained(seed, 40)),
+    "100 products": (16, lambda seed: varied(seed, 100)),
     "200 products": (6, lambda seed: cases.random_problem(seed, 200, own_models.RULES[seed % 2], 1024)),
     "tight limits": (3, cases.tight_problem),
     "at stake": (20, lambda seed: cases.mixed_range(seed, 6, 24, walk_away=0.2, most=0.01)),
@@ -95,7 +96,6 @@ MECHANISMS: dict[str, tuple[contextlib.AbstractContextManager, tuple[str, ...]]]
     "pruning between rounds": (replaced(halving, "_not_behind", lambda run, _: run.ranked()), ("10 products",)),
     "first look": (replaced(assortments, "FIRST_LOOK", tuning.FIRST_LOOK._replace(slack=np.inf)), ("24 scenarios",)),
     "screen by surrogate": (constant(LEAST_SCREENED=2**20), ("10 products",)),
-    "surrogate's slack": (constant(SURROGATE_SLACK=0), ("10 products",)),
     "restarts": (replaced(assortments, "_improved", lambda _, leaders: leaders), SMALL),
     "restarts' slack": (constant(RESTART_SLACK=0), SMALL),
     "refilling": (constant(WORTH_REFILLING=0), (*SMALL, "20 products")),
@@ -108,20 +108,16 @@ MECHANISMS: dict[str, tuple[contextlib.AbstractContextManager, tuple[str, ...]]]
     ),
     "ridges": (constant(RIDGE_SLOPE=np.inf), ("10 products", "20 products")),
     "perturbation": (constant(MOST_PERTURBATION_ROUNDS=0), ("24 scenarios",)),
-    "extra steps among kinks": (constant(MOST_EXTRA_STEPS_AMONG_KINKS=1), ("24 scenarios",)),
+    "extra steps among kinks": (constant(MOST_EXTRA_STEPS_AMONG_KINKS=1), ("24 scenarios", "packs, 6")),
     "moves onto kinks": (replaced(finish, "onto_kinks", lambda _, __, orders, *___: orders), ("24 scenarios",)),
     "second descent": (constant(DESCENTS=1), LOCAL),
     "same basin": (constant(SAME_BASIN=0), ("40 products", "200 products")),
     "hopeless starts": (constant(HOPELESS_START=np.inf), ("40 products", "own, 20")),
     "chains": (constant(CHAINS=1), LOCAL),
-    "chains' branches": (constant(CHAIN_BRANCHES=1), LOCAL),
+    "chains' branches": (constant(CHAIN_BRANCHES=1), (*LOCAL, "100 products")),
     "chains' leeway": (constant(LEEWAY=0), LOCAL),
-    "chains' doubt": (constant(DOUBT=0), LOCAL),
-    "unsettled": (constant(UNSETTLED=np.inf), LOCAL),
     "swaps": (constant(SWAPS=0), ("budget, 40", "packs, 40")),
     "every swap of a very small assortment": (constant(VERY_SMALL_ASSORTMENT=0), LOCAL),
-    "crowding": (replaced(moves.Neighbourhood, "_crowding", lambda *_: 0), ("budget, 40", "packs, 40")),
-    "discounted multipliers": (constant(DISCOUNT=1), ("budget, 10", "budget, 40", "packs, 40")),
     "clearing multipliers": (
         replaced(starts, "_at_clearing_multipliers", lambda engine, *_: (engine.surrogate, [])),
         ("budget, 40", "packs, 40"),
@@ -131,7 +127,7 @@ MECHANISMS: dict[str, tuple[contextlib.AbstractContextManager, tuple[str, ...]]]
     "trial's error": (constant(TRIAL_ERROR=0), ("40 products", "budget, 40")),
     "lost in rounding": (constant(LOST_IN_ROUNDING=0), ("packs, 40",)),
     "patches": (replaced(local, "has_patches", lambda _: False), ("200 products",)),
-    "patches' error": (constant(NEGLECTED=0), ("200 products",)),
+    "patches' error": (constant(NEGLECTED=0), ("100 products", "200 products")),
     "flips made together": (constant(ONE_IN_A_CLIMB=10**9), ("200 products",)),
     "pairs of pack moves": (constant(PAIRED_MOVES=1), ("packs, 6",)),
     "pack restarts": (constant(PACK_RESTARTS=0), ("packs, 6",)),
@@ -151,11 +147,11 @@ MECHANISMS: dict[str, tuple[contextlib.AbstractContextManager, tuple[str, ...]]]
 
 
 @functools.cache
-def problems_of(family: str, first_seed: int) -> list[jaxnv.Problem]:
+def problems_of(family: str, first_seed: int, times: int) -> list[jaxnv.Problem]:
     """The feasible ones. Each is solved once here, so that no timing has compilation in it."""
     count, make = FAMILIES[family]
     problems = []
-    for seed in range(first_seed, first_seed + count):
+    for seed in range(first_seed, first_seed + times * count):
         with contextlib.suppress(jaxnv.InputError):
             jaxnv.solve(problem := make(seed))
             problems.append(problem)
@@ -172,15 +168,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--times", type=int, default=1, help="a multiple of each family's number of problems")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jaxnv.InputWarning)
-    in_full = functools.cache(lambda family: solved(problems_of(family, arguments.seed)))
+    in_full = functools.cache(lambda family: solved(problems_of(family, arguments.seed, arguments.times)))
     print(f"jax {jax.__version__}\n\n| without | problems | worse | better | worst | time |\n|---|---|---|---|---|---|")
     for name in arguments.names or MECHANISMS:
         removal, families = MECHANISMS[name]
         before = [in_full(family) for family in families]
         with removal:
-            after = [solved(problems_of(family, arguments.seed)) for family in families]
+            after = [solved(problems_of(family, arguments.seed, arguments.times)) for family in families]
         then, now = (np.concatenate([objectives for objectives, _ in runs]) for runs in (before, after))
         change = (now - then) / np.where(then != 0, np.abs(then), 1)
         slower = sum(seconds for _, seconds in after) / sum(seconds for _, seconds in before)

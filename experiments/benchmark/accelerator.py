@@ -58,10 +58,10 @@ def watching() -> Iterator[Watched]:
     seen, survivors = Watched([], [], []), []
     fori_loop, while_loop, pruned = jax.lax.fori_loop, jax.lax.while_loop, loop.pruned
 
-    def counted_fori(lower: Any, upper: Any, *rest: Any) -> Any:
+    def counted_fori(lower: Any, upper: Any, *rest: Any, **options: Any) -> Any:
         if isinstance(upper - lower, jax.core.Tracer):
             jax.debug.callback(lambda turns: seen.turns.append(int(turns) + 1), upper - lower)
-        return fori_loop(lower, upper, *rest)
+        return fori_loop(lower, upper, *rest, **options)
 
     def counted_while(goes_on: Any, body: Any, first: Any) -> Any:
         jax.debug.callback(lambda: seen.turns.append(1))

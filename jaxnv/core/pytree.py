@@ -163,7 +163,9 @@ class SmoothModel:
             return self
         weights = self.weights / self.weights.sum()
         mean = dot(self.demand, weights)
-        spread = jax.lax.stop_gradient(spread_of(jnp, mean, jnp.sqrt(dot((self.demand - mean[:, None]) ** 2, weights))))
+        variance = dot((self.demand - mean[:, None]) ** 2, weights)
+        # The inner choice keeps the root's slope finite where demand is certain.
+        spread = spread_of(jnp, mean, jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0))
         return dataclasses.replace(
             self, spread=jnp.where((self.spread == self.spread_as_built).all(), spread, self.spread)
         )

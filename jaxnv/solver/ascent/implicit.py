@@ -58,6 +58,7 @@ def optimum(
     # The unknowns are variables in their scales and multipliers in typical unit profits. Units do not move a root.
     typical_use = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), usage[:, :products].mean(axis=1), 1))
     typical = unit_profits[:products].mean() / typical_use
+    widths *= padded(model, model.spread / jax.lax.stop_gradient(model.spread), 1)  # They follow demand, in slope too.
     usage, caps, bandwidth = usage * typical[:, None], caps * typical, widths * temperature
     reach = jax.lax.stop_gradient(jnp.where(usage.any(axis=1), dot(usage, scale), 1))
     batch = max(_JACOBIAN_CELLS // model.demand.size, 1)

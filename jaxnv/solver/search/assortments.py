@@ -98,7 +98,7 @@ def _route(stack: Stack) -> _Route:
         if feasible.constrains or instance.risk is not None:
             return _Route("exhaustive", QUICK_ROUNDS, False, subsets, shared)
         first = tuning.QUICK_FIRST_LOOK
-        first = first._replace(least=max(first.least, 2 ** int(stack.choices.free.sum()) // tuning.ONE_IN_A_GLANCE))
+        first = first._replace(least=max(first.least, 2 ** int(stack.choices.free.sum()) // tuning.ONE_IN_A_FIRST_LOOK))
         return _Route("exhaustive", (first, *QUICK_ROUNDS), True, subsets, shared)
     rounds = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept, most=kept))
     return _Route(

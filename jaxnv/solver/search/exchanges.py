@@ -66,7 +66,7 @@ class _Search:
 
     def __init__(self, engine: Engine, choices: Choices, packed: Packed, leaders: Candidates) -> None:
         self._engine, self._choices, self._feasible = engine, choices, engine.feasible
-        self._surrogate = engine.surrogate.at(tuning.DISCOUNT * packed.relaxed.multipliers[0])
+        self._surrogate = engine.surrogate.at(packed.relaxed.multipliers[0])
         self.best, self.best_value = packed.orders, self._values(packed.orders[None])[0]
         self._open = _Tried(self.best[None], np.array([self.best_value]))
         self._expanded: set[bytes] = set()

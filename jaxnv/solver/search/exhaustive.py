@@ -81,13 +81,8 @@ def _entrants(engine: Engine, leaders: Candidates, codes: np.ndarray, screened: 
 
 
 def _best_first(surrogate: Surrogate, served: np.ndarray, screened: bool) -> np.ndarray:
-    values = surrogate.value(served)
-    order = np.argsort(-values, kind="stable")
-    if not screened:
-        return served[order]
-    best = served[order[:1]]
-    near = values >= values.max() - tuning.SURROGATE_SLACK * surrogate.profit_scale(best, surrogate.orders(best))
-    return served[order[: max(int(near.sum()), len(served) // tuning.ONE_IN_A_SCREEN, tuning.LEAST_SCREENED)]]
+    kept = max(len(served) // tuning.ONE_IN_A_SCREEN, tuning.LEAST_SCREENED) if screened else None
+    return served[np.argsort(-surrogate.value(served), kind="stable")[:kept]]
 
 
 def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.ndarray]:

@@ -89,7 +89,7 @@ class LocalSearch:
         return plan
 
     def _round(self, plan: Candidates, around: Neighbourhood, most_chains: int, stage: str) -> tuple[Candidates, bool]:
-        """The best plan found nearby, and whether it is far enough from this one to look again."""
+        """The best plan found nearby, and whether a move gained."""
         engine, (products, flip_gains) = self._engine, around.worth_flipping(tuning.MOST_FLIPS * self._effort)
         restarts = self._rng.permutation(around.restarts()[0])[: 4 * self._shortlist if around.is_large else None]
         moves = np.vstack([around.flips(products), restarts])
@@ -130,10 +130,7 @@ class LocalSearch:
         final = engine.run(Candidates.joined(run[:1], rivals), FINE.schedule, stage)
         best = int(final.profit.argmax())
         gained = bool(final.profit[best] > final.profit[0] + tuning.LEAST_GAIN * final.profit_scale[0])
-        unsettled = np.abs(final.orders[0] - plan.orders[0]) > tuning.UNSETTLED * engine.surrogate.demand_scale(
-            plan.stocked, plan.orders
-        )
-        return final[[best if gained else 0]], gained or bool(unsettled.any())
+        return final[[best if gained else 0]], gained
 
     def _try(
         self, around: Neighbourhood, moves: np.ndarray, stage: str, patches: PatchEvaluator | None

@@ -41,8 +41,6 @@ class Neighbourhood:
         rows = slice(None) if paired else 0
         self._stocked, self._orders, self._multipliers = plan.stocked[rows], plan.orders[rows], plan.multipliers[0]
         self._problem, surrogate = plan.problem, surrogate.of(plan.problem)
-        # A product that just fails to pay at these multipliers would start with no order, and never show its worth.
-        self._eager = surrogate.at(tuning.DISCOUNT * self._multipliers)
         self._uncharged, surrogate = surrogate, surrogate.at(self._multipliers)
         self._choices, self._surrogate, self._feasible = choices, surrogate, feasible
         self.flippable, self.is_large = flippable(choices, surrogate), self._stocked.sum() > tuning.LARGE_ASSORTMENT
@@ -57,8 +55,6 @@ class Neighbourhood:
         stocked = self._stocked_after(moves)
         full = self._surrogate.orders(self.served_after(moves), stocked)
         shifted = np.maximum(self._orders + full - self._surrogate.orders(self.served, self._stocked), 0)
-        if self._multipliers.any():
-            full = self._eager.orders(self.served_after(moves), stocked)
         return Candidates.unevaluated(stocked, np.where(moves == KEEP, shifted, full), self._multipliers, self._problem)
 
     def _stocked_after(self, moves: np.ndarray) -> np.ndarray:
@@ -124,7 +120,7 @@ class Neighbourhood:
         else:
             inherited = self._inherited(leaving, coming)
         leaving, coming = np.repeat(leaving, len(coming)), np.tile(coming, len(leaving))
-        estimates = gains[leaving] + gains[coming] + inherited.ravel() + self._crowding(leaving, coming, gains)
+        estimates = gains[leaving] + gains[coming] + inherited.ravel()
         if self.is_large and not self._surrogate.is_measured:
             most = min(most, max(tuning.SWAPS // 8, int((estimates > 0).sum())))
         best = np.argsort(-estimates, kind="stable")[:most]
@@ -144,20 +140,6 @@ class Neighbourhood:
         taken = np.maximum(self._orders - flipped.orders[rows], 0)[:, leaving].T
         return taken * self._uncharged.margin[leaving, None]
 
-    def _crowding(self, leaving: np.ndarray, coming: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """What each swap wins back from its two flips' effect on the multipliers.
-
-        A flip alone moves the multipliers against itself, which shows as a gain below the surrogate's. Two flips
-        that free and take resources alike leave the multipliers where they were.
-        """
-        if not self._multipliers.any():
-            return np.zeros(len(leaving))
-        lost = np.maximum(self._surrogate.flip_gains(self.served) - gains, 0)
-        amounts = np.where(self._stocked, self._orders, self._eager.alone.orders)
-        spent = self._multipliers @ self._feasible.usage * amounts
-        alike = 2 * spent[leaving] * spent[coming] / (spent[leaving] ** 2 + spent[coming] ** 2 + 1e-300)
-        return alike * (lost[leaving] + lost[coming])
-
     def chains(self, gains: np.ndarray, seeds: np.ndarray, least: int, most: int) -> np.ndarray:
         """Swaps and longer exchanges, most promising first: those that may well gain, or `least` of them.
 
@@ -174,7 +156,7 @@ class Neighbourhood:
         for depth in range(tuning.CHAIN_DEPTH - 1):
             synergy = self._surrogate.flip_gains(self.served ^ chains.flipped) - alone
             # A flip that pays by itself is found by itself, so only its synergy counts here.
-            steps = np.minimum(gains, 0) + (1 + tuning.DOUBT) * synergy
+            steps = np.minimum(gains, 0) + synergy
             steps[chains.flipped | ~self.flippable | (synergy <= negligible)] = -np.inf
             chains = chains.extended(steps, synergy, branches=tuning.CHAIN_BRANCHES if depth == 0 else 1)
             # Flips that hardly touch one another are no better together than the single flips already tried.
