@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxnv.arrays import PerProduct, dot
 from jaxnv.core.pytree import SmoothModel
 from jaxnv.smooth.limits import most_affordable
-from jaxnv.smooth.variables import as_variables, widths_for
+from jaxnv.smooth.variables import as_variables
 
 _SCENARIOS = 64
 _ORDERS = 2.0 ** np.array([*range(-20, -2, 2), *range(-2, 2), *range(2, 32, 2)])  # as multiples of mean demand
@@ -36,9 +36,9 @@ def joint_starts(model: SmoothModel, stocked: PerProduct) -> Array:
         """The best profit on the ladder, what each product could earn by itself, and the orders to start from."""
 
         def profit(orders: PerProduct) -> Array:
-            bandwidth = 0.05 * widths_for(model, jnp.where(orders > 0, jax.lax.stop_gradient(orders), demand))
+            """Without smoothing, whose rounding errors would look like sales at an absurd price."""
             at = dataclasses.replace(model, decisions=decisions)
-            return dot(model.profit.in_scenarios(at, orders, stocked, bandwidth), model.weights)
+            return dot(model.profit.in_scenarios(at, orders, stocked, None), model.weights)
 
         values, slopes = jax.lax.map(jax.value_and_grad(profit), ladder)
         values, slopes = jnp.where(jnp.isfinite(values), values, -jnp.inf), jnp.nan_to_num(slopes, posinf=0, neginf=0)

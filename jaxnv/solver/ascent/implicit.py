@@ -92,7 +92,16 @@ def optimum(
         def ascended(start: Array) -> Ascended:
             sizes, region = sizes_of(model, start, dot(model.demand, model.weights)), Region(lower, upper, usage, caps)
             first = jnp.maximum(temperature, 0.05 * (len(starts) > 1))
-            return maximise(jax.value_and_grad(objective), start, sizes, region, 0 * caps, first, temperature)
+            reached = maximise(jax.value_and_grad(objective), start, sizes, region, 0 * caps, first, temperature)
+            if not model.decisions:
+                return reached
+            # At an absurd price the smoothing's rounding errors look like profit, which the exact profit exposes.
+            orders, decisions = split_variables(reached.variables, model.decisions)
+            at = dataclasses.replace(model, decisions=decisions)
+            exact = dot(model.profit.in_scenarios(at, orders, stocked[:products], None), model.weights)
+            return reached._replace(
+                value=jnp.where((exact < 0) & (term is None), jnp.minimum(exact, reached.value), reached.value)
+            )
 
         every = jax.lax.map(ascended, starts)
         best = jax.tree.map(lambda each: each[jnp.nan_to_num(every.value, nan=-jnp.inf).argmax()], every)

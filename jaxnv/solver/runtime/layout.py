@@ -22,6 +22,7 @@ class Size(NamedTuple):
     depth: int = 1  # the numbers that each product holds in each scenario
     kept_bytes: int = 0  # what a candidate keeps for each of those numbers between its steps
     problems: int = 1  # those that are on the device together
+    one_by_one: bool = False  # whether most calls hold the few candidates of just one of them
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def layout_for(device: jax.Device, size: Size) -> Layout:
         chunk_size = tuning.SMALL_CHUNK if size.scenarios <= tuning.SMALL_CHUNK else tuning.CHUNK
     if device.platform == "cpu":
         # XLA splits one small operation across cores badly; a call on each core does far better.
-        in_cache, widest = tuning.CPU_BATCH if size.problems == 1 else tuning.CPU_BATCH_OF_A_STUDY
+        in_cache, widest = tuning.CPU_BATCH if size.problems == 1 or size.one_by_one else tuning.CPU_BATCH_OF_A_STUDY
         batch = _power_below(min(in_cache // (chunk_size * cells), widest))
         capacity = max(_power_below(tuning.CPU_CALL_CELLS // size.products), batch)
         return Layout(chunk_size, batch, capacity, threads=cores() if size.problems == 1 else 1)

@@ -42,6 +42,7 @@ class Stack:
             depth=products if traits.pairwise else 1,
             kept_bytes=0 if ascent is None else ascent.kept_bytes,
             problems=runtime.capacity,
+            one_by_one=choices.free.sum() > traits.enumerated_products or not self.rounds_easily,
         )
         self.layout = layout_for(runtime.devices[0], size)
         self.cells_per_pass = self.layout.chunk_size * products * size.depth

@@ -307,3 +307,12 @@ def test_a_plan_is_evaluated_from_its_dict_and_a_files_name_is_refused():
     assert jaxnv.evaluate(problem, plan.to_dict()).expected_profit == plan.expected_profit
     with pytest.raises(jaxnv.InputError, match="is a file's name"):
         jaxnv.evaluate(problem, "plan.csv")
+
+
+@pytest.mark.slow
+def test_float32_is_not_lured_to_an_absurd_price():
+    for money, demand in ((1, 1), (1, 0.01), (1, 1e6)):
+        problem = worked_examples.problem_of("logit_pricing", money, demand, 512)
+        plan = jaxnv.solve(problem)
+        reached = jaxnv.evaluate(problem, *jaxnv.optimal_orders(problem, plan.stocked, return_decisions=True))
+        assert reached.expected_profit == pytest.approx(plan.expected_profit, rel=5e-4)
