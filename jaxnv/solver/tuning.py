@@ -64,7 +64,7 @@ BLOCK_CELLS = 2**17  # Assortments × products held at once, which bounds the me
 LEADERS = 4  # The plans that go on from the last round.
 LEADERS_FOR_PACKS = 48  # Rounding to packs reorders the leaders, so it needs many.
 LEADERS_IF_PAIRWISE = 8  # Those sure of the last round if the model works on pairs of products, and each step is dear.
-LEADERS_RESTARTED, RESTARTS = 3, 3  # How many leaders are restarted towards other optima, and how often at most.
+LEADERS_RESTARTED = 3  # Those that are restarted towards other optima of their orders.
 RESTART_SLACK = 0.005  # Of the profit scale. A restart that comes this near to the leader may yet pass it.
 
 # ---- The mean-value surrogate

@@ -111,3 +111,9 @@ def test_calls_hold_whole_brackets_and_share_them_evenly(sizes, room, devices):
     assert sum(len(set(bracket[some])) for some in slices) == len(sizes)
     assert len(slices) % devices == 0
     assert max(lengths) <= min(room, len(bracket) / len(slices) + max(sizes))
+
+
+def test_an_assortment_that_wins_only_with_an_empty_shelf_is_found():
+    default, thorough = (jaxnv.solve(varied_problem(1012, 6, "market-share", 4096, effort=each)) for each in (1, 3))
+    assert default.stocked.tolist() == thorough.stocked.tolist() == [True, True, True, False, True, False]
+    assert default.expected_profit == pytest.approx(thorough.expected_profit, rel=1e-5)

@@ -122,14 +122,9 @@ def _searched(engine: Engine, route: _Route) -> list[Found]:
 
 
 def _improved(engine: Engine, leaders: Candidates) -> Candidates:
-    """Restarts go on for as long as they gain. The local search takes over where they gain again and again."""
+    """Where a restart gains, the other assortments were compared in poor optima too, so the local search follows."""
     if not np.isfinite(leaders.profit).all():
         return leaders
-    unsettled = np.arange(len(engine))
-    for _ in range(tuning.RESTARTS):
-        if len(unsettled):
-            again = np.isin(leaders.problem, unsettled)
-            restarted, unsettled = after_restarts(engine, leaders[again])
-            leaders = Candidates.merged(leaders[~again], restarted)
-    refined = (LocalSearch(engine.only(at)).refine(leaders.of(at)).renumbered(at) for at in unsettled.tolist())
-    return Candidates.merged(leaders[~np.isin(leaders.problem, unsettled)], *refined)
+    leaders, gained = after_restarts(engine, leaders)
+    refined = (LocalSearch(engine.only(at)).refine(leaders.of(at)).renumbered(at) for at in gained.tolist())
+    return Candidates.merged(leaders[~np.isin(leaders.problem, gained)], *refined)
