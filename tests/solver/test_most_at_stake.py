@@ -60,6 +60,7 @@ def test_it_finds_the_best_of_all_safe_plans(seed, most):
 
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10**6), fixed_costs=st.booleans(), categories=st.booleans())
+@pytest.mark.slow
 def test_what_init_writes_is_safe_whatever_the_prices(tmp_path_factory, seed, fixed_costs, categories):
     rng, folder, count = np.random.default_rng(seed), tmp_path_factory.mktemp("shop"), 7
     price = np.exp(np.log(100) * np.append([0, 1], rng.random(count - 2))).round(2)
@@ -117,6 +118,7 @@ def test_in_any_amounts_it_is_as_good_as_slsqp_and_has_its_shadow_price():
     assert limit.shadow_price == pytest.approx((best(0.025) - best(0.015)) / 0.01, rel=0.1)
 
 
+@pytest.mark.slow
 def test_sensitivity_allows_for_the_limit():
     slopes = jaxnv.sensitivity(variants()).profit_gradient
     for column, at, value, step in (("price", 0, 6, 0.1), ("cost", 2, 4, 0.1), ("walk_away", 0, 0.1, 0.05)):

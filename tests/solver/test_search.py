@@ -194,6 +194,7 @@ def test_the_plan_is_the_same_every_time_in_either_precision_and_after_pickling(
     assert pickle.loads(pickle.dumps(jaxnv.solve(ma_example(30)))).to_dict() == plan.to_dict()
 
 
+@pytest.mark.slow
 def test_a_line_search_works_in_64_bit_mode():
     with jax.enable_x64():
         assert_as_good_as(jaxnv.solve(ma_example(25), optimizer=OPTIMIZERS["lbfgs"]), 166.93)

@@ -85,6 +85,7 @@ def test_prices_far_apart_are_found_with_no_bound_and_no_start(seed):
     assert plan.stocked.tolist() == (best > 0).tolist()
 
 
+@pytest.mark.slow
 def test_whole_prices_are_the_best_of_all_whole_numbers():
     problem = unlike_products(0, Decision(low="cost", high="choke", whole=True))
     plan = jaxnv.solve(problem)
@@ -94,6 +95,7 @@ def test_whole_prices_are_the_best_of_all_whole_numbers():
     assert not (plan.decisions["tag"] % 1).any()
 
 
+@pytest.mark.slow
 def test_a_whole_number_of_trucks_matches_brute_force():
     def profit(orders, stocked, demand, products, plus, decisions):
         hired = 170 * decisions["trucks"] + 9 * plus(orders.sum() - 70 * decisions["trucks"])
