@@ -21,7 +21,7 @@ import numpy as np
 import jaxnv
 from experiments import cases, own_models, review_cases
 from jaxnv.solver import at_stake, tuning
-from jaxnv.solver.search import assortments, finish, halving, local, starts, surrogate
+from jaxnv.solver.search import assortments, finish, halving, local, moves, starts, surrogate
 
 NOTICEABLE = 1e-4  # of a plan's objective
 
@@ -118,6 +118,7 @@ MECHANISMS: dict[str, tuple[contextlib.AbstractContextManager, tuple[str, ...]]]
     "chains' leeway": (constant(LEEWAY=0), LOCAL),
     "swaps": (constant(SWAPS=0), ("budget, 40", "packs, 40")),
     "every swap of a very small assortment": (constant(VERY_SMALL_ASSORTMENT=0), LOCAL),
+    "crowding": (replaced(moves.Neighbourhood, "_crowding", lambda *_: 0), ("budget, 40", "packs, 40")),
     "clearing multipliers": (
         replaced(starts, "_at_clearing_multipliers", lambda engine, *_: (engine.surrogate, [])),
         ("budget, 40", "packs, 40"),

@@ -35,6 +35,7 @@ def test_plans_match_exhaustive_many_start_scipy(seed, rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_twelve_products_match_scipy_enumeration(rule):
     problem = random_problem(1, 12, rule, 512)
     plan = jaxnv.solve(problem)

@@ -120,7 +120,7 @@ class Neighbourhood:
         else:
             inherited = self._inherited(leaving, coming)
         leaving, coming = np.repeat(leaving, len(coming)), np.tile(coming, len(leaving))
-        estimates = gains[leaving] + gains[coming] + inherited.ravel()
+        estimates = gains[leaving] + gains[coming] + inherited.ravel() + self._crowding(leaving, coming, gains)
         if self.is_large and not self._surrogate.is_measured:
             most = min(most, max(tuning.SWAPS // 8, int((estimates > 0).sum())))
         best = np.argsort(-estimates, kind="stable")[:most]
@@ -139,6 +139,20 @@ class Neighbourhood:
         rows = (np.cumsum(self.flippable) - 1)[coming]
         taken = np.maximum(self._orders - flipped.orders[rows], 0)[:, leaving].T
         return taken * self._uncharged.margin[leaving, None]
+
+    def _crowding(self, leaving: np.ndarray, coming: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """What each swap wins back from its two flips' effect on the multipliers.
+
+        A flip alone moves the multipliers against itself, which shows as a gain below the surrogate's. Two flips
+        that free and take resources alike leave the multipliers where they were.
+        """
+        if not self._multipliers.any():
+            return np.zeros(len(leaving))
+        lost = np.maximum(self._surrogate.flip_gains(self.served) - gains, 0)
+        amounts = np.where(self._stocked, self._orders, self._surrogate.alone.orders)
+        spent = self._multipliers @ self._feasible.usage * amounts
+        alike = 2 * spent[leaving] * spent[coming] / (spent[leaving] ** 2 + spent[coming] ** 2 + 1e-300)
+        return alike * (lost[leaving] + lost[coming])
 
     def chains(self, gains: np.ndarray, seeds: np.ndarray, least: int, most: int) -> np.ndarray:
         """Swaps and longer exchanges, most promising first: those that may well gain, or `least` of them.

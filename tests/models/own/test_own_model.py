@@ -52,6 +52,7 @@ def test_the_customers_model_as_a_function_gives_the_built_in_plan(build, seed, 
 
 @pytest.mark.parametrize("name", own_models.SALES)
 @pytest.mark.filterwarnings("ignore:.*does not read")
+@pytest.mark.slow
 def test_the_worked_examples_match_scipy_on_every_assortment(name):
     for seed in range(2):
         problem = own_models.example_problem(name, seed, 3, 256)
