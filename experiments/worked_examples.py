@@ -71,7 +71,7 @@ def logit_pricing(problem: jaxnv.Problem) -> float:
 def yield_program(problem: jaxnv.Problem) -> optimize.OptimizeResult:
     """The linear program in the orders and each scenario's sales. The resources are its last rows."""
     products, (count, scenarios) = problem.products, problem.scenarios.demand.shape
-    good = sparse.block_diag([row[:, None] for row in problem.scenarios.random["fit"]])
+    good = sparse.block_diag([sparse.coo_array(row[:, None]) for row in problem.scenarios.random["fit"]])
     usage = np.array([products[each.column] for each in problem.constraints.shared])
     return optimize.linprog(
         np.concatenate([products["cost"], -np.repeat(products["price"], scenarios) / scenarios]),
@@ -89,7 +89,10 @@ def assemble_to_order(problem: jaxnv.Problem) -> float:
     found = optimize.linprog(
         np.concatenate([products["cost"], -np.repeat(products["price"][:2], scenarios) / scenarios]),
         sparse.hstack(
-            [-sparse.kron(np.eye(3), np.ones((scenarios, 1))), sparse.kron(needs, sparse.eye_array(scenarios))]
+            [
+                -sparse.kron(sparse.eye_array(3), np.ones((scenarios, 1))),
+                sparse.kron(needs, sparse.eye_array(scenarios)),
+            ]
         ),
         np.zeros(3 * scenarios),
         bounds=[(0, None)] * 3 + [(0, most) for most in demand.ravel()],
