@@ -85,8 +85,13 @@ def as_keys(entry: Any) -> Any:
     """A frozen SciPy distribution as the keys of its table in a problem file. Anything else stays as it is."""
     if not hasattr(entry, "dist"):
         return entry
-    names = [*(entry.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*_shape_parameters(entry.dist), "loc", "scale"]
     return {"distribution": entry.dist, **dict(zip(names, entry.args, strict=False)), **entry.kwds}
+
+
+def _shape_parameters(family: Any) -> list[str]:
+    """SciPy names them in one string, such as "a, b"."""
+    return (family.shapes or "").replace(",", " ").split()
 
 
 def columns_of(random: Mapping[str, Any]) -> set[str]:
@@ -117,7 +122,7 @@ def _frozen(keys: Mapping[str, Any], products: Products) -> Any:
     if not isinstance(family, kinds) and (family := families.get(str(family))) is None:
         given = str(keys.get("distribution"))
         raise InputError(f"distribution should name one of scipy.stats, not {given!r}; {suggestion(given, families)}")
-    needed = (family.shapes or "").replace(",", " ").split()
+    needed = _shape_parameters(family)
     check_keys(keys, ("distribution", *needed, "loc", *["scale"] * isinstance(family, stats.rv_continuous)), None)
     if missing := [name for name in needed if name not in keys]:
         raise InputError(f"the {family.name} distribution needs {listing(missing)}; add them")
