@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxnv.models.own.decisions import Decision
     from jaxnv.models.replenishment.keys import Replenishment
     from jaxnv.models.review.keys import Review
+    from jaxnv.models.simulation.keys import Simulation
     from jaxnv.problem.differentiable import optimal_orders, smooth_model, smooth_profit
     from jaxnv.problem.planning import compare, solve
     from jaxnv.problem.plans import evaluate
@@ -57,6 +58,7 @@ __all__ = [
     "Risk",
     "Sensitivity",
     "Settings",
+    "Simulation",
     "State",
     "Substitution",
     "Traits",
@@ -104,6 +106,7 @@ _HOMES = {
     "Risk": "core.constraints",
     "Sensitivity": "studies.sensitivity",
     "Settings": "core.settings",
+    "Simulation": "models.simulation.keys",
     "State": "demand.distribution",
     "Substitution": "problem.substitution",
     "Traits": "core.traits",

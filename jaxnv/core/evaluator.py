@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import Estimate, StockAhead
+from jaxnv.core.plan import Estimate, PlanWarning, StockAhead
 from jaxnv.core.risk import objective
 
 BLUR = 0.01  # In demand scales. An order this near to a kink or a bound counts as on it.
@@ -38,6 +39,8 @@ class Outcome:
     fill_error: np.ndarray | float = 0.0
     fill_per_unit: np.ndarray | None = None  # about what one unit less would take from each fill rate
     ahead: StockAhead | None = None
+    runs: pd.DataFrame | None = None
+    warnings: tuple[PlanWarning, ...] = ()
 
 
 class Surroundings(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 FORMAT = 1
 CONFIDENCE = 0.95
@@ -24,6 +25,13 @@ class Estimate:
     high: float
     confidence: float
     scenarios: int
+
+    @classmethod
+    def of_sets(cls, means: Sequence[float] | np.ndarray, scenarios: int, least_reach: float = 0.0) -> "Estimate":
+        """From the means of independent sets of equal size, by Student's t."""
+        mean, error = float(np.mean(means)), np.std(means, ddof=1) / np.sqrt(len(means))
+        reach = max(float(special.stdtrit(len(means) - 1, (1 + CONFIDENCE) / 2) * error), least_reach)
+        return cls(mean, mean - reach, mean + reach, CONFIDENCE, scenarios)
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,11 @@ class Rule(Protocol):
     def carried(self) -> np.ndarray:
         """Its range, which may hold products that need no order today."""
 
-    def __call__(self, on_shelf: Any, on_order: Any = None) -> np.ndarray: ...
+    @property
+    def curve(self) -> tuple[tuple[str, np.ndarray], ...]:
+        """Each stage of its training, with the profit of a period that was seen in each step."""
+
+    def __call__(self, state: Any, more: Any = None, /) -> Any: ...
 
 
 class Found(NamedTuple):
@@ -69,7 +81,7 @@ class Found(NamedTuple):
 
 @dataclass(frozen=True)
 class PlanWarning:
-    """What a planner should look at. Its `kind` is "substitution", "large_order" or "best_seller"."""
+    """What to look at. Its `kind` is "substitution", "large_order" or "best_seller"; or "drift" or "unsettled"."""
 
     kind: str
     product: str | None
@@ -151,7 +163,9 @@ class Plan:
         sales_matrix: expected sales to the customers who wanted the row's product, of the column's.
         on_hand: the stock that `orders` come on top of, if there is any or if stock keeps.
         ahead: where stock keeps, the coming periods.
-        decisions: under a model of your own, the value of each of the problem's `decisions`.
+        decisions: under a model of your own, the value of each of the problem's `decisions`. Under a `Simulation`
+            they are its actions at the start, and `orders` are the first of those that has one entry for each product.
+        runs: under a `Simulation`, a few runs of the rule from the start, with a row for each period.
     """
 
     policy: str | None
@@ -189,6 +203,7 @@ class Plan:
     on_hand: np.ndarray | None = None
     ahead: StockAhead | None = None
     decisions: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    runs: pd.DataFrame | None = None
     trained: Rule | None = dataclasses.field(default=None, repr=False)  # `rule`, even where that is not public
     _without_substitution: Callable[[], float] | None = None
     _warnings: Callable[["Plan"], tuple[PlanWarning, ...]] | None = None
@@ -199,6 +214,8 @@ class Plan:
 
         `on_shelf` is (..., products, the longest shelf_life or 1), by life left and oldest first. `on_order` is
         (..., products, the longest lead_time − 1), soonest first. Both are once the period's delivery is in.
+
+        Under a `Simulation`, `rule(state)` gives the actions by name, or `rule(state, period)` with a horizon.
         """
         return self.trained if self.period is None else None
 

@@ -57,7 +57,7 @@ class Paths:
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the problem's own scenarios, each about as often as its weight says, in a random order."""
         if not self.is_forecast:
-            return _resampled(self.scenarios, count, rng)[None]
+            return self.scenarios.resampled(count, rng).demand[None]
         independent = np.stack([self._scores[:, rng.permutation(self._evenly(count))] for _ in self.predictions], 1)
         ranks = np.argsort(np.argsort(self._factors @ independent, axis=2), axis=2)
         levels = (ranks + rng.random((*ranks.shape[:2], 1))) / count
@@ -65,10 +65,16 @@ class Paths:
 
     def fresh(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Independent draws that no rule was trained on. A distribution gives new scenarios too."""
-        if self.sampler is None:
+        if self.is_forecast:
             return (self.drawn(count, rng) for _ in range(FRESH_SETS))
+        return (each.demand[None] for each in self.fresh_scenarios(count, rng))
+
+    def fresh_scenarios(self, count: int, rng: np.random.Generator) -> Iterator[Scenarios]:
+        """As `fresh` without a forecast, with any other random values."""
+        if self.sampler is None:
+            return (self.scenarios.resampled(count, rng) for _ in range(FRESH_SETS))
         each_state = 1 << (-(-count // len(self.sampler.regimes)) - 1).bit_length()
-        return (_resampled(scenarios, count, rng)[None] for scenarios in self.sampler.fresh(each_state))
+        return (scenarios.resampled(count, rng) for scenarios in self.sampler.fresh(each_state))
 
     def _evenly(self, count: int) -> np.ndarray:
         return np.resize(np.arange(len(self.scenarios)), count)
@@ -104,11 +110,3 @@ class Paths:
 def _as_correlation(covariance: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     return covariance / scale[..., None] / scale[..., None, :]
-
-
-def _resampled(scenarios: Scenarios, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic sampling, so that the mean of the draws is all but exact."""
-    # The shuffle keeps a stride from falling in step with the weekdays of a history, or with the states.
-    order = rng.permutation(len(scenarios))
-    chosen = np.searchsorted(np.cumsum(scenarios.weights[order]), (np.arange(count) + rng.random()) / count)
-    return scenarios.demand[:, rng.permutation(order[np.minimum(chosen, len(order) - 1)])]

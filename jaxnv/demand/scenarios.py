@@ -91,8 +91,18 @@ class Scenarios:
         if not self.balanced:
             order = np.argsort(self.demand.sum(axis=0), kind="stable")
             rows = order[np.searchsorted(np.cumsum(self.weights[order]), (rows + 0.5) / count)]
+        return self._equally_likely_rows(rows)
+
+    def resampled(self, count: int, rng: np.random.Generator) -> "Scenarios":
+        """Equally likely draws in a random order. The sampling is systematic, so their mean is all but exact."""
+        # The shuffle keeps a stride from falling in step with the weekdays of a history, or with the states.
+        order = rng.permutation(len(self))
+        chosen = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + rng.random()) / count)
+        return self._equally_likely_rows(rng.permutation(order[np.minimum(chosen, len(order) - 1)]))
+
+    def _equally_likely_rows(self, rows: np.ndarray) -> "Scenarios":
         random = {name: values[..., rows] for name, values in self.random.items()}
-        return Scenarios(self.demand[:, rows], np.full(count, 1 / count), random=random)
+        return Scenarios(self.demand[:, rows], np.full(len(rows), 1 / len(rows)), random=random)
 
     def blocks(self, plans: int = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Demand and weights a few scenarios at a time, to bound the memory needed to evaluate `plans` plans."""

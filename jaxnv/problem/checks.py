@@ -22,11 +22,28 @@ def check_limits(keys: Keys) -> None:
             if clash is not None:
                 raise InputError(f"it chooses a model, and so does {what}; keep one", place="[replenishment]")
         check_products(keys.products, keys.replenishment)
+    if keys.simulation is not None:
+        _check_simulation(keys)
     for table, given in (("decisions", keys.decisions), ("random", keys.random)):
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
             raise InputError(f"should be a dict by name, not {given!r}", place=table)
         if given and keys.model is None:
             raise InputError("only a model of your own reads it; give model=, or --model", place=f"[{table}]")
+
+
+def _check_simulation(keys: Keys) -> None:
+    for is_given, table, remedy in (
+        (
+            keys.constraints.shared or keys.constraints.integer or keys.constraints.max_products is not None,
+            "constraints",
+            "bound its actions, or hold them to a limit in its step",
+        ),
+        (keys.decisions, "decisions", "make them actions"),
+        (keys.risk, "risk", "its objective is the mean, so put any aversion into its step's profit"),
+        (keys.forecast, "forecast", "its periods are drawn alike, so put a season into its state or its period"),
+    ):
+        if is_given:
+            raise InputError(f"does not apply to a Simulation; {remedy}", place=f"[{table}]")
 
 
 def warn_of_unused(keys: Keys) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -19,8 +19,14 @@ from jaxnv.models.replenishment.details import ReplenishmentDetails
 from jaxnv.models.replenishment.model import REPLENISHMENT
 from jaxnv.models.review.model import REVIEW
 from jaxnv.models.seller.model import SELLER
+from jaxnv.models.simulation import keys as simulation_keys
+from jaxnv.models.simulation.details import SimulationDetails
 from jaxnv.problem.problem import Problem, check_problem
-from jaxnv.tables.products import Products
+from jaxnv.tables.products import LIMIT_COLUMNS, REPLENISHMENT_COLUMNS, Products
+
+if TYPE_CHECKING:
+    from jaxnv.models.own.model import OwnModel
+    from jaxnv.models.simulation.model import SimulationModel
 
 _TRACED_SCENARIOS = 3
 
@@ -33,14 +39,30 @@ def checked(problem: Problem, again: bool = False) -> Problem:
     check_problem(problem)
     if problem.model is None or (isinstance(problem.model, AbstractModel) and not again):
         return problem
-    from jaxnv.models.own.pinning import pinned_model
-
-    model = pinned_model(problem.model, partial(_for_tracing, problem))
+    model = _pinned(problem)
     if model.reads is not None:
         named = {problem.substitution.within or "", *(resource.column for resource in problem.constraints.shared)}
-        named |= own_decisions.columns_of(problem.decisions) | random_values.columns_of(problem.random)
-        problem.products.check_read(model.reads | named, model.name)
+        only_if_read = (*LIMIT_COLUMNS, *REPLENISHMENT_COLUMNS, "holding_cost") if problem.simulation else ()
+        problem.products.check_read(model.reads | named | columns_named(problem), model.name, only_if_read)
     return problem.with_keys(model=model)
+
+
+def columns_named(problem: Problem) -> set[str]:
+    """The product columns that a user's decisions, random values and simulation take their numbers from."""
+    named = own_decisions.columns_of(problem.decisions) | random_values.columns_of(problem.random)
+    return named | (simulation_keys.columns_of(problem.simulation) if problem.simulation else set())
+
+
+def _pinned(problem: Problem) -> "OwnModel | SimulationModel":
+    """JAX is imported only now, so that a built-in model's plan can be evaluated without it."""
+    if problem.simulation is None:
+        from jaxnv.models.own.pinning import pinned_model
+
+        return pinned_model(problem.model, partial(_for_tracing, problem))
+    from jaxnv.models.simulation.model import SimulationModel
+    from jaxnv.models.simulation.pinning import traced
+
+    return SimulationModel(traced(problem.simulation, _for_tracing(problem, CUSTOMER)))
 
 
 def _for_tracing(problem: Problem, model: AbstractModel) -> Instance:
@@ -50,7 +72,16 @@ def _for_tracing(problem: Problem, model: AbstractModel) -> Instance:
     scenarios = Scenarios.equally_likely(np.ones((len(problem.names), count)))
     scenarios = replace(scenarios, random=problem.sources.random.placeholders(count))
     products = _with_derived_columns(problem, problem.products, customers, scenarios.mean)
-    return Instance(model, products, customers, scenarios, details=problem.variables, decisions=_starts(problem))
+    details = _own_details(problem, products, scenarios)
+    return Instance(model, products, customers, scenarios, details=details, decisions=_starts(problem))
+
+
+def _own_details(problem: Problem, products: Products, scenarios: Scenarios) -> Any:
+    if problem.terms is None:
+        return problem.variables
+    matrix = problem.given_customers.given_matrix
+    columns = products.complete_columns() | ({} if matrix is None else {"matrix": np.asarray(matrix)})
+    return SimulationDetails(problem.terms, Paths(scenarios, problem.sampler), columns)
 
 
 def model_of(problem: Problem) -> AbstractModel:
@@ -64,9 +95,10 @@ def model_of(problem: Problem) -> AbstractModel:
 def refuse_a_rule(problem: Problem, what: str, remedy: str = "use sweep to vary its numbers") -> None:
     """For what needs profit to be a function of one set of orders."""
     check_problem(problem)
-    if problem.replenishment is not None:
+    if problem.has_a_rule:
+        remedy = "solve, sweep or evaluate it" if problem.simulation and remedy.startswith("use compare") else remedy
         cause = f"{what} does not apply, as profit comes from a rule for every order, and not from one; {remedy}"
-        raise InputError(cause, problem.source, "[replenishment]")
+        raise InputError(cause, problem.source, "the Simulation" if problem.simulation else "[replenishment]")
 
 
 def instance_of(problem: Problem) -> Instance:
@@ -78,7 +110,8 @@ def instance_of(problem: Problem) -> Instance:
         products = products.with_columns(max_order=np.where(problem.periods.dropped, 0, products["max_order"]))
     if problem.model is not None:
         products = _with_derived_columns(problem, products, customers, scenarios.mean)
-        details = {"details": problem.variables, "decisions": _starts(problem)}
+        details = {"details": _own_details(problem, products, scenarios), "decisions": _starts(problem)}
+        products = products.without_limits() if problem.simulation else products
     elif problem.review is not None:
         products, details = products.with_columns(on_hand=0 * products["on_hand"]), {"details": problem.review}
     elif problem.replenishment is not None and problem.stock is not None:

@@ -13,6 +13,7 @@ from jaxnv.demand.periods import Periods
 from jaxnv.models.own.decisions import Decision
 from jaxnv.models.replenishment.keys import Replenishment
 from jaxnv.models.review.keys import Review
+from jaxnv.models.simulation.keys import Simulation
 from jaxnv.problem.substitution import Substitution
 from jaxnv.tables.products import Products
 
@@ -33,6 +34,17 @@ class Keys:
     replenishment: Replenishment | None
     decisions: dict[str, Decision]
     random: dict[str, Any]
+
+    @property
+    def simulation(self) -> Simulation | None:
+        """The model as the user gave it, if it is one of many periods."""
+        given = getattr(self.model, "given", self.model)  # A model that has been traced keeps what it was made from.
+        return given if isinstance(given, Simulation) else None
+
+    @property
+    def has_a_rule(self) -> bool:
+        """Whether a plan is a rule for every period, and not one set of orders."""
+        return self.replenishment is not None or self.simulation is not None
 
     @property
     def names(self) -> tuple[str, ...]:

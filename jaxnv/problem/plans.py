@@ -6,15 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxnv.core import audit
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import CONFIDENCE, PRODUCT_FIELDS, Estimate, Found, Plan
+from jaxnv.core.plan import PRODUCT_FIELDS, Estimate, Found, Plan, PlanWarning
 from jaxnv.core.risk import tail_weights
 from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import Scenarios, quantiles
-from jaxnv.errors import InputError, blaming
+from jaxnv.errors import InputError, blaming, warn
 from jaxnv.models.own.decisions import broken_bounds
 from jaxnv.problem.doubts import Past, warnings_of
 from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule
@@ -24,6 +23,7 @@ from jaxnv.tables.table import Table
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _STAKE_ROUNDING = 1e-11
+_UNSETTLED = "training has not settled, as the rule was still improving when it ended; raise [solver] effort"
 
 
 def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None = None) -> Plan:
@@ -33,7 +33,7 @@ def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None 
         problem: the problem.
         orders: a sequence in the products' order, a mapping or Series by name, a DataFrame with the columns
             `name` and `order`, or a `Plan` or its `to_dict()`. Named orders may omit products, which are then
-            not ordered.
+            not ordered. Under a `Simulation` it is a plan, a rule, or any function that is called as a rule is.
         decisions: the value of each of the problem's decisions, unless `orders` is a plan or a table that has them.
 
     >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
@@ -41,12 +41,24 @@ def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None 
     22.5
     """
     problem = checked(problem)
+    if problem.simulation is not None:
+        return _of_a_rule(problem, orders.rule if isinstance(orders, Plan) else orders, decisions)
     refuse_a_rule(problem, "evaluate", "use compare for order-up-to levels, or backtest")
     if isinstance(orders, Mapping) and isinstance(orders.get("products"), list):
         orders = Table.of(orders["products"], "products")
     quantities, claimed = read_orders(orders, problem.names, whole=model_of(problem).traits.whole_orders)
     with blaming(problem.source):
         return plan_of(problem, Found(claimed, quantities, decisions=read_chosen(problem, orders, decisions)))
+
+
+def _of_a_rule(problem: Problem, rule: Any, decisions: Any) -> Plan:
+    if not callable(rule) or decisions is not None:
+        cause = (
+            "a Simulation is evaluated under a rule; give only a plan, its rule, or a function that is called like one"
+        )
+        raise InputError(cause, place="orders")
+    with blaming(problem.source):
+        return plan_of(problem, problem.model.following(instance_of(problem), rule))
 
 
 def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
@@ -83,7 +95,11 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
     if (stake := found.at_stake) is not None:
         is_met = stake.value <= stake.limit + _STAKE_ROUNDING
         reached, broken = ((stake, *reached), broken) if is_met else (reached, (stake, *broken))
-    assumed = instance.model.assumed(instance, policy or "global")
+    assumed, doubts = instance.model.assumed(instance, policy or "global"), outcome.warnings
+    if problem.simulation is not None and found.status == "not-converged" and not doubts:
+        doubts = (PlanWarning("unsettled", None, _UNSETTLED),)
+    for doubt in doubts:
+        warn(doubt.message)
     return Plan(
         policy=policy,
         status=found.status,
@@ -93,7 +109,9 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
         objective=objective,
         cvar=cvar,
         profit_quantiles=dict(zip(_QUANTILES, quantiles(profits, weights, np.array(_QUANTILES)).tolist(), strict=True)),
-        loss_probability=min(float(weights @ (profits < -1e-12 * problem.products["cost"] @ orders)), 1.0),
+        loss_probability=min(
+            float(weights @ (profits < -1e-12 * np.nan_to_num(problem.products["cost"]) @ np.abs(orders))), 1.0
+        ),
         binding=tuple(limit for limit in reached if (limit.constraint, limit.product) not in named),
         violations=broken,
         optimality_residual=outcome.optimality_residual,
@@ -110,12 +128,17 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
         mean_stock=outcome.mean_stock,
         on_hand=instance.on_hand if outcome.ahead is None else outcome.ahead.on_hand,
         ahead=outcome.ahead,
+        runs=outcome.runs,
         trained=found.rule,
         decisions=decisions,
         sales_matrix=np.outer(blank, blank) if outcome.sales_matrix is None else outcome.sales_matrix,
         **figures,
-        **({} if problem.model else _checks(problem, instance, found, profit)),
+        **({"_warnings": partial(_known, doubts)} if problem.model else _checks(problem, instance, found, profit)),
     )
+
+
+def _known(warnings: tuple[PlanWarning, ...], plan: Plan) -> tuple[PlanWarning, ...]:
+    return warnings
 
 
 def _checks(problem: Problem, instance: Instance, found: Found, profit: float) -> dict[str, Any]:
@@ -165,10 +188,8 @@ def _on_fresh_scenarios(sampler: Sampler, instance: Instance, found: Found) -> E
         profits = profits_on(scenarios)
         means.append(profits @ scenarios.weights)
         count += len(scenarios)
-    mean, error = float(np.mean(means)), np.std(means, ddof=1) / np.sqrt(len(means))
-    reach = float(special.stdtrit(len(means) - 1, (1 + CONFIDENCE) / 2) * error)
     if not np.ptp(profits):
         profits = np.append(profits, profits_on(sampler.extremes()))
-    if len(np.unique(profits)) < len(profits) and (scenarios.random or not scenarios.continuous or not reach):
-        reach = max(reach, 3 * float(np.diff(np.sort(profits)).max(initial=0)) / count)
-    return Estimate(mean, mean - reach, mean + reach, CONFIDENCE, count)
+    is_stepped = scenarios.random or not scenarios.continuous or not np.ptp(means)
+    steps = np.diff(np.sort(profits)) if is_stepped and len(np.unique(profits)) < len(profits) else np.zeros(0)
+    return Estimate.of_sets(means, count, 3 * float(steps.max(initial=0)) / count)

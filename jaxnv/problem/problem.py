@@ -29,6 +29,7 @@ from jaxnv.models.own.decisions import Decision, read_decisions
 from jaxnv.models.replenishment.keys import Replenishment
 from jaxnv.models.replenishment.stock import Stock
 from jaxnv.models.review.keys import Review, under_review
+from jaxnv.models.simulation.keys import Simulation, read_terms
 from jaxnv.options import check_keys, with_values
 from jaxnv.problem.checks import check_limits, check_together, warn_of_unused
 from jaxnv.problem.count import Count
@@ -64,7 +65,8 @@ class Problem(Keys):
         solver: how to solve.
         forecast: plan for the periods after the history. The problem is then the first of those periods'.
         model: a model of your own, in place of the built-in ones: a `Model`, or a function
-            `profit(orders, stocked, demand, products, plus)` that gives one scenario's whole profit.
+            `profit(orders, stocked, demand, products, plus)` that gives one scenario's whole profit; or a
+            `Simulation` of many periods.
         replenishment: makes it a problem of stock that keeps, with lead times and shelf lives.
         decisions: for a model of your own, what else it chooses with the orders: a `Decision` by name.
         random: for a model of your own, what else is random. Each entry is a frozen SciPy distribution, which is drawn
@@ -87,20 +89,23 @@ class Problem(Keys):
         review: Review | None = None,
         solver: Settings | None = None,
         forecast: Forecast | None = None,
-        model: Callable[..., Any] | Model | None = None,
+        model: Callable[..., Any] | Model | Simulation | None = None,
         replenishment: Replenishment | None = None,
         decisions: Mapping[str, Decision] | None = None,
         random: Mapping[str, Any] | None = None,
     ) -> None:
         if isinstance(model, type) or not (
-            model is None or callable(model) or isinstance(model, Model | AbstractModel)
+            model is None or callable(model) or isinstance(model, Model | Simulation | AbstractModel)
         ):
-            raise InputError(f"should be a function or an instance of a jaxnv.Model, not {model!r}", place="model")
+            raise InputError(
+                f"should be a function or an instance of a jaxnv.Model or jaxnv.Simulation, not {model!r}",
+                place="model",
+            )
         substitution = _table(substitution, "substitution") or Substitution()
         constraints = _table(constraints, "constraints") or Constraints()
         named = [*filter(None, [substitution.within]), *(resource.column for resource in constraints.shared)]
         super().__init__(
-            products=read_products(products, defaults or {}, model is not None, named),
+            products=read_products(products, defaults or {}, model is not None, named, isinstance(model, Simulation)),
             demand=demand if isinstance(demand, Distribution | History | None) else History(demand),
             substitution=substitution,
             constraints=constraints,
@@ -123,7 +128,8 @@ class Problem(Keys):
         for resource in self.constraints.shared:
             self.products = self.products.with_numbers_of(resource.column, f"[constraints] {resource.key}")
         check_limits(self)
-        self.variables = read_decisions(self.decisions, self.products)
+        self.terms = None if self.simulation is None else read_terms(self.simulation, self.products)
+        self.variables = self.terms.actions if self.terms else read_decisions(self.decisions, self.products)
         self._asked = self.constraints  # as the user gave them, before periodic review adds its own
         if self.review is not None:
             self.constraints = under_review(self.constraints, self.review, self.products)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxnv.core.plan import Plan, StockAhead
+from jaxnv.errors import listing
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_table, print_text
 
 _MOST_PERIODS = 14
@@ -48,13 +49,24 @@ def print_todays_order(plan: Plan, units: Callable[[float], str], money: Callabl
     for at, name in enumerate(plan.names):
         held, due, order = (counted(each[at]) for each in now.values())
         figures = [str(plan.ahead.lead_time[at]), *(units(each[at]) for each in usual.values())]
-        figures = [order, *figures, f"{plan.fill_rate[at]:.0%}"] if plan.stocked[at] else ["left out", *[""] * 5]
+        figures = (
+            [order, *figures, f"{plan.fill_rate[at]:.0%}"]
+            if plan.stocked[at]
+            else [order if plan.orders[at] else "left out", *[""] * 5]
+        )
         table.add_row(
-            plain(name), held, due, *figures, money(plan.profit[at]), style=None if plan.stocked[at] else "dim"
+            plain(name),
+            held,
+            due,
+            *figures,
+            money(plan.profit[at]),
+            style=None if plan.stocked[at] or plan.orders[at] else "dim",
         )
     when = "now" if plan.period is None else f"on {day_and_date(plan.period)}"
     print_text(f"Carry {plan.assortment_size} of {len(plan.names)} products, and order this {when}.", "bold")
     print_table(table)
+    if meanwhile := [plan.names[at] for at in np.flatnonzero(~plan.stocked & (plan.orders > 0))]:
+        print_text(f"The long run leaves out {listing(meanwhile)}, which pays only while others have stock to spare.")
     print_text("Sales, waste, stock, fill rate and profit are for one period in the long run.\n")
     _print_coming_periods(plan)
 

@@ -31,6 +31,7 @@ _KINKS = frozenset(
         "cummin",
     )
 )
+_JUMPS = frozenset(("lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"))
 _ADDRESS = re.compile(r"0x[0-9a-f]{6,}| at \S+:\d+")  # Neither says anything about what is computed.
 
 
@@ -102,22 +103,45 @@ def inputs_used(program: Any, shapes: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), [id(variable) in read for variable in program.jaxpr.invars])
 
 
+def inputs_behind(program: Any, outputs: Iterable[int]) -> list[int]:
+    """The inputs that these outputs depend on."""
+    needed = {id(program.jaxpr.outvars[at]) for at in outputs}
+    for equation in reversed(program.jaxpr.eqns):
+        if any(id(variable) in needed for variable in equation.outvars):
+            needed.update(map(id, equation.invars))
+    return [at for at, variable in enumerate(program.jaxpr.invars) if id(variable) in needed]
+
+
+def has_jumps(program: Any, arguments: Iterable[int]) -> bool:
+    """Whether any of these inputs reaches a comparison, a rounding or the like, whose effect a derivative misses."""
+    return _reaches(program, arguments, _JUMPS)
+
+
+def has_open_loop(program: Any) -> bool:
+    """Whether it has a loop of unknown length, which reverse-mode autodiff cannot go back through."""
+    return any(_is_among(frozenset(["while"]), equation) for equation in program.jaxpr.eqns)
+
+
 def has_kinks(program: Any, arguments: Iterable[int]) -> bool:
     """Whether any of these inputs reaches a minimum, a comparison or the like, whose curvature autodiff misses."""
+    return _reaches(program, arguments, _KINKS)
+
+
+def _reaches(program: Any, arguments: Iterable[int], primitives: frozenset[str]) -> bool:
     reached = {id(program.jaxpr.invars[at]) for at in arguments}
     for equation in program.jaxpr.eqns:
         if any(id(variable) in reached for variable in equation.invars):
-            if _is_kinked(equation):
+            if _is_among(primitives, equation):
                 return True
             reached.update(map(id, equation.outvars))
     return False
 
 
-def _is_kinked(equation: Any) -> bool:
+def _is_among(primitives: frozenset[str], equation: Any) -> bool:
     if SMOOTH_SCOPE in str(equation.source_info.name_stack):
         return False
     inner = (each for program in _inner_programs(equation) for each in program.eqns)
-    return equation.primitive.name in _KINKS or any(map(_is_kinked, inner))
+    return equation.primitive.name in primitives or any(_is_among(primitives, each) for each in inner)
 
 
 def _constants(program: Any) -> Iterator[Any]:

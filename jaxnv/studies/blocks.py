@@ -26,6 +26,7 @@ from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 
 _LARGEST_BLOCK = 128
 _RULES = 2  # points in a block under replenishment, where each trains an ordering rule
+_SIMULATIONS = 8  # points in a block of a user's simulation, whose rules are trained together
 _ON_AN_ACCELERATOR = 8  # A batch is larger by this factor on a GPU or TPU, to keep it busy.
 _CELLS = 2**22  # products × scenarios in a block, which bounds its memory
 _WORK = 4096  # The most points × products² in a block. It then takes seconds, so a killed sweep loses little.
@@ -90,6 +91,8 @@ class Study:
             return 1
         if self.problem.replenishment is not None:  # Each point trains a rule, which takes a second or more.
             return _RULES
+        if self.problem.simulation is not None:
+            return _SIMULATIONS
         if (traits := model_of(self.problem).traits).pairwise and traits.concave:  # It keeps a state for each pair.
             products *= products
         return max(min(_LARGEST_BLOCK, _CELLS // (products * scenarios), _WORK // products**2), 1)

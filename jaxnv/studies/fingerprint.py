@@ -34,7 +34,7 @@ _ONLY_IF_GIVEN = {
     ),
     "Constraints": ("resources",),
     "Forecast": ("events", "adjustments"),
-    "Products": ("_unreadable",),
+    "Products": ("_unreadable", "_may_lack_prices"),
     "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats"),
     "Substitution": ("estimate", "within", "most_at_stake"),
 }

@@ -14,10 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxnv import limits
-from jaxnv.demand import random as random_values
 from jaxnv.errors import InputError, warn, warnings_held
-from jaxnv.models.own import decisions as own_decisions
-from jaxnv.problem.instances import checked, model_of
+from jaxnv.problem.instances import checked, columns_named, model_of
 from jaxnv.problem.problem import Problem
 from jaxnv.problem.sources import moves_demand
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
@@ -122,8 +120,7 @@ def _may_matter(key: str, problem: Problem) -> bool:
         return True
     constrains = column in (*LIMIT_COLUMNS, "space", *(resource.column for resource in problem.constraints.shared))
     shapes_demand = problem.periods is None and (column == "share" or moves_demand(key))
-    named = own_decisions.columns_of(problem.decisions) | random_values.columns_of(problem.random)
-    return column in reads | named or constrains or shapes_demand
+    return column in reads | columns_named(problem) or (constrains and not problem.simulation) or shapes_demand
 
 
 def variations(problem: Problem, remembered: int = 1) -> Callable[[Point], Problem]:

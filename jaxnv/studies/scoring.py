@@ -121,8 +121,8 @@ def _scored(
             results = []
             for view, real in enumerate(scored):
                 if (key := (step.store, name, view)) not in replays:
-                    replays[key] = Replay(expected)
-                results.append(replays[key].period(rule, expected, real, period.demand[:, 0]))
+                    replays[key] = Replay(expected, period.known[:, 0])
+                results.append(replays[key].period(rule, expected, real, period.demand[:, 0], period.known[:, 0]))
             orders[name], profits[name] = results[0][0], np.array([[profit] for _, profit in results])
         yield Scored(step.store, period, orders, profits)
 

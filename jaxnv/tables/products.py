@@ -73,6 +73,7 @@ class Products:
     _columns: Mapping[str, np.ndarray]
     # For a user's model, whose own columns are kept too: why each of the rest could not be read as numbers.
     _unreadable: Mapping[str, str] | None = None
+    _may_lack_prices: bool = False  # A simulation may count only costs of its own.
 
     def __len__(self) -> int:
         return len(self.names)
@@ -147,7 +148,7 @@ class Products:
             why = f"which the product table does not have; {f'did you mean {match!r}?' if match else 'add it'}"
         return f"reads the column {column!r}, {why}"
 
-    def check_read(self, read: Collection[str], model: str) -> None:
+    def check_read(self, read: Collection[str], model: str, also: Collection[str] = ()) -> None:
         """Say which of the table's numbers a user's model ignores. One of them may be a misspelling that it wanted."""
         own = [column for column in (*self._columns, *(self._unreadable or ())) if column not in COLUMNS]
         unread = [column for column in own if folded(column) not in set(map(folded, read))]
@@ -157,8 +158,8 @@ class Products:
                 self._table.fail(f"unknown column; did you mean {match!r}? If not, rename or remove it", column=column)
         unread += [
             column
-            for column in ("salvage", "fixed_cost", "shortage_cost", "on_hand")
-            if column not in read and self[column].any()
+            for column in ("salvage", "fixed_cost", "shortage_cost", "on_hand", *also)
+            if column not in read and self.is_given(column) and self[column].any()
         ]
         if unread:
             source = self._table.source or self._table.title
@@ -265,7 +266,11 @@ class Products:
         return replace(self, _given=given, _columns=filled)
 
     def for_built_in_model(self) -> "Products":
-        return replace(self, _unreadable=None).checked()
+        return replace(self, _unreadable=None, _may_lack_prices=False).checked()
+
+    def without_limits(self) -> "Products":
+        """For a model that says for itself what its orders may be."""
+        return self.with_columns(**{name: _filled(name, np.full(len(self), np.nan), {}) for name in LIMIT_COLUMNS})
 
     def warn_if_idle(self, key: str) -> None:
         """Say so if `key` is a default that no product takes."""
@@ -274,7 +279,7 @@ class Products:
             warn(f"{key} changes nothing, as every product gives its own; set products.{column} instead")
 
     def checked(self) -> "Products":
-        for column in ("price", "cost"):
+        for column in () if self._may_lack_prices else ("price", "cost"):
             self.need(column, "every product needs one")
         for fault in self._faults():
             self.forbid(*fault)
@@ -302,7 +307,11 @@ def read_product_key(key: str, names: Sequence[str], columns: Collection[str], p
 
 
 def read_products(
-    data: Any, defaults: Mapping[str, Any], keep_own: bool = False, named: Collection[str] = ()
+    data: Any,
+    defaults: Mapping[str, Any],
+    keep_own: bool = False,
+    named: Collection[str] = (),
+    may_lack_prices: bool = False,
 ) -> Products:
     """With `keep_own`, columns and defaults that jaxnv does not know are kept, for a user's model to read.
 
@@ -335,7 +344,7 @@ def read_products(
     for column in REPLENISHMENT_COLUMNS * keep_own:  # To a user's model these are its own, and are never made up.
         if column not in defaults:
             columns[column] = given[column]
-    return Products(names, given, dict(defaults), table, columns, unreadable).checked()
+    return Products(names, given, dict(defaults), table, columns, unreadable, may_lack_prices).checked()
 
 
 def only_products(table: Table, defaults: Mapping[str, Any]) -> Table:

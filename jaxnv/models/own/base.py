@@ -110,5 +110,9 @@ class FunctionModel(Model):
 
     @property
     def name(self) -> str:
-        function = self.profit.func if isinstance(self.profit, functools.partial) else self.profit
-        return getattr(function, "__name__", type(function).__name__)
+        return name_of(self.profit)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    function = function.func if isinstance(function, functools.partial) else function
+    return getattr(function, "__name__", type(function).__name__)

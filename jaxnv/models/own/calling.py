@@ -34,19 +34,19 @@ def in_each_scenario(
 
 
 class MissingEntryError(KeyError):
-    """A model asked `decisions` or `random` for a name that the problem does not give."""
+    """A model asked one of its arguments, such as `random`, for a name that the problem does not give."""
 
     def __init__(self, table: str, name: object, known: Collection[str]) -> None:
         remedy = (
             suggestion(str(name), known)
-            if known
+            if known or table not in ("decisions", "random")
             else f"give Problem(..., {table}=...), or [{table}.{name}] in the file"
         )
         super().__init__(f"reads {table}[{name!r}], which the problem does not have; {remedy}")
 
 
-class _Entries(dict[str, Array]):
-    """A dict that says which of the two it is when a name is missing."""
+class Entries(dict[str, Array]):
+    """A dict that says which argument it is when a name is missing."""
 
     def __init__(self, table: str, entries: Iterable[tuple[str, Array]]) -> None:
         super().__init__(entries)
@@ -57,9 +57,9 @@ class _Entries(dict[str, Array]):
 
 
 jax.tree_util.register_pytree_node(
-    _Entries,
+    Entries,
     lambda entries: (list(entries.values()), (entries.table, *entries)),
-    lambda keys, values: _Entries(keys[0], zip(keys[1:], values, strict=True)),
+    lambda keys, values: Entries(keys[0], zip(keys[1:], values, strict=True)),
 )
 
 
@@ -70,43 +70,41 @@ def named_arguments(
     parameters = list(inspect.signature(profit).parameters.values())[5:]
     given = {"decisions": decisions, "random": random}
     return {
-        each.name: _Entries(each.name, given[each.name].items())
+        each.name: Entries(each.name, given[each.name].items())
         for each in parameters
         if each.name in given and (given[each.name] or each.default is each.empty)
     }
 
 
-def one_number(result: Any) -> Array:
+def one_number(result: Any, what: str = "the scenario's whole profit") -> Array:
     if not isinstance(result, jax.Array | np.ndarray | np.number | int | float) or jnp.iscomplexobj(result):
-        raise WrongShapeError(type(result).__name__, "one number, the scenario's whole profit")
+        raise WrongShapeError(type(result).__name__, f"one number, {what}")
     if jnp.ndim(result):
-        raise WrongShapeError(
-            jnp.shape(result), "one number, the scenario's whole profit; add up its parts with .sum()"
-        )
+        raise WrongShapeError(jnp.shape(result), f"one number, {what}; add up its parts with .sum()")
     return jnp.asarray(result)
 
 
 def plus_over(bandwidth: PerProduct | None, stocked: PerProduct) -> Callable[[ArrayLike], Array]:
     """max(x, 0), smoothed if there is a bandwidth. It is a pytree, so that a jitted function can take it."""
     if bandwidth is None:
-        return jax.tree_util.Partial(_exact_plus)
+        return jax.tree_util.Partial(exact_plus)
     typical = jnp.where(stocked.any(), jnp.sum(stocked * bandwidth) / jnp.maximum(stocked.sum(), 1), bandwidth.mean())
     return jax.tree_util.Partial(_smooth_plus, sharp_where_left_out(bandwidth, stocked), typical)
 
 
-def _exact_plus(x: ArrayLike, *more: Any) -> Array:
-    _check_alone(more)
+def exact_plus(x: ArrayLike, *more: Any) -> Array:
+    check_alone(more)
     return jnp.maximum(x, 0.0)
 
 
 def _smooth_plus(each: PerProduct, typical: Array, x: ArrayLike, *more: Any) -> Array:
     """A total, or one product's quantity, must keep its shape, and takes the typical bandwidth."""
-    _check_alone(more)
+    check_alone(more)
     bandwidth = each if jnp.shape(x)[-1:] == each.shape else typical
     with jax.named_scope(SMOOTH_SCOPE):
         return bandwidth * softplus(x / bandwidth)
 
 
-def _check_alone(more: tuple[Any, ...]) -> None:
+def check_alone(more: tuple[Any, ...]) -> None:
     if more:
         raise TypeError("plus takes one argument, as plus(x) is max(x, 0); for max(a, b), write b + plus(a - b)")

@@ -4,15 +4,22 @@ from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from jaxnv.core.evaluator import Evaluator, Outcome
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import CONFIDENCE, Estimate, StockAhead
+from jaxnv.core.plan import Estimate, StockAhead
 from jaxnv.demand.sampler import FRESH_SETS
 from jaxnv.models.replenishment.keys import periods_affected
 from jaxnv.models.replenishment.ordering import OrderingRule
-from jaxnv.models.replenishment.runs import in_runs, listed_now, long_run_shape, long_run_shelves, play, substituting
+from jaxnv.models.replenishment.runs import (
+    demand_ahead,
+    in_runs,
+    listed_now,
+    long_run_shape,
+    long_run_shelves,
+    play,
+    substituting,
+)
 from jaxnv.models.replenishment.simulation import Period, Shelves
 
 _CELLS = 2**20  # The products × periods that are simulated to evaluate the long run, which bounds the time.
@@ -54,9 +61,7 @@ class LongRun:
     @property
     def interval(self) -> Estimate:
         means = self.profits.reshape(len(self.profits), FRESH_SETS, -1).mean(axis=(0, 2))
-        reach = float(special.stdtrit(FRESH_SETS - 1, (1 + CONFIDENCE) / 2) * means.std(ddof=1) / np.sqrt(FRESH_SETS))
-        mean = float((self.mean("profit") - self.fixed).sum())
-        return Estimate(mean, mean - reach, mean + reach, CONFIDENCE, self.periods)
+        return Estimate.of_sets(means, self.periods)
 
     @property
     def fill_rate(self) -> np.ndarray:
@@ -135,10 +140,10 @@ class RuleEvaluator(Evaluator):
         )
 
     def _ahead(self, orders: np.ndarray) -> StockAhead:
-        instance, (options, stock, paths, _), rule = self.instance, self._details, self._rule
+        instance, (options, stock, paths, _), rule = self.instance, self._details, self._rule.for_now
         rng, count = np.random.default_rng([rule.shop.seed, 11]), periods_affected(instance.products, options)
         runs = int(np.clip(4 * _CELLS // (len(orders) * count), 64, _RUNS_AHEAD))
-        demand = np.concatenate([paths.drawn(runs, rng) for _ in range(1 if paths.is_forecast else count)])
+        demand = demand_ahead(rule.shop, runs, rng)
         customers = substituting(instance, rule, listed_now(rule), rng)
         played = play(rule, Shelves(instance, runs, stock), demand, customers, first_orders=orders[:, None])
         means = np.array(

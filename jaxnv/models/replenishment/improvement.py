@@ -68,7 +68,7 @@ def improved(rule: OrderingRule, effort: int, clock: Clock) -> OrderingRule:
 
 def _tried(rule: OrderingRule, shelves: Shelves, periods: int, rng: np.random.Generator) -> _Trials:
     """The `shelves` are first played on, to states that this rule reaches."""
-    shop, instance, terms, states = rule.shop, rule.shop.instance, rule.shop.terms, shelves.shelf.shape[2]
+    shop, instance, terms, states = rule.shop, rule.shop.instance, rule.shop.terms, shelves.runs
     before, after = np.split(in_runs(shop.details.paths.drawn(2 * periods * states, rng), 0, states, rng), 2)
     for _ in play(rule, shelves, before, substituting(instance, rule, shop.carried, rng)):
         pass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxnv.core.runtime import Runtime
 from jaxnv.core.traits import POLICIES, Traits
 from jaxnv.errors import InputError
 from jaxnv.models.replenishment.exact import RuleEvaluator
-from jaxnv.models.replenishment.improvement import improved
+from jaxnv.models.replenishment.interim import with_interim
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import todays_orders
 from jaxnv.models.replenishment.shop import Shop
@@ -50,15 +51,15 @@ REPLENISHMENT = ReplenishmentModel()
 
 
 def _best_rule(job: Job, runtime: Runtime) -> Found:
-    from jaxnv.models.replenishment.search import RangeSearch, is_one_season, standing_order
+    from jaxnv.models.replenishment.search import best_rule, is_one_season, standing_order
 
     instance, feasible, choices = job
     shop = Shop(instance, feasible, choices.pinned | choices.free, instance.settings.seed)
     if is_one_season(shop):
         return _found(standing_order(shop, choices, runtime), "one-season")
-    rule = RangeSearch(shop, choices, runtime).best()
-    return _found(improved(rule, instance.settings.effort, runtime.clock), "trained-rule")
+    best = partial(best_rule, runtime=runtime)
+    return _found(with_interim(best(shop, choices), shop, choices, best), "trained-rule")
 
 
 def _found(rule: OrderingRule, search: str) -> Found:
-    return Found(rule.carried, todays_orders(rule), rule.multipliers, rule.settled, search, rule)
+    return Found(rule.carried, todays_orders(rule.for_now), rule.multipliers, rule.settled, search, rule)

@@ -12,7 +12,16 @@ import numpy as np
 from jaxnv.core.runtime import Clock
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.rule import Weights
-from jaxnv.models.replenishment.runs import in_runs, listed_now, long_run_shape, long_run_shelves, play, substituting
+from jaxnv.models.replenishment.runs import (
+    demand_ahead,
+    in_runs,
+    listed_now,
+    long_run_shape,
+    long_run_shelves,
+    periods_ahead,
+    play,
+    substituting,
+)
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Period, Shelves
 
@@ -77,24 +86,25 @@ def best_of(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -
 
 
 def todays_orders(rule: OrderingRule) -> np.ndarray:
-    """The rule's own, unless there is a forecast.
+    """The rule's own, unless there is a forecast, or stock of a product that is no longer carried.
 
-    One rule has to suit all of a forecast's periods. Today's order can do better, by trying other amounts from the
-    real stock and leaving the later orders to the rule.
+    One rule has to suit all of a forecast's periods, and knows nothing of such stock. Today's order can do better, by
+    trying other amounts from the real stock and leaving the later orders to the rule.
     """
     shop, rng = rule.shop, np.random.default_rng([rule.shop.seed, 3])
     instance, (_, stock, paths, _) = shop.instance, shop.details
     shelf, due = rule.laid_out(stock)
     orders = rule.orders(shelf, due)[:, 0]
-    if not paths.is_forecast or not shop.projects:
+    has_leftovers = shop.flows is not None and rule.standing is None and (listed_now(rule) & ~rule.carried).any()
+    if not (paths.is_forecast or has_leftovers) or not shop.projects:
         return orders
     count, copies = len(orders), len(_SHIFTS)
-    runs = int(np.clip(_TODAYS_CELLS // (count * paths.cycle) * 8, _LEAST_PATHS, _MOST_PATHS))
-    demand, spread = paths.drawn(runs, rng), shop.expected.spread[0, :, 0] * shop.unit
-    shelves, dues = (np.repeat(each, runs * copies, axis=2) for each in (shelf, due))
+    runs = int(np.clip(_TODAYS_CELLS // (count * periods_ahead(shop)) * 8, _LEAST_PATHS, _MOST_PATHS))
+    demand, spread = demand_ahead(shop, runs, rng), shop.expected.spread[0, :, 0] * shop.unit
+    shelves, dues = shelf.tiled(runs * copies), np.tile(due, runs * copies)
     # A shift is counted from the order and not from the need, which may be far below zero.
     shift = (orders - rule.needs(shelf, due)[:, 0]) * (not shop.feasible.has_resources)
-    for part in (0.4, 0.13):
+    for part in (3.6, 1.2, 0.4, 0.13) if has_leftovers else (0.4, 0.13):
         step = np.maximum(shop.feasible.rounded_down(part * spread), shop.feasible.packs)
         step = np.where(shift + rule.needs(shelf, due)[:, 0] <= shop.lot, np.maximum(step, shop.lot), step)
         tried = in_turn(count, runs, rng)

@@ -3,9 +3,9 @@
 It projects the stock to the day on which today's order arrives, and orders what the periods from then until the next
 delivery need beyond that. The projection runs through the lead time in a few stages. In each, expected demand takes
 what has arrived by then, the rest of it is lost, and what is too old expires. Rounded corners stand for the chance
-that demand is higher or lower. With fixed corners this would be the projected inventory level policy of van Jaarsveld
-and Arts (2024). Here every corner's place and width is trained, and so is the worth of stock that is about to expire,
-and of the rivals' stock.
+that demand is higher or lower. So it approximates the projected inventory level policy of van Jaarsveld and Arts
+(2024), which orders up to a level of the exact expected stock on arrival. Every corner's place and width is trained,
+and so is the worth of stock that is about to expire, and of the rivals' stock.
 
 Each weight moves the order by a few spreads of demand at most. So the rule stays sensible in states that training
 never saw, such as a shelf that is full for a year.

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxnv.core.instance import Instance
 from jaxnv.models.replenishment.customers import Substituting
+from jaxnv.models.replenishment.keys import periods_affected
 from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Period, Shelves
 from jaxnv.models.replenishment.stock import Stock
 
@@ -49,9 +51,9 @@ def play(
 
     The `shelves` may hold several copies of the runs, which then meet the same demand.
     """
-    copies, every = shelves.shelf.shape[2] // demand.shape[2], rule.shop.details.keys.every
+    copies, every = shelves.runs // demand.shape[2], rule.shop.details.keys.every
     for period, wanted in enumerate(demand):
-        orders = np.zeros(shelves.shelf.shape[1:])
+        orders = np.zeros((len(wanted), shelves.runs))
         if period == 0 and first_orders is not None:
             orders += first_orders
         elif period % every == 0:
@@ -59,6 +61,17 @@ def play(
         shelves.order(orders)
         first = wanted if customers is None else customers.first_choices(wanted)
         yield orders, shelves.trade(np.tile(first, copies) if copies > 1 else first, customers, period)
+
+
+def periods_ahead(shop: Shop) -> int:
+    """Those that today's order affects, or all of a forecast's."""
+    options, _, paths, _ = shop.details
+    return paths.cycle if paths.is_forecast else periods_affected(shop.instance.products, options)
+
+
+def demand_ahead(shop: Shop, runs: int, rng: np.random.Generator) -> np.ndarray:
+    paths = shop.details.paths
+    return np.concatenate([paths.drawn(runs, rng) for _ in range(periods_ahead(shop) // paths.cycle)])
 
 
 def long_run_shelves(rule: OrderingRule, runs: int) -> Shelves:

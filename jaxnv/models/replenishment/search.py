@@ -18,10 +18,13 @@ from jaxnv.core.runtime import Runtime
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.models.customer.model import CUSTOMER
 from jaxnv.models.replenishment.exact import LongRun, periods_to_evaluate
+from jaxnv.models.replenishment.improvement import improved
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import with_polished_levels
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.smooth import train
+from jaxnv.models.replenishment.training import training
+from jaxnv.models.replenishment.turns import with_turns_if_better
+from jaxnv.solver.training.ascent import trained_together
 
 _PROPOSALS = 3
 _CLOSE_CALLS = 4
@@ -41,7 +44,14 @@ def trained_rule(shop: Shop, runtime: Runtime) -> OrderingRule:
     if not shop.carried.any():
         return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
     effort, clock = shop.instance.settings.effort, runtime.clock
-    return with_polished_levels(OrderingRule(shop, *train(shop, runtime.devices[0], effort, clock)), effort, clock)
+    (trained,) = trained_together([training(shop, effort, clock)], runtime._replace(capacity=1))
+    return with_polished_levels(OrderingRule(shop, *trained), effort, clock)
+
+
+def best_rule(shop: Shop, choices: Choices, runtime: Runtime) -> OrderingRule:
+    """With its range. `shop` carries every product that may be."""
+    rule = improved(RangeSearch(shop, choices, runtime).best(), shop.instance.settings.effort, runtime.clock)
+    return with_turns_if_better(rule, shop, runtime.clock)
 
 
 def is_one_season(shop: Shop) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxnv.core.instance import Instance
 from jaxnv.models.replenishment.customers import Substituting
-from jaxnv.models.replenishment.ordering import by_age, running_sums
-from jaxnv.models.replenishment.stock import Stock, shelf_slots
+from jaxnv.models.replenishment.ordering import running_sums
+from jaxnv.models.replenishment.stock import Shelf, Stock, shelf_slots
 
 
 class Period(NamedTuple):
@@ -36,10 +36,14 @@ class Shelves:
         self._oldest_first = instance.details.keys.sold_first == "oldest"
         self._lead, self._perishes = products["lead_time"].astype(int), np.isfinite(products["shelf_life"])
         self._slots, self._each = shelf_slots(products), np.arange(len(products))
-        self.shelf = np.repeat(by_age(stock.on_shelf.T[..., None], self._slots), runs, axis=2)  # the newest first
+        self.shelf = Shelf.of(stock.on_shelf.T[..., None], products).tiled(runs)
         latest = max(self._lead.max(), 1 + stock.on_order.shape[1] if stock.on_order.size else 0)
         self._due = np.zeros((latest + 2, len(products), runs))  # by the periods until it arrives
         self._due[1 : 1 + stock.on_order.shape[1]] = stock.on_order.T[..., None]
+
+    @property
+    def runs(self) -> int:
+        return self._due.shape[2]
 
     @property
     def due(self) -> np.ndarray:
@@ -47,24 +51,24 @@ class Shelves:
 
     def repeated(self, copies: int) -> "Shelves":
         other = copy.copy(self)
-        other.shelf, other._due = np.tile(self.shelf, copies), np.tile(self._due, copies)
+        other.shelf, other._due = self.shelf.tiled(copies), np.tile(self._due, copies)
         return other
 
     def stock(self) -> Stock:
         """The first run's."""
         stock = Stock.empty(self._products)
-        for age, units in enumerate(self.shelf[:, :, 0]):
+        for units, age in zip(self.shelf.units[:, :, 0], self.shelf.ages, strict=True):
             stock.on_shelf[self._each, np.maximum(self._slots - 1 - age, 0)] += units
         return stock._replace(on_order=self.due[:, :, 0].T.copy())
 
     def order(self, orders: np.ndarray) -> None:
         self._due[self._lead, self._each] += orders
-        self.shelf[0] += self._due[0]
+        self.shelf.units[0] += self._due[0]
         self._due[0] = 0
 
     def trade(self, first: np.ndarray, substitution: Substituting | None, period: int = 0) -> Period:
         """Customers buy, what is too old goes, the rest ages, and the next period's delivery comes in."""
-        shelf, products = self.shelf, self._products
+        (shelf, ages), products = self.shelf, self._products
         this_and_newer = running_sums(shelf.copy())
         stock = this_and_newer[-1]
         sold = np.minimum(first, stock)
@@ -82,8 +86,8 @@ class Shelves:
             shelf = np.minimum(shelf, np.maximum(left - (this_and_newer - shelf), 0))
         else:
             shelf = np.minimum(shelf, np.maximum(this_and_newer - sold, 0))
-        waste, ending = np.zeros(stock.shape), np.flatnonzero(self._perishes & (self._slots <= len(shelf)))
-        waste[ending], shelf[self._slots[ending] - 1, ending] = shelf[self._slots[ending] - 1, ending], 0
+        waste, (lots, ending) = np.zeros(stock.shape), np.nonzero(self._perishes & (ages == self._slots - 1))
+        waste[ending], shelf[lots, ending] = shelf[lots, ending], 0
         carried = np.maximum(left - waste, 0)
         self._age(shelf)
         # A unit is paid for as it leaves. In the long run that is the same, and a run's last stock is no loss.
@@ -96,8 +100,9 @@ class Shelves:
     def _age(self, shelf: np.ndarray) -> None:
         delivery = self._due[1] + shelf[0] * ~self._perishes[:, None]
         shelf[0] *= self._perishes[:, None]
-        ages = len(shelf)
-        while ages and not shelf[ages - 1].any():
-            ages -= 1
-        self.shelf = np.concatenate([delivery[None], shelf[:ages]])
+        first, last = int(not shelf[0].any()), len(shelf)
+        while last > first and not shelf[last - 1].any():
+            last -= 1
+        ages = np.concatenate([0 * self.shelf.ages[:1], self.shelf.ages[first:last] + 1])
+        self.shelf = Shelf(np.concatenate([delivery[None], shelf[first:last]]), ages)
         self._due[1:-1] = self._due[2:]

@@ -28,3 +28,31 @@ class Stock(NamedTuple):
 def shelf_slots(products: Products) -> np.ndarray:
     """Each shelf life. What keeps has one slot, as its age does not matter."""
     return np.where(np.isfinite(products["shelf_life"]), products["shelf_life"], 1).astype(int)
+
+
+class Shelf(NamedTuple):
+    """The stock on the shelves of many runs, in lots of one age, the newest first.
+
+    Only ages that some unit has take up a row, so a long life costs nothing. The first row is always of age 0.
+    """
+
+    units: np.ndarray  # lots × products × runs
+    ages: np.ndarray  # lots × products
+
+    @classmethod
+    def of(cls, on_shelf: np.ndarray, products: Products) -> "Shelf":
+        """From life left × products × runs."""
+        slots, (left, which) = shelf_slots(products), np.nonzero(on_shelf.any(axis=2))
+        ages = np.maximum(slots[which] - 1 - left, 0)
+        has_age = np.zeros((ages.max(initial=0) + 1, len(slots)), bool)
+        has_age[0] = has_age[ages, which] = True
+        rows = (has_age.cumsum(axis=0) - 1)[ages, which]
+        units = np.zeros((has_age.sum(axis=0).max(), *on_shelf.shape[1:]))
+        np.add.at(units, (rows, which), on_shelf[left, which])
+        # A product with fewer lots than the others has empty ones, which are older than anything can be.
+        every_age = np.full(units.shape[:2], slots.max())
+        every_age[0], every_age[rows, which] = 0, ages
+        return cls(units, every_age)
+
+    def tiled(self, copies: int) -> "Shelf":
+        return self._replace(units=np.tile(self.units, copies))

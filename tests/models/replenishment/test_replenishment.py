@@ -13,11 +13,12 @@ from hypothesis import strategies as st
 import jaxnv
 from experiments.replenishment import cases, simulator
 from experiments.replenishment.value_iteration import Process
-from jaxnv.models.replenishment import smooth
+from jaxnv.models.replenishment import training
 from jaxnv.models.replenishment.exact import LongRun
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.problem.instances import instance_of
+from jaxnv.solver.training import ascent
 from tests.oracles import ROOT
 
 
@@ -67,8 +68,8 @@ def test_packs_are_ordered_as_value_iteration_would():
 
 
 def test_two_perishables_earn_the_published_optimum_and_the_training_lowers_for_cuda(monkeypatch):
-    case, steps, calls = cases.hendrix((5, 5)), smooth._steps, []
-    monkeypatch.setattr(smooth, "_steps", lambda *given: calls.append(given) or steps(*given))
+    case, steps, calls = cases.hendrix((5, 5)), ascent._steps, []
+    monkeypatch.setattr(ascent, "_steps", lambda *given: calls.append(given) or steps(*given))
     plan = jaxnv.solve(case.problem())
     assert simulator.profit(case, plan.rule, simulator.demands(case, 200, 2048)) == pytest.approx(4.503, rel=0.002)
     assert plan.expected_profit == pytest.approx(4.503, rel=0.003)
@@ -120,12 +121,12 @@ def test_a_plain_shop_loses_little_by_ending_its_training_early():
     ("products", "furthest", "at_rest"), [(50, 0.3, True), (50, 0.6, False), (800, 0.6, True), (800, 0.95, False)]
 )
 def test_one_noisy_level_does_not_prolong_a_large_shops_training(products, furthest, at_rest):
-    assert smooth._at_rest(np.append(np.full(products - 1, 0.1), furthest)) == at_rest
+    assert training._at_rest(np.append(np.full(products - 1, 0.1), furthest)) == at_rest
 
 
 def test_a_product_that_is_never_short_sends_the_others_no_more_than_their_margin():
     shop = untrained(cases.hendrix((5, 5)).problem()).shop
-    assert smooth._recovered(shop, np.full((2, 1), 1e-6), np.zeros((2, 1))) == pytest.approx([0, 0.25], abs=1e-3)
+    assert training._recovered(shop, np.full((2, 1), 1e-6), np.zeros((2, 1))) == pytest.approx([0, 0.25], abs=1e-3)
 
 
 def test_the_quick_peer_simulates_the_same_shop():
