@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxnv.demand.history import History
     from jaxnv.errors import InputError, InputWarning
     from jaxnv.files.problem_file import load
+    from jaxnv.files.rules import load_rule, save_rule
     from jaxnv.models.own.base import Model
     from jaxnv.models.own.decisions import Decision
     from jaxnv.models.replenishment.keys import Replenishment
@@ -72,8 +73,10 @@ __all__ = [
     "fuzzy_pair",
     "html_report",
     "load",
+    "load_rule",
     "model_error",
     "optimal_orders",
+    "save_rule",
     "sensitivity",
     "simplified",
     "smooth_model",
@@ -120,8 +123,10 @@ _HOMES = {
     "fuzzy_pair": "studies.closed_forms",
     "html_report": "report.page",
     "load": "files.problem_file",
+    "load_rule": "files.rules",
     "model_error": "studies.model_error",
     "optimal_orders": "problem.differentiable",
+    "save_rule": "files.rules",
     "sensitivity": "studies.sensitivity",
     "simplified": "studies.model_error",
     "smooth_model": "problem.differentiable",

@@ -26,8 +26,9 @@ from jaxnv.cli.shared import (
     load,
     load_for_parts,
     solving,
+    warn_besides,
 )
-from jaxnv.errors import InputError, blaming
+from jaxnv.errors import InputError, blaming, warnings_held
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(studies.app)
@@ -83,17 +84,20 @@ def solve(
         several = by is None and len(problem.predictions) > 1
     if by is not None:
         return _deliver_stores(by, plans, by_period, out, as_json)
-    with solving() as progress:
-        if not several:
+    if not several:
+        with warnings_held() as held, solving() as progress:
             plan = jaxnv.solve(problem, policy, certify=certify, progress=progress)
-        elif certify:
+        warn_besides(plan, held)
+        return _deliver_plan(problem, plan, out, report, as_json)
+    with solving() as progress:
+        if certify:
             problems = {each.period: problem.for_period(each) for each in problem.predictions}
             plans = {
                 period: jaxnv.solve(each, policy, certify=True, progress=progress) for period, each in problems.items()
             }
         else:
             plans = jaxnv.solve_each(problem, "period", policy, progress=progress)
-    _deliver_plan(problem, plans if several else plan, out, report, as_json)
+    _deliver_plan(problem, plans, out, report, as_json)
 
 
 def _deliver_stores(by: str, plans: dict[Any, "jaxnv.Plan"], by_period: bool, out: Path | None, as_json: bool) -> None:
@@ -180,7 +184,7 @@ def estimate(
 def evaluate(
     file: File,
     plan: Annotated[
-        Path, typer.Option(metavar="PATH", help="A table with the columns name and order, or a saved plan.")
+        Path, typer.Option(metavar="PATH", help="A table with the columns name and order, or a saved plan or rule.")
     ],
     model: OwnModel = None,
     out: Out = None,
@@ -194,9 +198,10 @@ def evaluate(
 
     with warnings_afterwards():
         problem = load(file, assignments, out, split_sheet(plan)[0], report=report, model=model)
-        orders = read_plan(plan, problem)
-        with blaming(str(plan)), redirect_stdout(sys.stderr):
+        orders = jaxnv.load_rule(plan, problem) if problem.simulation else read_plan(plan, problem)
+        with warnings_held() as held, blaming(str(plan)), redirect_stdout(sys.stderr):
             evaluated = jaxnv.evaluate(problem, orders)
+    warn_besides(evaluated, held)
     _deliver_plan(problem, evaluated, out, report, as_json)
 
 

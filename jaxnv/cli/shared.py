@@ -33,7 +33,7 @@ By = Annotated[
 ]
 OwnModel = Annotated[
     str | None,
-    typer.Option("--model", metavar="FILE.py:FUNCTION", help="Your own profit function, in place of the built-in one."),
+    typer.Option("--model", metavar="FILE.py:NAME", help="Your own profit function, Model or Simulation."),
 ]
 Device = Annotated[str | None, typer.Option(metavar="NAME", help="cpu, gpu, or a numbered one such as gpu:1.")]
 
@@ -100,6 +100,13 @@ def solving() -> Iterator["Progress"]:
 
         with compile_cache():
             yield progress
+
+
+def warn_besides(plan: "jaxnv.Plan", messages: list[str]) -> None:
+    """`deliver` gives the plan's own warnings, so they are left out here."""
+    for message in messages:
+        if all(message != each.message for each in plan.warnings):
+            say("warning", message)
 
 
 def deliver(result: "Result", out: Path | None, as_json: bool, show: Callable[[Any], None]) -> None:

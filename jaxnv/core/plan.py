@@ -56,6 +56,13 @@ class Rule(Protocol):
     def curve(self) -> tuple[tuple[str, np.ndarray], ...]:
         """Each stage of its training, with the profit of a period that was seen in each step."""
 
+    @property
+    def parameters(self) -> Mapping[str, np.ndarray]:
+        """Those of a rule whose form the user wrote."""
+
+    def saved(self) -> dict[str, Any] | None:
+        """As plain numbers and names, if it can be rebuilt from those."""
+
     def __call__(self, state: Any, more: Any = None, /) -> Any: ...
 
 
@@ -220,6 +227,20 @@ class Plan:
         return self.trained if self.period is None else None
 
     @property
+    def learning_curve(self) -> pd.DataFrame | None:
+        """If a rule was trained, a row for each step: its `stage`, its `round`, and the `profit` that it saw.
+
+        That is a period's profit in the step's few runs, which try other actions too. It is noisy, and a little low.
+        """
+        if self.trained is None or not self.trained.curve:
+            return None
+        rounds = [
+            pd.DataFrame({"round": number, "stage": stage, "profit": np.asarray(profits, float)})
+            for number, (stage, profits) in enumerate(self.trained.curve)
+        ]
+        return pd.concat(rounds, ignore_index=True).rename_axis("step").reset_index()
+
+    @property
     def quantities(self) -> np.ndarray:
         """In one season, what there is to sell: the orders and any stock on hand."""
         return self.orders if self.on_hand is None or self.trained is not None else self.orders + self.on_hand
@@ -307,6 +328,7 @@ class Plan:
             **({"decisions": {name: each.tolist() for name, each in self.decisions.items()}} if self.decisions else {}),
             "products": records(self.to_frame()),
             **({} if self.ahead is None else {"ahead": records(self.ahead.to_frame())}),
+            **({"rule": saved} if (saved := self.trained and self.trained.saved()) else {}),
         }
 
     def __repr__(self) -> str:
@@ -324,6 +346,11 @@ def entry_names(name: str, shape: tuple[int, ...], products: Sequence[str]) -> l
     if shape == (len(products),):
         return [f"{name}.{product}" for product in products]
     return [".".join([name, *map(str, place)]) for place in np.ndindex(shape)]
+
+
+def entry_labels(name: str, shape: tuple[int, ...], products: Sequence[str]) -> list[str]:
+    """As `entry_names`, but an array of one number needs no more than its name."""
+    return [name] if np.prod(shape) == 1 else entry_names(name, shape, products)
 
 
 def decision_columns(name: str, shape: tuple[int, ...], products: Sequence[str]) -> list[str]:

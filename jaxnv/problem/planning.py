@@ -101,6 +101,9 @@ def solving(
 def check_policy(policy: object, problem: Problem) -> None:
     if policy not in POLICIES:
         raise InputError(f"{policy!r} is not a policy; {suggestion(str(policy), POLICIES)}", place="policy")
+    if policy != "global" and problem.simulation is not None:
+        cause = 'has only the policy "global"; to compare rules, evaluate each of them'
+        raise InputError(cause, problem.source, "the Simulation")
     if policy not in (model := model_of(problem)).traits.policies:
         cause = (
             f"{policy!r} needs to switch substitution off, and the model {model.name} does not say which part that is"

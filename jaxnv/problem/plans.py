@@ -33,7 +33,8 @@ def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None 
         problem: the problem.
         orders: a sequence in the products' order, a mapping or Series by name, a DataFrame with the columns
             `name` and `order`, or a `Plan` or its `to_dict()`. Named orders may omit products, which are then
-            not ordered. Under a `Simulation` it is a plan, a rule, or any function that is called as a rule is.
+            not ordered. Under a `Simulation` it is a plan, its `to_dict()`, a rule, or a function that is called as a
+            rule is.
         decisions: the value of each of the problem's decisions, unless `orders` is a plan or a table that has them.
 
     >>> problem = Problem({"name": "bread", "price": 3, "cost": 1}, demand=[[10], [20]])
@@ -52,6 +53,8 @@ def evaluate(problem: Problem, orders: Any, decisions: Mapping[str, Any] | None 
 
 
 def _of_a_rule(problem: Problem, rule: Any, decisions: Any) -> Plan:
+    if isinstance(rule, Mapping) and "rule" in rule:
+        rule = problem.model.restored(instance_of(problem), rule["rule"])
     if not callable(rule) or decisions is not None:
         cause = (
             "a Simulation is evaluated under a rule; give only a plan, its rule, or a function that is called like one"

@@ -1,7 +1,7 @@
 """One self-contained HTML page that a buyer can read without the manual."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +9,19 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxnv.core.plan import Plan
+from jaxnv.core.plan import Plan, entry_labels
 from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.errors import InputError, counted, printable, warnings_held
+from jaxnv.models.simulation.rule import SimulationRule
 from jaxnv.problem.instances import checked, instance_of, model_of
 from jaxnv.problem.plans import evaluate
 from jaxnv.problem.problem import Problem, check_problem
 from jaxnv.problem.reasons import reasons
-from jaxnv.report import forecast_plots, plan_plots
+from jaxnv.report import forecast_plots, plan_plots, rule_plots
 from jaxnv.report.figures import rendered
 from jaxnv.report.flows import diversions
 from jaxnv.report.layout import day_and_date, formatter
-from jaxnv.report.plan_tables import breaches, decision_rows
+from jaxnv.report.plan_tables import breaches, decision_rows, first_run
 from jaxnv.report.stock_plots import stock_ahead
 from jaxnv.report.stock_tables import in_all, period_names
 from jaxnv.report.warnings import of_periods
@@ -34,12 +35,13 @@ if TYPE_CHECKING:
 
 _IGNORING, _TEXTBOOK, _WHOLE_RANGE = "ignoring substitution", "textbook orders", "and keeping every product"
 _LEVELS = "order-up-to levels"
+_PERIODS_OF_A_RUN, _MOST_ACTIONS = 16, 4  # that the page of a rule shows
 
 
 def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: "Progress | None" = None) -> str:
     """The page for one of the problem's plans. It also solves the problem as if nobody substituted, to compare.
 
-    Where stock keeps, it compares with the best levels to order up to.
+    Where stock keeps, it compares with the best levels to order up to. For a `Simulation`, it shows the rule.
 
     For the plans of a forecast's periods, it has the order sheet, and goes into detail on the first.
     """
@@ -51,6 +53,8 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         for each in plans
     ):
         raise InputError("should be a plan of this problem, as solve and evaluate return", place="plan")
+    if problem.simulation is not None:
+        return _rule_page(problem, plans[0])
     plan, by_period = plans[0], {each.period: each for each in plans if each.period}
     warnings = of_periods(by_period or {"": plan})
     notes = [
@@ -79,27 +83,13 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         not any((amounts % 1).any() for each in plans for amounts in _counted(each)),
     )
     units = formatter([*plan.orders, *plan.demand], 1)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxnv.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    template = _template(
+        "page.html",
+        money=money,
+        units=units,
+        order="{:,.0f}".format if whole else units,
+        grouped=partial(_grouped, problem.products.labels(problem.substitution.within or CATEGORY)),
     )
-    environment.filters |= {
-        "money": money,
-        "units": units,
-        "order": "{:,.0f}".format if whole else units,
-        "percent": "{:z.0%}".format,
-        "fine_percent": "{:z.1%}".format,
-        "text": printable,
-        "sentence": lambda text: printable(text[:1].upper() + text[1:]) + "." * (not text.endswith("?")),
-        "counted": counted,
-        "grouped": partial(_grouped, problem.products.labels(problem.substitution.within or CATEGORY)),
-        "date": day_and_date,
-        "change": lambda multiple: f"{multiple - 1:+.0%}" if abs(multiple - 1) >= 0.005 else "",
-    }
-    template = environment.get_template("page.html")
     flows = diversions(plan) if plan.knows_sales else []
     withdrawn = None if problem.periods is None else problem.periods.dropped
     is_ordered = np.any([each.orders > 0 if each.ahead else each.stocked for each in plans], axis=0)
@@ -147,6 +137,46 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         changes=changes,
         version=__version__,
     )
+
+
+def _rule_page(problem: Problem, plan: Plan) -> str:
+    rule = plan.rule
+    if not isinstance(rule, SimulationRule):
+        raise InputError("should be a plan of this problem, as solve and evaluate return", place="plan")
+    firsts = [label for name, shape in rule.layout.actions for label in entry_labels(name, shape, plan.names)[:1]]
+    return _template("rule.html", money=formatter([plan.expected_profit], 2)).render(
+        plan=plan,
+        title=problem.files[0].name if problem.files else "",
+        model=model_of(problem).name,
+        horizon=rule.layout.horizon,
+        parameters=decision_rows(plan, rule.parameters),
+        decisions=decision_rows(plan),
+        run=first_run(plan, _PERIODS_OF_A_RUN),
+        actions=[_picture(rule_plots.rule(plan, label)) for label in firsts[:_MOST_ACTIONS]],
+        spread=_picture(plan_plots.profit_spread(plan)),
+        learning=rule.curve and _picture(rule_plots.learning_curve(plan)),
+        version=__version__,
+    )
+
+
+def _template(name: str, **filters: Callable[..., Any]) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxnv.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= filters | {
+        "percent": "{:z.0%}".format,
+        "fine_percent": "{:z.1%}".format,
+        "text": printable,
+        "sentence": lambda text: printable(text[:1].upper() + text[1:]) + "." * (not text.endswith("?")),
+        "counted": counted,
+        "date": day_and_date,
+        "change": lambda multiple: f"{multiple - 1:+.0%}" if abs(multiple - 1) >= 0.005 else "",
+    }
+    return environment.get_template(name)
 
 
 def _grouped(categories: Sequence[str] | None, products: np.ndarray) -> list[tuple[str, list[int]]]:

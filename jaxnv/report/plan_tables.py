@@ -11,6 +11,7 @@ from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print
 from jaxnv.report.stock_tables import print_todays_order
 
 _MOST_FLOWS = 15
+_PERIODS_OF_A_RUN, _WIDEST_RUN = 10, 12  # A run with more columns than this is left to the saved plan.
 _FILL_RATE = "fill\nrate"
 _STATUS = {
     "converged": "converged",
@@ -23,11 +24,13 @@ _STATUS = {
 def print_plan(plan: Plan) -> None:
     units, money = formatter([*plan.orders, *plan.lost_demand], 1), formatter(plan.profit, 2)
     money = money if np.isfinite(plan.profit).any() else formatter([plan.expected_profit], 2)
-    if plan.ahead is None:
+    if plan.runs is not None:
+        _print_rule(plan)
+    elif plan.ahead is None:
         _print_orders(plan, units, money)
+        _print_named("decision", decision_rows(plan))
     else:
         print_todays_order(plan, units, money)
-    _print_decisions(plan)
     # In the plain season it is small beside the orders.
     if plan.priced_by != "scenarios" and plan.knows_sales and plan.ahead is None:
         _print_flows(plan, units)
@@ -68,10 +71,10 @@ def _print_orders(plan: Plan, units: Callable[[float], str], money: Callable[[fl
     print_table(table)
 
 
-def decision_rows(plan: Plan) -> list[tuple[str, str, str]]:
-    """Each entry of a user's other decisions: its name, its product or its place, and its value."""
+def decision_rows(plan: Plan, named: Mapping[str, np.ndarray] | None = None) -> list[tuple[str, str, str]]:
+    """Each entry of a user's other decisions, or of `named`: its name, its product or its place, and its value."""
     rows = []
-    for name, values in plan.decisions.items():
+    for name, values in (plan.decisions if named is None else named).items():
         is_for_products = values.shape == plan.orders.shape
         for at, (label, value) in enumerate(zip(entry_names(name, values.shape, plan.names), values.flat, strict=True)):
             left_out = " (left out)" * (is_for_products and not plan.stocked[at])
@@ -81,11 +84,33 @@ def decision_rows(plan: Plan) -> list[tuple[str, str, str]]:
     return rows
 
 
-def _print_decisions(plan: Plan) -> None:
-    table = new_table(("decision", "for", "value"))
-    for name, entry, value in decision_rows(plan):
+def _print_named(header: str, rows: list[tuple[str, str, str]]) -> None:
+    table = new_table((header, "for", "value"))
+    for name, entry, value in rows:
         table.add_row(plain(name), plain(entry), value)
-    if plan.decisions:
+    if rows:
+        print_table(table)
+
+
+def first_run(plan: Plan, periods: int) -> tuple[list[str], list[tuple[str, ...]]]:
+    """The headers and the rows of the first periods of a `Simulation`'s first run."""
+    assert plan.runs is not None
+    run = plan.runs[plan.runs["run"] == 0].drop(columns="run").head(periods)
+    cells = (map(formatter(each, 1) if (each % 1).any() else "{:z,.0f}".format, each) for _, each in run.items())
+    return list(run.columns), list(zip(*cells, strict=True))
+
+
+def _print_rule(plan: Plan) -> None:
+    assert plan.trained is not None
+    print_text(f"A rule for {listing(plan.decisions)}. Every profit is for one period.", "bold")
+    _print_named("parameter", decision_rows(plan, plan.trained.parameters))
+    _print_named("first action", decision_rows(plan))
+    headers, rows = first_run(plan, _PERIODS_OF_A_RUN)
+    if len(headers) <= _WIDEST_RUN:
+        table = new_table([header.replace(".", "\n", 1) for header in headers])
+        for row in rows:
+            table.add_row(*row)
+        print_text("A run from the start", "bold")
         print_table(table)
 
 
@@ -137,10 +162,13 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
             worth = f"; one more unit would earn {first.shadow_price:.3g}" if first.shadow_price else ""
             yield "Binds", f"{constraint}: {first.value:,.6g} of {first.limit:,.6g}{worth}"
     yield from breaches(plan)
-    bare = plan.stocked & (plan.quantities <= 1e-8 * plan.quantities.max()) & (plan.ahead is None)
+    bare = plan.stocked & (plan.quantities <= 1e-8 * plan.quantities.max()) & (plan.trained is None)
     if empty := [plan.names[at] for at in np.flatnonzero(bare)]:
         yield "Empty shelf", f"stocked, but with no real order: {listing(empty)}"
-    yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
+    if plan.runs is not None:
+        yield "Status", "not converged: see the warning" if plan.status == "not-converged" else _STATUS[plan.status]
+    else:
+        yield "Status", _STATUS[plan.status] + (f" ({plan.policy} policy, {plan.search} search)" if plan.policy else "")
 
 
 def without_substitution(plan: Plan) -> float:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxnv.core.plan import FORMAT, Plan, records
+from jaxnv.core.plan import FORMAT, Plan, entry_names, records
 from jaxnv.errors import InputError
 from jaxnv.files.output import as_csv, check_output, write_whole
 
@@ -133,6 +133,8 @@ def _as_xlsx(result: Result) -> bytes:
         figures = [(key, value) for key, value in result.to_dict().items() if isinstance(value, str | int | float)]
         sheets = {"plan": sheets["result"], "summary": pd.DataFrame(figures, columns=["figure", "value"])}
         sheets |= {} if result.ahead is None else {"ahead": result.ahead.to_frame()}
+        if result.runs is not None:
+            sheets |= {"runs": result.runs} | _of_its_training(result)
     elif isinstance(result, Stores):
         if ahead := {store: Rows(plan.ahead.to_frame()) for store, plan in result.plans.items() if plan.ahead}:
             sheets["ahead"] = _stacked(result.by, ahead)
@@ -156,6 +158,16 @@ def _as_xlsx(result: Result) -> bytes:
             sheet.freeze_panes(1, 1)
             sheet.autofit()
     return stream.getvalue()
+
+
+def _of_its_training(plan: Plan) -> dict[str, pd.DataFrame]:
+    rows = [
+        (label, value)
+        for name, values in (plan.trained.parameters if plan.trained else {}).items()
+        for label, value in zip(entry_names(name, values.shape, plan.names), values.flat, strict=True)
+    ]
+    sheets = {"parameters": pd.DataFrame(rows, columns=["parameter", "value"])} if rows else {}
+    return sheets | ({} if (curve := plan.learning_curve) is None else {"learning": curve})
 
 
 _WRITERS: dict[str, Callable[[Result], str | bytes]] = {

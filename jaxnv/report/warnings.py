@@ -13,6 +13,8 @@ _KINDS = {
     "best_seller": ("more best seller is left out", "more best sellers are left out"),
     "large_order": ("more order is far above past sales", "more orders are far above past sales"),
     "substitution": ("more plan rests on substitution", "more plans rest on substitution"),
+    "unsettled": ("more rule has not settled", "more rules have not settled"),
+    "drift": ("more state drifts", "more states drift"),
 }
 
 

@@ -1,6 +1,6 @@
 """Exact values with smooth slopes, for gradients through a simulation.
 
-Softplus in the values too would put a little stock on every empty shelf, which for a slow seller is more than its
+Softplus in the values too would put a little stock on every empty shelf, which for a slow mover is more than its
 demand, and the error would add up from period to period.
 """
 

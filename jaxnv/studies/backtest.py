@@ -168,6 +168,9 @@ def _backtests(
     progress: Progress | None,
 ) -> dict[str, Backtest]:
     problem = checked(problem)
+    if problem.simulation is not None:
+        cause = "a backtest does not apply; solve on the earlier periods, and evaluate that rule on the later ones"
+        raise InputError(cause, problem.source, "the Simulation")
     keeps = problem.replenishment is not None
     if problem.products["on_hand"].any():
         if not keeps:

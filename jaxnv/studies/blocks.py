@@ -49,6 +49,7 @@ class Answer(NamedTuple):
     cause: str | None = None
     search: str | None = None
     decisions: dict[str, list[float]] | None = None
+    parameters: dict[str, list[float]] | None = None  # of a rule of the user's own form
 
 
 class Decided(NamedTuple):
@@ -233,9 +234,12 @@ def _evaluated(instance: Instance, plans: Sequence[Found], policy: str) -> Itera
     )
     for found, (profit, believed, objective) in zip(plans, np.transpose(figures).tolist(), strict=True):
         stocked = found.rule.carried if found.rule else (found.orders > 0) | instance.products["required"]
-        decisions = {name: values.ravel().tolist() for name, values in (found.decisions or {}).items()} or None
+        decisions, parameters = (
+            {name: values.ravel().tolist() for name, values in each.items()} or None
+            for each in (found.decisions or {}, found.rule.parameters if found.rule else {})
+        )
         size, orders = int(stocked.sum()), found.orders.tolist()
-        yield Answer(found.status, profit, believed, objective, size, orders, None, found.search, decisions)
+        yield Answer(found.status, profit, believed, objective, size, orders, None, found.search, decisions, parameters)
 
 
 def in_blocks(items: Iterable[Item], size: int) -> Iterator[list[Item]]:

@@ -1,7 +1,7 @@
 """Solve a problem at many values of its keys."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from jaxnv.core.runtime import Progress
 from jaxnv.errors import InputError, counted, warn
 from jaxnv.files.checkpoint import Checkpoint
 from jaxnv.files.output import check_output
+from jaxnv.models.own.decisions import Variable
 from jaxnv.problem.problem import Problem
 from jaxnv.studies.blocks import Answer, Study
 from jaxnv.studies.fingerprint import fingerprint
@@ -120,6 +121,7 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
         return np.array([getattr(row, field) for row in rows], float)
 
     with_risk = study.problem.risk is not None or any(key.startswith("risk.") for key in points.keys)
+    parameters = study.problem.terms.parameters if study.problem.terms else {}
     columns = {
         **{key: [point[key] for point in listed for _ in range(each)] for key in points.keys},
         **({"policy": list(study.policies) * len(answers)} if with_policy else {}),
@@ -128,18 +130,21 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
         "total_order": orders.sum(axis=1),
         "status": [row.status for row in rows],
         **{f"order_{name}": column for name, column in zip(names, orders.T, strict=True)},
-        **_decision_columns(study.problem, rows),
+        **_named_columns("decision", study.problem.variables, names, [row.decisions for row in rows]),
+        **_named_columns("parameter", parameters, names, [row.parameters for row in rows]),
         **({"assumed_profit": figures("assumed_profit")} if with_policy else {}),
         **({"objective": figures("objective")} if with_risk else {}),
     }
     return pd.DataFrame(columns)
 
 
-def _decision_columns(problem: Problem, rows: list[Answer]) -> dict[str, np.ndarray]:
+def _named_columns(
+    kind: str, variables: Mapping[str, Variable], products: Sequence[str], rows: list[dict[str, list[float]] | None]
+) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
-    for name, variable in problem.variables.items():
-        values = np.array([row.decisions[name] if row.decisions else [np.nan] * variable.low.size for row in rows])
-        labels = (f"decision.{label}" for label in entry_names(name, variable.low.shape, problem.names))
+    for name, variable in variables.items():
+        values = np.array([row[name] if row else [np.nan] * variable.low.size for row in rows])
+        labels = (f"{kind}.{label}" for label in entry_names(name, variable.low.shape, products))
         columns |= zip(labels, values.T, strict=True)
     return columns
 

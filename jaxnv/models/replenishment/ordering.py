@@ -55,6 +55,13 @@ class OrderingRule:
         return self.shop.carried
 
     @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def saved(self) -> None:
+        """It needs its shop's demand too, and is soon trained again."""
+
+    @property
     def for_now(self) -> "OrderingRule":
         return self.interim or self
 

@@ -55,7 +55,7 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
             break
         clock.report("Polishing", 0, 1)
         demand = in_runs(paths.drawn(counted * runs // paths.cycle, rng), warm_up, runs, rng)
-        tried = in_turn(len(step), runs, rng)
+        tried = _in_turn(len(step), runs, rng)
         customers = substituting(instance, rule, shop.carried, rng, len(_SHIFTS))
         shifts = step[:, None] * _SHIFTS[tried].reshape(len(step), -1)
         periods_played = play(rule, long_run_shelves(rule, runs * len(_SHIFTS)), demand, customers, shifts)
@@ -107,7 +107,7 @@ def todays_orders(rule: OrderingRule) -> np.ndarray:
     for part in (3.6, 1.2, 0.4, 0.13) if has_leftovers else (0.4, 0.13):
         step = np.maximum(shop.feasible.rounded_down(part * spread), shop.feasible.packs)
         step = np.where(shift + rule.needs(shelf, due)[:, 0] <= shop.lot, np.maximum(step, shop.lot), step)
-        tried = in_turn(count, runs, rng)
+        tried = _in_turn(count, runs, rng)
         first = rule.orders(shelves, dues, 0, shift[:, None] + step[:, None] * _SHIFTS[tried].reshape(count, -1))
         customers = substituting(instance, rule, listed_now(rule), rng, copies)
         periods_played = play(rule, Shelves(instance, runs * copies, stock), demand, customers, first_orders=first)
@@ -115,8 +115,9 @@ def todays_orders(rule: OrderingRule) -> np.ndarray:
     return rule.orders(shelf, due, 0, shift[:, None])[:, 0]
 
 
-def in_turn(products: int, runs: int, rng: np.random.Generator, choices: int = len(_SHIFTS)) -> np.ndarray:
+def _in_turn(products: int, runs: int, rng: np.random.Generator) -> np.ndarray:
     """Products × copies × runs: which shift each tries. The turns differ, so that the others' shifts cancel."""
+    choices = len(_SHIFTS)
     return (np.arange(choices)[:, None] + rng.integers(choices, size=(products, 1, runs))) % choices
 
 
@@ -136,14 +137,9 @@ def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], cou
     return np.asarray(total)
 
 
-def by_choice(earned: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    """Products × choices × runs, from what each copy of the runs earned."""
-    return np.take_along_axis(earned.reshape(tried.shape), np.argsort(tried, axis=1), axis=1)
-
-
 def _best(earned: np.ndarray, tried: np.ndarray, doubt: float = _STANDARD_ERRORS) -> np.ndarray:
     """Each product's best shift, in steps."""
-    by_shift = by_choice(earned, tried)
+    by_shift = np.take_along_axis(earned.reshape(tried.shape), np.argsort(tried, axis=1), axis=1)
     gains = by_shift - by_shift[:, :1]
     sure = gains.mean(axis=2) - doubt * gains.std(axis=2) / np.sqrt(gains.shape[2])
     return _SHIFTS[sure.argmax(axis=1)]

@@ -31,12 +31,16 @@ def substituting(
     copies: int = 1,
     counted: bool = True,
 ) -> Substituting | None:
-    """Customers are followed one by one if both they and the orders are whole. A season moves them in fractions."""
     if instance.customers.never_substitute:
         return None
+    return Substituting(instance, listed, counted and has_whole_customers(rule), rng, copies)
+
+
+def has_whole_customers(rule: OrderingRule) -> bool:
+    """They are followed one by one if both they and the orders are whole. A season moves them in fractions."""
     packs = rule.shop.feasible.packs
-    whole = instance.details.paths.is_whole and bool(((packs > 0) & (packs % 1 == 0) | ~rule.carried).all())
-    return Substituting(instance, listed, whole and counted and rule.standing is None, rng, copies)
+    are_whole = bool(((packs > 0) & (packs % 1 == 0) | ~rule.carried).all())
+    return are_whole and rule.shop.details.paths.is_whole and rule.standing is None
 
 
 def play(

@@ -18,13 +18,13 @@ from jaxnv.core.runtime import Runtime
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.models.customer.model import CUSTOMER
 from jaxnv.models.replenishment.exact import LongRun, periods_to_evaluate
-from jaxnv.models.replenishment.improvement import improved
+from jaxnv.models.replenishment.improvement import improvement
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import with_polished_levels
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.training import training
 from jaxnv.models.replenishment.turns import with_turns_if_better
-from jaxnv.solver.training.ascent import trained_together
+from jaxnv.solver.training.ascent import Result, Training, trained_together
 
 _PROPOSALS = 3
 _CLOSE_CALLS = 4
@@ -44,14 +44,19 @@ def trained_rule(shop: Shop, runtime: Runtime) -> OrderingRule:
     if not shop.carried.any():
         return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
     effort, clock = shop.instance.settings.effort, runtime.clock
-    (trained,) = trained_together([training(shop, effort, clock)], runtime._replace(capacity=1))
+    trained = _alone(training(shop, effort, clock), runtime)
     return with_polished_levels(OrderingRule(shop, *trained), effort, clock)
 
 
 def best_rule(shop: Shop, choices: Choices, runtime: Runtime) -> OrderingRule:
     """With its range. `shop` carries every product that may be."""
-    rule = improved(RangeSearch(shop, choices, runtime).best(), shop.instance.settings.effort, runtime.clock)
+    rule = RangeSearch(shop, choices, runtime).best()
+    rule = _alone(improvement(rule, shop.instance.settings.effort, runtime.clock), runtime)
     return with_turns_if_better(rule, shop, runtime.clock)
+
+
+def _alone(steps: Training[Result], runtime: Runtime) -> Result:
+    return trained_together([steps], runtime._replace(capacity=1))[0]
 
 
 def is_one_season(shop: Shop) -> bool:

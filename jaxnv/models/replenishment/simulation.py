@@ -3,7 +3,6 @@
 Arrays end in products × runs.
 """
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +47,6 @@ class Shelves:
     @property
     def due(self) -> np.ndarray:
         return self._due[1:-2]
-
-    def repeated(self, copies: int) -> "Shelves":
-        other = copy.copy(self)
-        other.shelf, other._due = self.shelf.tiled(copies), np.tile(self._due, copies)
-        return other
 
     def stock(self) -> Stock:
         """The first run's."""

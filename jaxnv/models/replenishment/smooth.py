@@ -26,7 +26,7 @@ from jaxnv.models.replenishment.rule import (
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.smooth.sloped import sloped_plus, with_slope
 from jaxnv.smooth.softplus import sigmoid
-from jaxnv.solver.training.system import Transition
+from jaxnv.solver.training.system import Grid, Transition
 
 _BANDWIDTH = 0.08  # of a period's spread
 _BANDWIDTH_IF_WHOLE = 0.25  # units
@@ -54,6 +54,9 @@ class Numbers(NamedTuple):
     lasting: Array | None  # for a long life: the cost of a unit too many for it, what sells in it, and that's spread
     at_stake: Array  # for each product, the scale of its gradients
     steepest: Array  # and the most that a unit more in a run's ledger can plausibly add to the objective, or take away
+    charges: tuple[Array, ...]  # in a product's credit: for a customer turned away, a unit ordered and a unit held
+    coins: Array | None  # a few × products × many uniform numbers, if customers are to substitute as whole people
+    customer: Array  # the demand of one
     one: Array  # unknown to the compiler
 
     def kept(self, value: Array) -> Array:
@@ -63,6 +66,15 @@ class Numbers(NamedTuple):
     @property
     def scenarios(self) -> int:
         return self.demand.shape[2]
+
+    @property
+    def parts(self) -> int:
+        return len(self.overage)
+
+    @property
+    def grid(self) -> Grid:
+        terms = self.terms
+        return Grid(0 * terms.pack, terms.ceiling, terms.pack, terms.least, self.expected.spread[0])
 
     @property
     def probes(self) -> tuple[Array, Array]:
@@ -81,9 +93,12 @@ class Numbers(NamedTuple):
         (more_sent, more_room), phase = probes, period % len(self.demand)
         terms = self.terms if self.terms.caps is None else self.terms._replace(caps=self.terms.caps + more_room)
         orders = _orders(self, terms, parameters, _reading(self, states), proposed)
-        ledger = self.kept(states + self.from_order * self.kept(orders * self.ordering[period]))
-        ledger, profit, short = _trade(self, ledger, self.demand[phase][:, drawn], self.margin[phase], more_sent)
-        return Transition(_with_bounded_slope(ledger, self.steepest / ledger.shape[2]), profit, short)
+        orders = self.kept(orders * self.ordering[period % len(self.ordering)])
+        ledger, first = self.kept(states + self.from_order * orders), self.demand[phase][:, drawn]
+        ledger, profit, short, held = _trade(self, ledger, first, self.margin[phase], more_sent, drawn)
+        credits = profit - sum(charge * each for charge, each in zip(self.charges, (short, orders, held), strict=True))
+        ledger = _with_bounded_slope(ledger, self.steepest / ledger.shape[2])
+        return Transition(ledger, profit.sum(axis=0), credits, short.mean(axis=1, keepdims=True))
 
     def recovered(self, states: Array) -> Array:
         """Its rule cannot lead a run astray."""
@@ -111,13 +126,16 @@ def _orders(numbers: Numbers, terms: Terms, weights: Weights, reading: Reading, 
 
 
 def _trade(
-    numbers: Numbers, ledger: Array, first: Array, margin: Array, more_sent: Array
-) -> tuple[Array, Array, Array]:
+    numbers: Numbers, ledger: Array, first: Array, margin: Array, more_sent: Array, drawn: Array
+) -> tuple[Array, ...]:
     """One period, from when its order is placed. Units are paid for as they leave, so the last stock is no loss."""
     plus, flows = partial(sloped_plus, bandwidth=numbers.bandwidth), numbers.terms.flows
     stock = _entries(numbers.freshest, ledger)
     short = numbers.kept(plus(first - stock))
-    wanted = first if flows is None else numbers.kept(first + flows.forward(short * (1 + more_sent)))
+    wanted = first
+    if flows is not None:
+        second = flows.forward(short * (1 + more_sent))
+        wanted = numbers.kept(first + (second if numbers.coins is None else _as_people(numbers, second, short, drawn)))
     left = numbers.kept(plus(stock - wanted))
     sold = stock - left
     if numbers.expiring is None:
@@ -133,7 +151,16 @@ def _trade(
         charge, sells, spread = numbers.lasting
         profit -= charge * sloped_plus(stock - sells, spread)
     ledger = jnp.concatenate([ledger[1:], ledger[-1:]]) - waste
-    return ledger, profit.sum(axis=0), short.mean(axis=1, keepdims=True)
+    return ledger, profit, short, left - waste
+
+
+def _as_people(numbers: Numbers, second: Array, short: Array, drawn: Array) -> Array:
+    """Whole second choices with the same mean. Each of a few of those who were turned away has a toss of their own."""
+    assert numbers.coins is not None
+    coins = numbers.coins[..., drawn[::-1] % numbers.coins.shape[2]]  # Another run's draw picks them.
+    tosses = jnp.clip(jnp.round((short.sum(axis=0) - short) / numbers.customer), 1, len(coins))
+    people = jnp.floor(second / numbers.customer / tosses + coins) * (jnp.arange(len(coins))[:, None, None] < tosses)
+    return people.sum(axis=0) * numbers.customer
 
 
 def _entries(places: Array, ledger: Array) -> Array:
@@ -193,6 +220,9 @@ def numbers_of(shop: Shop) -> tuple[Numbers, float]:
         freshest=places(slots - 1),
         arrived=places(slots - 1 + np.maximum(shop.stage_bounds[1:] - 1, 0)),
         expiring=Expiring._make(places(dates - 1) for dates in shop.expiry_dates) if perishes.any() else None,
+        charges=tuple(np.zeros((3, len(slots), 1))),
+        coins=None,
+        customer=np.array(1 / shop.unit),
         one=np.ones(()),
         lasting=_lasting(shop, mean, spread, money),
         **{name: values[..., None] for name, values in columns.items()},

@@ -33,11 +33,8 @@ class Trained(NamedTuple):
 
 def training(shop: Shop, effort: int, clock: Clock) -> Training[Trained]:
     (numbers, money), rng, curve = numbers_of(shop), np.random.default_rng([shop.seed, 1]), []
-    position = Position.at(shop.first_weights(), _first_ledger(shop, numbers))
-    slope_unit, step_size = (
-        jax.tree.map(lambda _, each=each: each, position.parameters) for each in (numbers.at_stake, 1.0)
-    )
-    adam = Adam(slope_unit, step_size, b1=0.8, b2=0.95, eps=_LEVEL_GRADIENT)
+    position = Position.at(shop.first_weights(), first_ledger(shop, numbers, _runs(numbers)))
+    adam = adam_for(position.parameters, numbers)
     for steps in _rounds(shop, effort):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
         ascent = Ascent(
@@ -54,6 +51,11 @@ def training(shop: Shop, effort: int, clock: Clock) -> Training[Trained]:
     multipliers = np.maximum(caps, 0) * money / np.maximum(shop.feasible.usage.mean(axis=1), 1e-300)
     settled = bool(covered.max() < _STILL_MOVING)
     return Trained(weights, _recovered(shop, money * sent, short), multipliers, settled, tuple(curve))
+
+
+def adam_for(weights: Weights, numbers: Numbers) -> Adam:
+    slope_unit, step_size = (Weights._make([each] * len(weights)) for each in (numbers.at_stake, 1.0))
+    return Adam(slope_unit, step_size, b1=0.8, b2=0.95, eps=_LEVEL_GRADIENT)
 
 
 def _covered(ascended: Ascended, rates: np.ndarray) -> np.ndarray:
@@ -89,10 +91,13 @@ def _rounds(shop: Shop, effort: int) -> list[int]:
     return [_STEPS * effort]
 
 
-def _first_ledger(shop: Shop, numbers: Numbers) -> np.ndarray:
+def _runs(numbers: Numbers) -> int:
     (entries, products, _), periods = numbers.on_shelf.shape, len(numbers.ordering)
-    affordable = np.clip(_CELLS / (products * periods * (entries + 8)), _LEAST_RUNS, _MOST_RUNS)
-    # The earlier orders are each of the mean demand that they cover.
-    due = np.arange(entries)[:, None] - np.maximum(shop.ageing, 1) + 1
+    return 2 ** int(np.log2(np.clip(_CELLS / (products * periods * (entries + 8)), _LEAST_RUNS, _MOST_RUNS)))
+
+
+def first_ledger(shop: Shop, numbers: Numbers, runs: int) -> np.ndarray:
+    """The earlier orders are each of the mean demand that they cover."""
+    due = np.arange(len(numbers.on_shelf))[:, None] - np.maximum(shop.ageing, 1) + 1
     under_way = shop.earlier_orders_arrive(due).cumsum(axis=0) * shop.carried * shop.expected.to_cover.mean(axis=(0, 2))
-    return np.repeat(under_way[..., None], 2 ** int(np.log2(affordable)), axis=2)
+    return np.repeat(under_way[..., None], runs, axis=2)

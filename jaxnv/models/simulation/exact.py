@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxnv.core.evaluator import Evaluator, Outcome
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import Estimate, PlanWarning, entry_names
+from jaxnv.core.plan import Estimate, PlanWarning, entry_labels
 from jaxnv.demand.sampler import FRESH_SETS
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import listing
@@ -199,8 +199,3 @@ class SimulationEvaluator(Evaluator):
         labels = [label for name, each in arrays.items() for label in entry_labels(name, each.shape[:-1], names)]
         index = pd.MultiIndex.from_product(list(map(range, values.shape[:2])), names=["run", "period"])
         return pd.DataFrame(values.reshape(len(index), -1), index, [*labels, "profit"]).reset_index()
-
-
-def entry_labels(name: str, shape: tuple[int, ...], products: tuple[str, ...]) -> list[str]:
-    """An array of one number needs no more than its name."""
-    return [name] if np.prod(shape) == 1 else entry_names(name, shape, products)

@@ -23,6 +23,7 @@ from jaxnv.models.simulation.network import Network
 from jaxnv.models.simulation.own_rule import OwnRule
 from jaxnv.models.simulation.pinning import Traced
 from jaxnv.models.simulation.rule import Arrays, Form, Given, SimulationRule
+from jaxnv.models.simulation.saved import is_of_own_form, saved_network, saved_parameters
 from jaxnv.models.simulation.system import by_name
 from jaxnv.models.simulation.training import Trained, Trainer
 from jaxnv.solver.training.ascent import trained_together
@@ -52,10 +53,21 @@ class SimulationModel(AbstractModel):
 
     def following(self, instance: Instance, function: Callable[..., Any]) -> Found:
         """The plan of any rule that a user gives."""
-        return _first_actions(instance, self._rule(instance, Given(function), self._traced.layout))
+        rule = self._rule(instance, Given(function), self._traced.layout)
+        if isinstance(function, SimulationRule):
+            _check_fits(function, rule)
+            rule = replace(rule, parameters=function.parameters)
+        return _first_actions(instance, rule)
 
-    def with_parameters(self, instance: Instance, parameters: Arrays) -> SimulationRule:
-        """The rule of the user's own form."""
+    def restored(self, instance: Instance, saved: Any) -> SimulationRule:
+        """A rule that was saved."""
+        if not is_of_own_form(saved):
+            _check_fits(rule := saved_network(saved), self._rule(instance, rule.form, self._traced.layout))
+            return rule
+        shapes = {name: each.low.shape for name, each in instance.details.terms.parameters.items()}
+        return self._with_parameters(instance, saved_parameters(saved, shapes))
+
+    def _with_parameters(self, instance: Instance, parameters: Arrays) -> SimulationRule:
         form = OwnRule(self._traced.code, parameters, {name: instance.details.columns[name] for name in self.reads})
         return replace(self._rule(instance, form, self._traced.layout), parameters=parameters)
 
@@ -70,7 +82,7 @@ class SimulationModel(AbstractModel):
             rule = self._rule(instance, Network(parameters, system.scales), system.layout)
         else:
             named = by_name(system.within_limits(np, parameters.level), system.own_parameters)
-            rule = self.with_parameters(instance, {name: each[..., 0] for name, each in named.items()})
+            rule = self._with_parameters(instance, {name: each[..., 0] for name, each in named.items()})
         warm_up = self.evaluator(replace(instance, rule=rule), rule.carried).warm_up
         found = _first_actions(instance, replace(rule, curve=tuple(trained.curve), warm_up=warm_up))
         is_steady = not set(warm_up[1]) & dict(system.layout.state).keys()
@@ -80,6 +92,15 @@ class SimulationModel(AbstractModel):
         terms: Terms = instance.details.terms
         state = tuple((name, each.shape) for name, each in terms.start.items())
         return SimulationRule(form, layout, state, Bounds.of(layout, terms.actions), len(instance.products))
+
+
+def _check_fits(rule: SimulationRule, wanted: SimulationRule) -> None:
+    def described(rule: SimulationRule) -> dict[str, Any]:
+        return {"state": dict(rule.state), "actions": dict(rule.layout.actions), "horizon": rule.layout.horizon}
+
+    for (what, has), needs in zip(described(rule).items(), described(wanted).values(), strict=True):
+        if has != needs:
+            raise InputError(f"is for another Simulation: it has the {what} {has}, and this one {needs}", place="rule")
 
 
 def _first_actions(instance: Instance, rule: SimulationRule) -> Found:

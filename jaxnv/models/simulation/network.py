@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxnv.models.simulation.layout import Array, Layout
+from jaxnv.models.simulation.rule import SimulationRule
 
 
 class Hidden(NamedTuple):
@@ -46,6 +47,27 @@ class Network(NamedTuple):
 
     def proposals(self, layout: Layout, state: dict[str, np.ndarray], period: np.ndarray) -> np.ndarray:
         return proposals(np, layout, self.weights, self.scales, layout.features(np, state, period))
+
+    def saved(self, rule: SimulationRule) -> dict[str, Any]:
+        layout, (level, linear, hidden) = rule.layout, self.weights
+        assert hidden is not None
+        numbers = {"level": level, "linear": linear} | hidden._asdict() | self.scales._asdict()
+        return {
+            "form": "network",
+            "state": {name: list(shape) for name, shape in rule.state},
+            "actions": {name: list(shape) for name, shape in layout.actions},
+            "products": rule.products,
+            "horizon": layout.horizon,
+            "reads": [name for name, _ in layout.state],
+            "units": layout.units,
+            "separable": layout.separable,
+            "gated": list(layout.gated),
+            "bounds": {
+                name: np.where(np.isfinite(each), each.astype(object), None).ravel().tolist()
+                for name, each in rule.bounds._asdict().items()
+            },
+            "numbers": {name: each.ravel().tolist() for name, each in numbers.items()},
+        }
 
 
 def first_weights(layout: Layout, level: np.ndarray, width: int, rng: np.random.Generator) -> Weights:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxnv.models.simulation.blame import refuse_rule
 from jaxnv.models.simulation.calling import Code
 from jaxnv.models.simulation.layout import Layout
-from jaxnv.models.simulation.rule import Arrays
+from jaxnv.models.simulation.rule import Arrays, SimulationRule
 
 _LEAST_RUNS = 64  # The runs are padded to a power of two, so that few shapes are compiled.
 
@@ -31,6 +31,9 @@ class OwnRule(NamedTuple):
             own = {name: each[..., run] for name, each in state.items()}
             refuse_rule(self.code.simulation, layout.actions, self.parameters, own, self.products, period[run])
         return rows
+
+    def saved(self, rule: SimulationRule) -> dict[str, Any]:
+        return {"form": "own", "numbers": {name: each.ravel().tolist() for name, each in self.parameters.items()}}
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -19,6 +19,9 @@ class Form(Protocol):
     def proposals(self, layout: Layout, state: Arrays, period: np.ndarray) -> np.ndarray:
         """Rows × runs, for a state whose arrays end in the runs."""
 
+    def saved(self, rule: "SimulationRule") -> dict[str, Any] | None:
+        """The rule of this form as plain numbers and names, which `saved.py` reads. None if it is only code."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulationRule:
@@ -66,6 +69,10 @@ class SimulationRule:
         rows, _ = taken(np, self.layout, self.bounds, np.concatenate(proposed, axis=1))
         return self.layout.actions_of(np, rows + 0.0)  # The sum turns -0 into 0.
 
+    def saved(self) -> dict[str, Any] | None:
+        """As plain numbers and names, for JSON. None for a rule that is a function of the user's."""
+        return self.form.saved(self)
+
     @property
     def carried(self) -> np.ndarray:
         """A simulation has no range to choose."""
@@ -112,6 +119,9 @@ class Given:
                 raise InputError(cause, place=f"the rule's {name!r}")
             actions[name] = np.moveaxis(np.broadcast_to(values, wanted), 0, -1)
         return layout.rows_of(np, actions)
+
+    def saved(self, rule: SimulationRule) -> dict[str, Any] | None:
+        return self.function.saved() if isinstance(self.function, SimulationRule) else None
 
 
 def ending_in(shape: tuple[int, ...], given: Any, place: str) -> np.ndarray:

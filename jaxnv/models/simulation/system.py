@@ -80,7 +80,7 @@ class SimulatedSystem:
         """A gated amount is tried only above its bound, as its gate decides whether it is there at all."""
         low, high, unit = self.bounds
         least = self.layout.is_gated * jnp.maximum(unit, 1e-3 * self.spread)
-        return Grid(jnp.minimum(low + least, high), high, unit, self.spread, self.layout.gates)
+        return Grid(jnp.minimum(low + least, high), high, unit, 0 * unit, self.spread, self.layout.gates)
 
     def propose(self, parameters: Any, states: Runs, period: Array) -> Array:
         if self.scales is not None:
@@ -119,22 +119,21 @@ class SimulatedSystem:
         probes: None,
         blur: Array | None,
     ) -> Transition:
-        state, profit = self.code.step(self.moment(states, proposed, drawn, blur), self.products, self.bandwidth)
+        moment = self.moment(states, proposed, drawn, blur)
+        state, profit = self.code.step(moment, self.products, self.bandwidth)
         following = Runs(state, states.period)
         if self.layout.horizon is not None:
             goes_on = states.period + 1 < self.layout.horizon
             state = {name: jnp.where(goes_on, each, self.start[name][..., None]) for name, each in state.items()}
             following = Runs(state, jnp.where(goes_on, states.period + 1, 0))
-        return Transition(following, profit + self._gained(states, following, 1)[0])
+        gained, credits = self._gained(states, following), profit[None]
+        if self.layout.separable:
+            _, credits = step_of_each_product(self.code, jax.lax.stop_gradient(moment), self.products)
+        return Transition(following, profit + gained.sum(axis=0), credits + gained)
 
-    def credits(self, states: Runs, proposed: Array, period: Array, drawn: Array, transition: Transition) -> Array:
-        if not self.layout.separable:
-            return transition.profit[None]
-        _, profits = step_of_each_product(self.code, self.moment(states, proposed, drawn, None), self.products)
-        return profits + self._gained(states, transition.states, self.parts)
-
-    def _gained(self, before: Runs, after: Runs, parts: int) -> Array:
+    def _gained(self, before: Runs, after: Runs) -> Array:
         """Parts × runs: the change in the state's worth."""
+        parts = self.parts
         gained = jnp.zeros((parts, len(before.period)))
         for name, shape in self.layout.state:
             change = self.worth[name] * (after.state[name] - before.state[name])

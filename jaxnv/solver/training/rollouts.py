@@ -9,7 +9,6 @@ al., 2015). As the blur fades, the rule becomes its own greedy improvement, whic
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +16,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxnv.solver.training.ascent import Gradient
-from jaxnv.solver.training.system import Credited, Grid, Parameters, States
+from jaxnv.solver.training.system import Grid, Parameters, States, System
 
 _STEP = 1.0  # Times the blur and the spread, this is the distance between the two values, if it is more than a unit.
 _OFF_THE_RULE = 4  # One run in this many goes on from just after its trial, so that the rule learns such states too.
 _WHILE_SHUT = 0.02  # An entry behind a gate that is firmly shut is still tried, at this part of the usual rate.
 
 _Carry = tuple[States, Array, States]  # both copies' states and proposals, and where the next rollouts will start
-
-
-class Gridded(Credited, Protocol):
-    @property
-    def grid(self) -> Grid: ...
-
-    @property
-    def parts(self) -> int:
-        """The number of its `credits`."""
 
 
 def fading(periods: int) -> np.ndarray:
@@ -42,10 +32,12 @@ def fading(periods: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rollouts:
-    """Its `counted` comes from `fading`."""
+    """Its `counted` comes from `fading`. If the rule acts once in `every` periods, a rollout lasts whole rounds."""
+
+    every: int = 1
 
     def __call__(
-        self, system: Gridded, parameters: Parameters, states: States, draws: Array, counted: Array, blur: Array
+        self, system: System, parameters: Parameters, states: States, draws: Array, counted: Array, blur: Array
     ) -> Gradient:
         proposed, pull_back = jax.vjp(lambda each: system.propose(each, states, jnp.zeros((), int)), parameters)
         grid, runs = system.grid, proposed.shape[1]
@@ -62,10 +54,10 @@ class Rollouts:
             (both, proposed, next_start), (period, drawn) = carry, now
             drawn = jnp.tile(drawn, 2)
             transition = system.advance(parameters, both, proposed, period, drawn, system.probes, None)
-            credits = system.credits(both, proposed, period, drawn, transition)
+            credits = transition.credits
             next_start = jax.tree.map(
                 lambda new, old: jnp.where(
-                    is_off & (period > 0), old, jnp.where(is_higher, new[..., runs:], new[..., :runs])
+                    is_off & (period >= self.every), old, jnp.where(is_higher, new[..., runs:], new[..., :runs])
                 ),
                 transition.states,
                 next_start,
@@ -92,9 +84,12 @@ def _neighbours(grid: Grid, proposed: Array, blur: Array) -> tuple[Array, Array,
 
     step = jnp.minimum(jnp.maximum(on_the_grid(_STEP * blur * grid.spread), grid.unit), grid.high - grid.low)
     lower = jnp.clip(on_the_grid(proposed - step / 2), grid.low, grid.high - step)
+    is_first = (proposed < grid.low + grid.least) & (grid.least > step)
+    lower = jnp.where(is_first, grid.low, jnp.maximum(lower, grid.low + grid.least * (grid.least > step)))
+    step = jnp.where(is_first, grid.least, step) * (grid.high > grid.low)
     is_free, step = step > 0, jnp.where(step > 0, step, 1)
     # The width is the blur for a step of one unit. A longer step stands for all the values that it spans.
-    width = jnp.where(step > 1.5 * grid.unit, 0.5, blur)
+    width = jnp.where((step > 1.5 * grid.unit) & ~is_first, 0.5, blur)
     distance = ((proposed - lower) / step - 0.5) / width
     nearness = is_free * jax.lax.rsqrt(1 + distance * distance) ** 3 / (2 * width)
     if grid.gates is not None:

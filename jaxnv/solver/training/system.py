@@ -18,9 +18,38 @@ if jax.__version_info__ < (0, 11):  # Its older code generator halves the time a
 
 
 class Transition(NamedTuple):
-    states: States  # at the start of the next period
-    profit: Array  # for each run
-    tally: Any = None  # whatever else the model wants averaged over the periods that count
+    """One period, played.
+
+    Attributes:
+        states: at the start of the next period.
+        profit: for each run.
+        credits: parts × runs: the profit, split among the parts of the model that can be judged apart. With several
+            parts, entry i of the proposals belongs to part i % parts, and so does entry i of the `level`.
+        tally: whatever else the model wants averaged over the periods that count.
+    """
+
+    states: States
+    profit: Array
+    credits: Array
+    tally: Any = None
+
+
+class Grid(NamedTuple):
+    """The values that each entry of the action may take. The first five are entries × 1.
+
+    Attributes:
+        unit: the distance between neighbouring values, or 0 if there is a continuum.
+        least: the distance from `low` to the next value, if that is more than a unit.
+        spread: about how far the entry moves from one period to the next.
+        gates: rows × entries: the entries that must be 1 for this one to count at all. An entry's own number is none.
+    """
+
+    low: Array
+    high: Array
+    unit: Array
+    least: Array
+    spread: Array
+    gates: Any = None
 
 
 class System(Protocol):
@@ -33,6 +62,13 @@ class System(Protocol):
 
     @property
     def scenarios(self) -> int: ...
+
+    @property
+    def parts(self) -> int:
+        """The number of a transition's `credits`."""
+
+    @property
+    def grid(self) -> Grid: ...
 
     @property
     def probes(self) -> Any:
@@ -55,32 +91,6 @@ class System(Protocol):
 
     def recovered(self, states: States) -> States:
         """With any run that a poor rule has led far astray started again."""
-
-
-class Credited(System, Protocol):
-    """A system that can be played without gradients too."""
-
-    def credits(self, states: States, proposed: Array, period: Array, drawn: Array, transition: Transition) -> Array:
-        """Parts × runs: the period's profit, split among the parts of the model that can be judged apart.
-
-        With several parts, entry i of the proposals belongs to part i % parts, and so does entry i of the `level`.
-        """
-
-
-class Grid(NamedTuple):
-    """The values that each entry of the action may take. The first four are entries × 1.
-
-    Attributes:
-        unit: the distance between neighbouring values, or 0 if there is a continuum.
-        spread: about how far the entry moves from one period to the next.
-        gates: rows × entries: the entries that must be 1 for this one to count at all. An entry's own number is none.
-    """
-
-    low: Array
-    high: Array
-    unit: Array
-    spread: Array
-    gates: Any = None
 
 
 def in_float32(values: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxnv.solver.training.system import TRAINING_OPTIONS, Credited, Parameters, States, in_float32, shuffled
+from jaxnv.solver.training.system import TRAINING_OPTIONS, Parameters, States, System, in_float32, shuffled
 
 PERIODS_IN_A_CALL = 16
 # The multiples of a direction that a line search tries. Of equally good ones, the first is taken.
@@ -41,11 +41,11 @@ class Trials:
     `explain` is shown any periods in which a rule that is meant for use met a NaN or an infinity, and may raise.
     """
 
-    def __init__(self, system: Credited, states: States, rng: np.random.Generator, explain: Explain) -> None:
+    def __init__(self, system: System, states: States, rng: np.random.Generator, explain: Explain) -> None:
         self.states, self.runs, self._rng, self._explain = states, jax.tree.leaves(states)[0].shape[-1], rng, explain
         self.use(system)
 
-    def use(self, system: Credited) -> None:
+    def use(self, system: System) -> None:
         self._system = jax.device_put(jax.tree.map(in_float32, system))
 
     def new_seed(self) -> int:
@@ -191,7 +191,7 @@ def _flattened(played: Played) -> np.ndarray:
 
 @partial(jax.jit, compiler_options=TRAINING_OPTIONS)
 def _played(
-    system: Credited, parameters: Parameters, states: States, shifts: Array, blur: Array, schedule: tuple[Array, ...]
+    system: System, parameters: Parameters, states: States, shifts: Array, blur: Array, schedule: tuple[Array, ...]
 ) -> tuple[States, tuple[States, Array, Array], Array]:
     def one_period(states: States, now: tuple[Array, ...]) -> tuple[States, tuple[States, Array, Array]]:
         period, drawn, is_shifted = now
@@ -200,7 +200,7 @@ def _played(
         return transition.states, (
             transition.states,
             proposed,
-            system.credits(states, proposed, period, drawn, transition),
+            transition.credits,
         )
 
     with jax.default_matmul_precision("highest"):
