@@ -1,6 +1,6 @@
 """Print the tables of the manual's experiments on stock that keeps.
 
-python -m experiments.replenishment [zipkin] [small] [perishables] [season] [vn2]
+python -m experiments.replenishment [zipkin] [small] [perishables] [season] [budgets] [vn2]
 """
 
 import sys
@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxnv
 from experiments.findings import print_table
-from experiments.replenishment import cases, simulator, vn2
+from experiments.replenishment import budgets, cases, simulator, vn2
 from experiments.replenishment.value_iteration import Process
 
 
@@ -79,6 +79,7 @@ def season() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"zipkin": zipkin, "small": small, "perishables": perishables, "season": season, "vn2": vn2.run}
+    parts = {"zipkin": zipkin, "small": small, "perishables": perishables, "season": season}
+    parts |= {"budgets": budgets.run, "vn2": vn2.run}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -76,7 +76,9 @@ def greedy(shop: Shop, safety_factor: float) -> Rule:
 
 
 def best_greedy(shop: Shop) -> Rule:
-    return max((greedy(shop, factor) for factor in _SAFETY_FACTORS), key=lambda rule: profits(shop, rule, 0, 200).mean())
+    return max(
+        (greedy(shop, factor) for factor in _SAFETY_FACTORS), key=lambda rule: profits(shop, rule, 0, 200).mean()
+    )
 
 
 def run(seeds: range = range(100, 130)) -> None:
@@ -88,4 +90,5 @@ def run(seeds: range = range(100, 130)) -> None:
         error = (ours - theirs).std() / np.sqrt(len(ours)) / theirs.mean()
         rows.append((seed, len(shop.mean), f"{theirs.mean():.2f}", f"{leads[-1]:+z.2%} ± {2 * error:.2%}"))
     print_table(("seed", "products", "the greedy rule's profit", "jaxnv's lead"), rows)
-    print(f"The lead is {min(leads):+z.2%} at least, {np.median(leads):+z.2%} at the median and {max(leads):+z.2%} at most.")
+    least, median, most = np.quantile(leads, [0, 0.5, 1])
+    print(f"The lead is {least:+z.2%} at least, {median:+z.2%} at the median and {most:+z.2%} at most.\n")

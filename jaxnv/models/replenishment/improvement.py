@@ -1,7 +1,8 @@
 """The trainer's rollouts, for orders in lots so coarse that a gradient misjudges them.
 
 Every product tries its neighbouring lots at once, and is judged by its own profit. That is credited with what its
-turned-away customers bring the others, and charged for the resources at their multipliers.
+turned-away customers bring the others, and charged for the resources at their multipliers. Those are only averages, so
+a few products that affect one another take turns instead, and are judged by the whole profit.
 """
 
 from dataclasses import replace
@@ -19,14 +20,15 @@ from jaxnv.models.replenishment.training import adam_for, first_ledger
 from jaxnv.solver.training.ascent import Ascent, Position, Training, cosine
 from jaxnv.solver.training.rollouts import Rollouts, fading
 
-_CELLS = 2**13  # The products × runs × periods in a step, which bounds its time.
+_CELLS = 2**14  # The products × runs × periods in a step, which bounds its time.
 _LEAST_RUNS, _MOST_RUNS = 8, 1024  # limits on the number of runs that this gives
 _MOST_CELLS = 2**16  # If even the fewest runs take more, the polish of the levels has to do.
 _LONGEST_ROLLOUT = 64  # periods, unless the lead time needs more
 _FEW_PRODUCTS = 4  # With more, the runs are too few to tell small gains from noise.
 _LARGE_LOT = 0.75  # of the spread
-_STEPS, _RATE, _BLURS = 800, 0.04, (0.15, 0.05)
-_TOSSES, _COINS = 4, 256
+_STEPS, _RATE = 800, 0.04
+_BLURS = (0.2, 0.05)  # in the first step and the last, as parts of a lot
+_TOSSES, _COINS = 4, 256  # the turned-away customers who each toss a coin to substitute, and the coins to pick from
 _JUDGED_CELLS = 2**21  # products × periods on which the new weights are compared with the old
 
 
@@ -45,8 +47,9 @@ def improvement(rule: OrderingRule, effort: int, clock: Clock) -> Training[Order
     if not _can_improve(shop) or count * periods * _LEAST_RUNS > _MOST_CELLS or clock.expired():
         return rule
     (numbers, money), (for_ordering, for_holding) = numbers_of(shop), rule.charges
-    charges = -rule.recovered, every * for_ordering + (shop.lead + 1) * for_holding, for_holding
-    numbers = numbers._replace(charges=tuple(each[:, None] / money for each in charges))
+    if count > _FEW_PRODUCTS or (shop.flows is None and not shop.feasible.has_resources):
+        charges = -rule.recovered, every * for_ordering + (shop.lead + 1) * for_holding, for_holding
+        numbers = numbers._replace(charges=tuple(each[:, None] / money for each in charges))
     if shop.flows is not None and has_whole_customers(rule):
         numbers = numbers._replace(
             coins=rng.permuted(np.tile((np.arange(_COINS) + 0.5) / _COINS, (_TOSSES, count, 1)), axis=2)

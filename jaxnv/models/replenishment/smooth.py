@@ -54,7 +54,8 @@ class Numbers(NamedTuple):
     lasting: Array | None  # for a long life: the cost of a unit too many for it, what sells in it, and that's spread
     at_stake: Array  # for each product, the scale of its gradients
     steepest: Array  # and the most that a unit more in a run's ledger can plausibly add to the objective, or take away
-    charges: tuple[Array, ...]  # in a product's credit: for a customer turned away, a unit ordered and a unit held
+    # If each product is judged by itself, what it is charged for a customer turned away, a unit ordered and one held.
+    charges: tuple[Array, ...] | None
     coins: Array | None  # a few × products × many uniform numbers, if customers are to substitute as whole people
     customer: Array  # the demand of one
     one: Array  # unknown to the compiler
@@ -69,7 +70,7 @@ class Numbers(NamedTuple):
 
     @property
     def parts(self) -> int:
-        return len(self.overage)
+        return 1 if self.charges is None else len(self.overage)
 
     @property
     def grid(self) -> Grid:
@@ -96,7 +97,11 @@ class Numbers(NamedTuple):
         orders = self.kept(orders * self.ordering[period % len(self.ordering)])
         ledger, first = self.kept(states + self.from_order * orders), self.demand[phase][:, drawn]
         ledger, profit, short, held = _trade(self, ledger, first, self.margin[phase], more_sent, drawn)
-        credits = profit - sum(charge * each for charge, each in zip(self.charges, (short, orders, held), strict=True))
+        credits = profit.sum(axis=0, keepdims=True)
+        if self.charges is not None:
+            credits = profit - sum(
+                each * units for each, units in zip(self.charges, (short, orders, held), strict=True)
+            )
         ledger = _with_bounded_slope(ledger, self.steepest / ledger.shape[2])
         return Transition(ledger, profit.sum(axis=0), credits, short.mean(axis=1, keepdims=True))
 
@@ -220,7 +225,7 @@ def numbers_of(shop: Shop) -> tuple[Numbers, float]:
         freshest=places(slots - 1),
         arrived=places(slots - 1 + np.maximum(shop.stage_bounds[1:] - 1, 0)),
         expiring=Expiring._make(places(dates - 1) for dates in shop.expiry_dates) if perishes.any() else None,
-        charges=tuple(np.zeros((3, len(slots), 1))),
+        charges=None,
         coins=None,
         customer=np.array(1 / shop.unit),
         one=np.ones(()),

@@ -1,0 +1,1 @@
+"""Rules for models that are written as a `Simulation`, against published optima."""
