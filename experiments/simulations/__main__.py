@@ -30,20 +30,21 @@ def optima() -> None:
     rows = []
     for case in itertools.chain(cases.backorders(), cases.series(), cases.dual_sourcing(), cases.order_costs()):
         plan, seconds = timed(jaxnv.solve, case.problem)
-        rows.append((case.name, case.optimum, f"{case.gap(plan.rule):+z.2%}", f"{seconds:.0f}"))
+        rows.append((case.name, case.optimum, f"{case.gap(plan.rule, periods=4000):+z.2%}", f"{seconds:.0f}"))
     print_table(("case", "least cost", "jaxnv's gap", "seconds"), rows)
 
 
 def depot() -> None:
+    """The bound is simulated on the same demand as the rules, so that the gaps have little noise."""
     rows = []
     for network in NETWORKS:
-        demand, (bound, _) = judges.demands(network.laws), relaxation(network)
-        costs = (
-            network.cost(rule, demand) for rule in (jaxnv.solve(network.problem()).rule, best_echelon_rule(network))
-        )
-        cells = (f"{cost:.3f} ({cost / bound - 1:+z.2%})" for cost in costs)
-        rows.append((network.means, network.lead_time, network.penalty, f"{bound:.3f}", *cells))
-    print_table(("mean demands", "lead time", "penalty", "lower bound", "jaxnv", "the best echelon levels"), rows)
+        rules = [best_echelon_rule(network, sharing) for sharing in ("relaxed", "in proportion", "balanced")]
+        demand = judges.demands(network.laws)
+        bound, *costs = (network.cost(rule, demand) for rule in (*rules, jaxnv.solve(network.problem()).rule))
+        cells = f"{bound:.3f} ({relaxation(network)[0]:.3f})", *(f"{cost / bound - 1:+z.2%}" for cost in costs)
+        rows.append((network.means, network.lead_time, network.penalty, *cells))
+    headers = "mean demands", "lead time", "penalty", "lower bound (by formula)"
+    print_table((*headers, "echelon levels", "with balanced sharing", "jaxnv"), rows)
 
 
 if __name__ == "__main__":

@@ -40,32 +40,34 @@ NETWORKS = (
 )
 
 
-def echelon_rule(network: Network, levels: np.ndarray, state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The first level is for all the stock, and the rest are the stores'.
+def echelon_rule(network: Network, sharing: str, levels: np.ndarray, state: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The first level is for all the stock, and the rest are the stores'. `sharing` is for a depot that is short.
 
-    A depot that is short leaves each store that it serves the same number of standard deviations below its level. That
-    is the best allocation for the coming period, and much better than sharing in proportion.
+    "in proportion" leaves it to the model. "balanced" leaves each store that is served the same number of standard
+    deviations below its level, which is the best for the coming period. "relaxed" also takes stock back to that end.
     """
     position = state["depot"] + state["due"].sum(axis=1) + state["stores"].sum(axis=1)
     needs, stds = levels[1:] - state["stores"], np.array(network.stds)
-    served = needs > 0
-    for _ in stds:
+    sent, served = np.maximum(needs, 0), (needs > 0) | (sharing == "relaxed")
+    for _ in range({"in proportion": 0, "balanced": len(stds), "relaxed": 1}[sharing]):
         below = np.maximum((needs * served).sum(axis=1) - state["depot"], 0) / np.maximum(served @ stds, 1e-12)
-        sent = np.maximum(needs - below[:, None] * stds, 0) * served
+        sent = (needs - below[:, None] * stds) * served
         served = sent > 0
-    return {"buy": np.maximum(levels[0] - position, 0), "ask": sent}
+    return {"buy": np.maximum(levels[0] - position, 0), "ask": sent if sharing == "relaxed" else np.maximum(sent, 0)}
 
 
-def best_echelon_rule(network: Network) -> judges.Rule:
-    """By Nelder and Mead's search on a simulation, from the levels that are best in the bound's relaxation."""
-    demand, start = judges.demands(network.laws, periods=150, runs=512, seed=1), relaxation(network)[1]
+def best_echelon_rule(network: Network, sharing: str) -> judges.Rule:
+    """By Nelder and Mead's search on a simulation, from the levels that are best in the relaxation."""
+    demand, rule = judges.demands(network.laws, periods=150, runs=512, seed=1), partial(echelon_rule, network, sharing)
+    if sharing == "relaxed":
+        return partial(rule, relaxation(network)[1])
     found = optimize.minimize(
-        lambda levels: network.cost(partial(echelon_rule, network, levels), demand),
-        start,
+        lambda levels: network.cost(partial(rule, levels), demand),
+        relaxation(network)[1],
         method="Nelder-Mead",
         options={"xatol": 0.01, "fatol": 1e-4},
     )
-    return partial(echelon_rule, network, found.x)
+    return partial(rule, found.x)
 
 
 def relaxation(network: Network) -> tuple[float, np.ndarray]:

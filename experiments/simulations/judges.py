@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 Rule = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
-WARM_UP = 100  # periods
+WARM_UP = 200  # periods
 
 
 def demands(laws: Sequence[Any], periods: int = 1000, runs: int = 4096, seed: int = 0) -> np.ndarray:

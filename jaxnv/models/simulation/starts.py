@@ -8,11 +8,15 @@ import jax
 import numpy as np
 
 from jaxnv.models.simulation.draft import Draft
+from jaxnv.solver.training.trials import RUNGS
 
 _FACTORS = 4.0 ** np.array([0, *range(1, 8), *range(-1, -9, -1)])  # of the guess at an action.
 _FAR = 16  # Within this factor, training finds an action's size by itself.
 _RIDGE = 1e-3
 _AT_A_BOUND, _REVIVED = 0.98, 0.1  # parts of the time
+_REACHES = np.append(0, np.geomspace(0.4, 200, RUNGS - 1))  # the shifts of an action that are tried, in spreads
+_FELT = 0.2  # A shift has an effect if it changes the profit of this part of the runs.
+_ROUNDING = 1e-5
 
 
 def find_sizes(draft: Draft) -> None:
@@ -54,6 +58,8 @@ def order_up_to(draft: Draft) -> None:
     tried = draft.trials.searched(tried, directions, 2 * delay, 2 * delay, sweeps=6)
     if draft.trials.gain(tried, weights, 2 * delay, 2 * delay)[0] > 0:
         draft.parameters = tried
+        # The search may have run far out to where an action no longer matters, which would spoil the scales.
+        draft.parameters = tried._replace(level=revived(draft))
 
 
 def _response(draft: Draft, nudge: np.ndarray) -> np.ndarray:
@@ -67,9 +73,41 @@ def _response(draft: Draft, nudge: np.ndarray) -> np.ndarray:
 
 
 def revived(draft: Draft) -> np.ndarray:
-    """The level, shifted so that no action is always at a bound, where a gradient could never bring it back."""
+    """The level, shifted so that every action has an effect. A gradient could never bring back one that has none."""
     proposed, (low, high, unit) = np.hstack(list(draft.go_on(0.0).proposed)), draft.system.bounds
     least, most = np.quantile(proposed, [1 - _AT_A_BOUND, _AT_A_BOUND], axis=1, keepdims=True)
     lower, upper = np.quantile(proposed, [_REVIVED, 1 - _REVIVED], axis=1, keepdims=True)
     up = np.where(most < low + unit / 2, low + unit / 2 - upper, 0)
-    return draft.parameters.level + np.where(least > high - unit / 2, high - unit / 2 - lower, up)
+    off_the_bounds = np.where(least > high - unit / 2, high - unit / 2 - lower, up)
+    moves = sum(_to_an_effect(draft, each) for each in draft.directions(together=False))
+    return draft.parameters.level + np.where(off_the_bounds != 0, off_the_bounds, moves)
+
+
+def _to_an_effect(draft: Draft, direction: np.ndarray) -> np.ndarray:
+    """The step itself may cap an action, as when it asks a stage for more than that ever has."""
+    reaches = np.tile(_REACHES, (draft.system.parts, 1))
+    down = _first_felt(draft, -direction, reaches)
+    if (down == 1).all():
+        return 0 * direction
+    up = _first_felt(draft, direction, reaches)
+    rung, sign = np.minimum(down, up), np.where(down <= up, -1, 1)[:, None]
+    is_idle = (rung > 1) & (rung < RUNGS)
+    if not is_idle.any():
+        return 0 * direction
+    # The rungs are far apart out there, and a step too far may be ruinous, so the last gap is searched again.
+    ends = _REACHES[np.clip([rung - 1, rung], 0, RUNGS - 1)]
+    finer = sign * np.pad(np.linspace(*ends, RUNGS - 1, axis=1), ((0, 0), (1, 0)))
+    move = finer[np.arange(len(finer)), np.minimum(_first_felt(draft, direction, finer), RUNGS - 1)]
+    return np.resize(move * is_idle, len(direction))[:, None] * direction
+
+
+def _first_felt(draft: Draft, direction: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+    """For each part, the first of its multiples whose shift of one period's action changes profit; `RUNGS` if none."""
+    runs = draft.trials.runs // RUNGS
+    shifts = direction * np.resize(multiples, (len(direction), RUNGS)).repeat(runs, axis=1)
+    calls = draft.trials.play(draft.parameters, draft.delay, RUNGS, shifts, shifted_periods=1)
+    credits = np.concatenate([each.credits for each in calls]).reshape(-1, len(multiples), RUNGS, runs)
+    with np.errstate(invalid="ignore"):
+        changes = np.abs(credits - credits[:, :, :1]).sum(axis=0)
+    is_felt = (changes > _ROUNDING * np.abs(credits[:, :, :1]).sum(axis=0)).mean(axis=2) >= _FELT
+    return np.where(is_felt.any(axis=1), is_felt.argmax(axis=1), RUNGS)

@@ -30,6 +30,7 @@ class Stage(NamedTuple):
 
 _LINE = Stage("line", (100,) * 6, 0.05, (0.3, 0.0), 0.05)
 _NETWORK = Stage("network", (240, 480, 960, 1920), 0.02, (0.3, 0.0), 0.01)
+_NETWORK_ALONE = _NETWORK._replace(enough=0.001, least_rounds=2)  # No rollouts follow, so it has the last word.
 _ROLLOUTS = Stage("rollouts", (200, 400, 800, 1600), 0.01, (0.4, 0.12), 0.0015, by_rollouts=True)
 _GATES = Stage("rollouts", (600, 600, 1200, 1200), 0.02, (0.5, 0.1), 0.0015, by_rollouts=True, least_rounds=2)
 _OWN_RULE = Stage("gradient", (200, 400, 800), 0.1, (0.0, 0.0), 0.005)
@@ -80,10 +81,12 @@ class Trainer:
             gates.order_less_often(draft)
             draft.rescale(_EXPLORING, actions=False)
             draft.measure_memory()
-        yield from self._rounds(_NETWORK)
         is_coarse = (draft.system.bounds.unit > _COARSE * draft.system.spread).any()
         if is_coarse or gated or self._traced.jumps:
+            yield from self._rounds(_NETWORK)
             yield from self._rounds(_GATES if gated else _ROLLOUTS)
+        else:
+            yield from self._rounds(_NETWORK_ALONE)
 
     def _own_rule(self) -> Training[None]:
         """A parameter may have no slope at all, as a reorder point has none, so a search has the last word."""
