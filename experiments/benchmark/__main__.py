@@ -9,7 +9,18 @@ import jax
 import scipy
 from matplotlib.figure import Figure
 
-from experiments.benchmark import accelerator, files, kernel, large, replenishment, review, seller, small, sweeps
+from experiments.benchmark import (
+    accelerator,
+    files,
+    kernel,
+    large,
+    replenishment,
+    review,
+    seller,
+    simulation,
+    small,
+    sweeps,
+)
 from experiments.benchmark.measure import Comparison, Fact
 from jaxnv.solver.runtime.devices import find_device
 
@@ -31,6 +42,7 @@ SECTIONS = {
         seller.seller,
         review.review,
         replenishment.replenishment,
+        simulation.simulation,
         files.long_history,
     )
 }

@@ -17,6 +17,7 @@ from experiments.cases import ma_example, ma_grid, random_problem, seller_proble
 from experiments.replenishment.cases import grocer
 from experiments.review_cases import review_problem
 from experiments.sell_outs.shops import Shop
+from experiments.simulations.cases import zipkin
 
 
 def peak_bytes() -> int:
@@ -47,6 +48,11 @@ def review(products: str, rule: str, device: str) -> list[float]:
 def replenishment(products: str, device: str) -> list[float]:
     solve = jaxnv.solve
     return [timed(solve, grocer(int(products)).problem("market-share", device=device))[1]]
+
+
+def simulation(device: str) -> list[float]:
+    solve = jaxnv.solve
+    return [timed(lambda: solve(zipkin("Poisson", 9, 2).problem.changed({"solver.device": device})))[1]]
 
 
 def load(path: str) -> list[float]:
@@ -89,6 +95,9 @@ def sweep(spreads: str, device: str) -> list[float]:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
-    jobs = {job.__name__: job for job in (estimate, forecast, load, replenishment, review, seller, solves, sweep)}
+    jobs = {
+        job.__name__: job
+        for job in (estimate, forecast, load, replenishment, review, seller, simulation, solves, sweep)
+    }
     seconds = jobs[sys.argv[1]](*sys.argv[2:])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

@@ -1,4 +1,4 @@
-"""The stages in which a simulation's rule is trained. A round is kept only if it earns more, on new demand."""
+"""The stages in which a simulation's rule is trained. Each round is judged on new demand, and may be undone."""
 
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ _NETWORK_ALONE = _NETWORK._replace(enough=0.001, least_rounds=2)  # No rollouts 
 _ROLLOUTS = Stage("rollouts", (200, 400, 800, 1600), 0.01, (0.4, 0.12), 0.0015, by_rollouts=True)
 _GATES = Stage("rollouts", (600, 600, 1200, 1200), 0.02, (0.5, 0.1), 0.0015, by_rollouts=True, least_rounds=2)
 _OWN_RULE = Stage("gradient", (200, 400, 800), 0.1, (0.0, 0.0), 0.005)
+_DOUBT = 2.0  # A round of gradient steps is undone if it loses more than this many standard errors.
 _UNSETTLED = 0.01  # Training has not settled if its last round still gains this part of the spread of profit.
 _PATHWISE_RUNS, _ROLLOUT_RUNS = 64, 512
 # The step sizes of the network's layers. Rollouts must put sharp edges into the rule, which the first layer makes.
@@ -150,7 +151,8 @@ class Trainer:
         draft = self._draft
         periods, small = max(384, 16 * draft.memory), stage.enough * draft.money
         gain, error = draft.trials.gain(tried, draft.parameters, 2 * draft.memory, periods, small)
-        if gain > 0:
+        # More gradient steps usually help, so they are undone only if they have surely done harm.
+        if gain > (-_DOUBT * error if stage.name in (_LINE.name, _NETWORK.name) else 0):
             draft.parameters = tried
         self._last_gain = float(np.sign(gain) * max(abs(gain) - error, 0) / draft.money)
         return self._last_gain

@@ -201,3 +201,20 @@ def test_a_backtest_carries_its_stock(tills):
     margins = (3 * 10 + 4 * 4) * (1 + 2 * (pd.date_range("2025-04-10", periods=14).day_of_week == 5))
     assert result.profits["global"].to_numpy()[3:] == pytest.approx(margins[3:], abs=0.5)
     assert result.profits["order-up-to"].sum() <= result.profits["global"].sum() + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::jaxnv.InputWarning")
+def test_a_backtest_neither_orders_nor_scores_a_product_before_its_launch(tills):
+    sales = pd.read_csv(tills.parent / "sales.csv")
+    sales.query("product == 'navy' or date >= '2025-04-17'").to_csv(tills.parent / "sales.csv", index=False)
+    result = jaxnv.backtest(jaxnv.load(tills, {"demand.where.store": "Quay"}), window=98, every=14)
+    margins = 3 * 10 * (1 + 2 * (pd.date_range("2025-04-10", periods=7).day_of_week == 5))
+    assert result.profits["global"].to_numpy()[3:7] == pytest.approx(margins[3:], abs=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxnv.InputWarning")
+def test_a_sweep_may_shorten_the_lead_time_below_that_of_an_order_on_its_way(tills):
+    problem = jaxnv.load(tills, {"demand.where.store": "Quay"})
+    table = jaxnv.sweep(problem, {"products.lead_time": [0, 2]})
+    # With no lead time, today's 10 customers are served from the 25 on the shelf.
+    assert table["order_navy"].tolist() == pytest.approx([0, 22], abs=1)
