@@ -15,6 +15,7 @@ from jaxnv.report.figures import COLOURS, literal, panels
 
 _SMOOTHED_STEPS = 25
 _POINTS = 81  # along each axis, unless the state is whole and has fewer values
+_MOST_COMPARED = 200  # parts of the state, when choosing which to draw against
 _MARGIN = 0.2  # The plot reaches beyond the states that were seen by this part of their range.
 
 
@@ -51,8 +52,8 @@ def rule(
 ) -> Figure:
     """One action of a `Simulation`'s rule, as a line against one part of the state, or as a map against two.
 
-    Parts are named as in `plan.runs`, such as "shelf" or "due.0.0". The defaults are the first action, and the first
-    two parts that vary.
+    Parts are named as in `plan.runs`, such as "shelf" or "due.0.0". The defaults are the first action, and the two
+    parts that move it most.
 
     Args:
         plan: a `Simulation`'s.
@@ -68,21 +69,28 @@ def rule(
     runs = plan.runs if horizon else plan.runs[plan.runs["period"] >= plan.runs["period"].max() // 2]
     parts, actions = (_entries(shapes, plan.names) for shapes in (trained.state, trained.layout.actions))
     seen = runs[[f"state.{label}" for label in parts]].set_axis(list(parts), axis=1)
-    varying = [label for label in parts if np.ptp(seen[label]) > 0] or list(parts)
-    chosen = varying[:2] if against is None else [against] if isinstance(against, str) else list(against)
-    chosen = [_known(each, parts, "state", "against") for each in chosen]
-    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
-        raise InputError(f"should name one part of the state, or two different ones, not {against!r}", place="against")
     action = _known(action or next(iter(actions)), actions, "action", "action")
     held = dict(seen.quantile(0.5, interpolation="nearest"))
     held |= {_known(label, parts, "state", "at"): value for label, value in (at or {}).items()}
+
+    def action_in(grid: Mapping[str, np.ndarray]) -> np.ndarray:
+        """With these parts of the state at these values, and the rest held."""
+        leading = next(iter(grid.values())).shape
+        state: dict[str, Any] = {name: np.zeros((*leading, *shape)) for name, shape in trained.state}
+        for label, (name, place) in parts.items():
+            state[name][..., *place] = grid.get(label, held[label])
+        taken: Any = trained(state, period)[actions[action][0]]
+        return taken[..., *actions[action][1]]
+
+    if against is None:
+        varying = [label for label in parts if np.ptp(seen[label]) > 0][:_MOST_COMPARED] or list(parts)[:2]
+        effects = [np.ptp(action_in({label: seen[label].quantile([0.05, 0.95]).to_numpy()})) for label in varying]
+        against = [varying[place] for place in np.sort(np.argsort(np.negative(effects), kind="stable")[:2])]
+    chosen = [_known(each, parts, "state", "against") for each in ([against] if isinstance(against, str) else against)]
+    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
+        raise InputError(f"should name one part of the state, or two different ones, not {against!r}", place="against")
     ticks = [_values_to_draw(seen[label]) for label in chosen]
-    grid = dict(zip(chosen, np.meshgrid(*ticks), strict=True))
-    leading = grid[chosen[0]].shape
-    state: dict[str, Any] = {name: np.zeros((*leading, *shape)) for name, shape in trained.state}
-    for label, (name, place) in parts.items():
-        state[name][..., *place] = grid.get(label, held[label])
-    values = trained(state, period)[actions[action][0]][..., *actions[action][1]]
+    values = action_in(dict(zip(chosen, np.meshgrid(*ticks), strict=True)))
 
     figure, (axes,) = panels()
     if len(chosen) == 1:

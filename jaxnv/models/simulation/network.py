@@ -4,6 +4,7 @@ The line alone can be an order-up-to rule. The network's output is bounded, so f
 on, the rule follows the line.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,11 +60,12 @@ class Network(NamedTuple):
             "products": rule.products,
             "horizon": layout.horizon,
             "reads": [name for name, _ in layout.state],
+            "writes": [name for name, _ in layout.actions],  # JSON need not keep the order of a table's keys.
             "units": layout.units,
             "separable": layout.separable,
             "gated": list(layout.gated),
             "bounds": {
-                name: np.where(np.isfinite(each), each.astype(object), None).ravel().tolist()
+                name: [bound if math.isfinite(bound) else None for bound in each.ravel().tolist()]
                 for name, each in rule.bounds._asdict().items()
             },
             "numbers": {name: each.ravel().tolist() for name, each in numbers.items()},

@@ -24,10 +24,11 @@ class _SavedNetwork(pydantic.BaseModel, extra="forbid"):
     products: pydantic.PositiveInt
     horizon: Annotated[int, pydantic.Field(ge=1, le=limits.HORIZON)] | None
     reads: list[str]
+    writes: list[str]
     units: pydantic.PositiveInt
     separable: bool
     gated: tuple[str, ...]
-    bounds: dict[Literal["low", "high", "unit"], list[float | None]]
+    bounds: dict[Literal["low", "high", "unit"], list[pydantic.FiniteFloat | None]]
     numbers: dict[str, list[float]]
 
 
@@ -52,10 +53,13 @@ def saved_network(saved: Any) -> SimulationRule:
         raise _damaged(".".join(map(str, first["loc"])), first["msg"].lower()) from None
     if not (set(given.reads) <= given.state.keys() and set(given.gated) <= given.actions.keys()):
         raise _damaged("", "it reads a state, or gates an action, that it does not have")
+    if sorted(given.writes) != sorted(given.actions):
+        raise _damaged("writes", "it should name each action once")
     if sum(map(math.prod, [*given.state.values(), *given.actions.values()])) * given.units > limits.STATE**2:
         raise _damaged("", "it is larger than any that can be trained")
     read = tuple((name, given.state[name]) for name in given.reads)
-    layout = Layout(read, tuple(given.actions.items()), given.units, given.separable, given.gated, given.horizon)
+    written = tuple((name, given.actions[name]) for name in given.writes)
+    layout = Layout(read, written, given.units, given.separable, given.gated, given.horizon)
     inputs, outputs, units = layout.inputs, layout.outputs, layout.units
     width = len(given.numbers.get("second_bias", ()))
     shapes = {
@@ -71,7 +75,8 @@ def saved_network(saved: Any) -> SimulationRule:
         "action_spread": (outputs, units, 1),
     }
     arrays = {name: _array(given.numbers, name, shape) for name, shape in shapes.items()}
-    hidden, scales = (kind._make(arrays[name] for name in kind._fields) for kind in (Hidden, Scales))
+    hidden = Hidden._make(arrays[name] for name in Hidden._fields)
+    scales = Scales._make(arrays[name] for name in Scales._fields)
     if (scales.state_spread <= 0).any():
         raise _damaged("state_spread", "it should be above 0")
     network = Network(Weights(arrays["level"], arrays["linear"], hidden), scales)
@@ -80,7 +85,7 @@ def saved_network(saved: Any) -> SimulationRule:
 
 def _bounds(given: _SavedNetwork, rows: int) -> Bounds:
     """JSON has no infinity, so no bound is a null."""
-    columns = {name: np.array(values, float)[:, None] for name, values in given.bounds.items()}
+    columns: Arrays = {name: np.array(values, float)[:, None] for name, values in given.bounds.items()}
     if [len(each) for each in columns.values()] != [rows] * len(Bounds._fields):
         raise _damaged("bounds", f"low, high and unit should each have {rows:,} entries")
     low, high = (

@@ -95,8 +95,8 @@ def _to_an_effect(draft: Draft, direction: np.ndarray) -> np.ndarray:
     if not is_idle.any():
         return 0 * direction
     # The rungs are far apart out there, and a step too far may be ruinous, so the last gap is searched again.
-    ends = _REACHES[np.clip([rung - 1, rung], 0, RUNGS - 1)]
-    finer = sign * np.pad(np.linspace(*ends, RUNGS - 1, axis=1), ((0, 0), (1, 0)))
+    before, after = _REACHES[np.clip([rung - 1, rung], 0, RUNGS - 1)]
+    finer = sign * np.pad(np.linspace(before, after, RUNGS - 1, axis=1), ((0, 0), (1, 0)))
     move = finer[np.arange(len(finer)), np.minimum(_first_felt(draft, direction, finer), RUNGS - 1)]
     return np.resize(move * is_idle, len(direction))[:, None] * direction
 

@@ -203,6 +203,13 @@ def test_a_rule_of_ones_own_form_gets_its_best_parameters(tmp_path):
 
 
 @pytest.mark.slow
+def test_two_suppliers_end_near_the_optimum_and_their_saved_rule_may_have_its_keys_sorted(tmp_path):
+    case = next(cases.dual_sourcing())
+    (tmp_path / "plan.json").write_text(json.dumps(jaxnv.solve(case.problem).to_dict(), sort_keys=True))
+    assert case.gap(jaxnv.load_rule(tmp_path / "plan.json"), runs=1024) < 0.005
+
+
+@pytest.mark.slow
 def test_the_network_sees_a_cost_for_each_order():
     case = next(cases.order_costs())
     assert case.gap(jaxnv.solve(case.problem).rule, runs=1024) < 0.005
