@@ -27,8 +27,8 @@ def funded_in_turn(turns: Turns, terms: Terms, reading: Reading, need: np.ndarra
         while True:
             spare = np.maximum(room - (usage * orders).sum(axis=1), 0)[:, None]
             most = np.divide(spare, usage, out=np.full((len(usage), *need.shape), np.inf), where=usage > 0).min(axis=0)
-            more = np.where(wanted - orders <= most, wanted, in_lots(np, terms, np.minimum(orders + most, wanted), 0))
-            more = np.maximum(more - orders, 0)
+            fitting = in_lots(np, terms, np.minimum(orders + most, wanted), 0)
+            more = np.maximum(np.where(wanted - orders <= most, wanted, fitting) - orders, 0)
             if not more.any():
                 break
             # The first in the queue that can take any is sure to fit, and so may some after it.

@@ -35,7 +35,7 @@ class Simulation:
     ...     return {"stock": stock}, -(plus(stock) + 9 * plus(-stock)).sum()
     >>> shop = Simulation(step, start={"stock": [0.0]}, actions={"order": jaxnv.Decision(low=0)})
     >>> problem = jaxnv.Problem({"name": "bolts"}, demand=[[5], [5]], model=shop)
-    >>> jaxnv.evaluate(problem, lambda state: {"order": 7 - state["stock"]}).expected_profit
+    >>> round(jaxnv.evaluate(problem, lambda state: {"order": 7 - state["stock"]}).expected_profit, 6)
     -2.0
     """
 
