@@ -93,7 +93,7 @@ def plain_margin(instance, _) -> np.ndarray:
 
 # Each mechanism has the change that takes it out, and the families in which it runs.
 MECHANISMS: dict[str, tuple[contextlib.AbstractContextManager, tuple[str, ...]]] = {
-    "pruning between rounds": (replaced(halving, "_not_behind", lambda run, _: run.ranked()), ("10 products",)),
+    "pruning between rounds": (replaced(halving, "_not_behind", lambda run, *_: run.ranked()), ("10 products",)),
     "first look": (replaced(assortments, "FIRST_LOOK", tuning.FIRST_LOOK._replace(slack=np.inf)), ("24 scenarios",)),
     "screen by surrogate": (constant(LEAST_SCREENED=2**20), ("10 products",)),
     "restarts": (replaced(assortments, "_improved", lambda _, leaders: leaders), SMALL),

@@ -63,8 +63,8 @@ KINDS: dict[str, Callable[[], Sweep]] = {
         {"constraints.budget": np.linspace(400, 1400, 384)},
     ),
     "the spread varied": lambda: (
-        given(jaxnv.Distribution("gamma", std=10), {"mean": MEAN}),
-        {"demand.std": np.linspace(3, 15, 192)},
+        given(jaxnv.Distribution("gamma", mean=200, std=25), {"share": MEAN / MEAN.sum()}),
+        {"demand.std": np.linspace(10, 40, 192)},
     ),
     "a history": lambda: (given(scenarios(365).round()), prices(192)),
     "a history and a budget": lambda: (given(scenarios(365).round(), constraints=BUDGET), prices(96)),

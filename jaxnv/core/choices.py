@@ -1,17 +1,21 @@
 """What a search may decide about each product."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from jaxnv.core.audit import check_required
+from jaxnv.core.by_problem import ByProblem
 from jaxnv.core.feasible import Feasible
 from jaxnv.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class Choices(ByProblem):
     """A product that is neither pinned nor free is left out."""
+
+    AXES: ClassVar = {"pinned": 1, "free": 1, "fallback": 1}
 
     pinned: np.ndarray  # stocked whatever happens
     free: np.ndarray  # for the search to decide

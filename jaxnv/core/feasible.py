@@ -2,13 +2,13 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import MAX_PREC, Context, Decimal, localcontext
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from jaxnv.core.by_problem import ByProblem
 from jaxnv.core.constraints import Constraints
 from jaxnv.tables.products import Products
 
@@ -32,7 +32,7 @@ class FillFloors(NamedTuple):
     vary: bool  # whether they depend on the assortment
 
 
-class Feasible:
+class Feasible(ByProblem):
     """Methods take `stocked` as assortments × products, unless they say otherwise.
 
     A fill rate depends only on the product's own order and on the assortment. So for each assortment the
@@ -41,6 +41,10 @@ class Feasible:
     As in the instance, "orders" include any stock `on_hand`. So do the floors, the ceilings and the `caps`, and packs
     are counted from it.
     """
+
+    AXES: ClassVar = {"usage": 2, "caps": 1, "negligible_order": 0, "most_products": 0, "_alone": 0} | dict.fromkeys(
+        ("on_hand", "packs", "_pack_tops", "_pack_bottoms", "ceilings", "least_order", "_least", "least_floors"), 1
+    )
 
     def __init__(
         self,
@@ -62,8 +66,11 @@ class Feasible:
         self.most_products = len(products) if constraints.max_products is None else constraints.max_products
         self.packs = np.where(np.isnan(products["pack"]), constraints.integer, products["pack"])  # 0 for any amount
         self.has_packs, self.has_resources = bool(self.packs.any()), bool(resources)
+        self._pack_tops, self._pack_bottoms = _as_fractions(self.packs)
+        self._alone: Any = None  # If it holds many problems, each one's own, for what is not done as arrays.
         self.negligible_order = _NEGLIGIBLE_ORDER * (typical_demand or 1.0)
         self._filled = np.flatnonzero(products["min_fill_rate"] > 0)
+        self.has_fill_floors = fill_floors is not None
         self.floors_vary = fill_floors is not None and fill_floors.vary
         self._set_bounds(products["required"], OPEN)
         self.bounds_orders = bool(
@@ -76,6 +83,25 @@ class Feasible:
         )
         self.links_products = self.has_resources or self.floors_vary or self.most_products < len(products)
         self.constrains = self.bounds_orders or self.most_products < len(products)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], counts: Sequence[int]) -> Self:
+        if all(each is parts[0] for each in parts):
+            return parts[0]
+        return super().joined(parts, counts)._with({"_alone": np.array(parts, object).repeat(counts)})
+
+    def _of_row(self, row: int) -> "Feasible":
+        return self if self._alone is None else self._alone[row] if np.ndim(self._alone) else self._alone
+
+    def uses(self, orders: np.ndarray) -> np.ndarray:
+        """What each row of orders uses of each resource."""
+        return orders @ self.usage.T if self.usage.ndim == 2 else np.einsum("...rn,...n->...r", self.usage, orders)
+
+    def charge(self, multipliers: np.ndarray) -> np.ndarray:
+        """What a unit of each product pays for the resources, at each row of multipliers."""
+        if self.usage.ndim == 2:
+            return multipliers @ self.usage
+        return np.einsum("...r,...rn->...n", multipliers, self.usage)
 
     def _set_bounds(self, may_be_empty: np.ndarray, top_ups: np.ndarray | int) -> None:
         products, self._may_be_empty = self.products, may_be_empty
@@ -116,10 +142,6 @@ class Feasible:
             )
         return np.maximum(more, 0)
 
-    @cached_property
-    def _pack_fractions(self) -> np.ndarray:
-        return np.array([Decimal(repr(pack or 1)).as_integer_ratio() for pack in self.packs.tolist()], float).T
-
     def stockable(self) -> np.ndarray:
         """The products whose own limits can be met."""
         floors, caps = self.least_floors, self.caps[:, None]
@@ -135,7 +157,7 @@ class Feasible:
 
         They are counted from `start`, which by default is the stock on hand.
         """
-        (top, bottom), start = self._pack_fractions, self.on_hand if start is None else start
+        top, bottom, start = self._pack_tops, self._pack_bottoms, self.on_hand if start is None else start
         return np.where(self.packs > 0, start + np.round((amounts - start) * bottom / top) * top / bottom, amounts)
 
     def rounded_up(self, amounts: np.ndarray, start: Start = None) -> np.ndarray:
@@ -151,6 +173,11 @@ class Feasible:
         """The least order of each product. `roughly` lets a large batch estimate its fill rates from a sample."""
         if self._fill_floors is None:
             return stocked * self._least
+        if self._alone is not None:
+            floors, whose = np.empty(stocked.shape), np.broadcast_to(np.array(self._alone, object), len(stocked))
+            for own in set(whose):
+                floors[whose == own] = own.floors(stocked[whose == own], roughly)
+            return floors
         needed = np.zeros(stocked.shape)
         needed[..., self._filled] = self._fill_floors.of(stocked, roughly)
         # A round order that meets a fill rate exactly must not be lost to rounding, nor any other order fall short.
@@ -163,16 +190,18 @@ class Feasible:
         """Whether any orders for each assortment are feasible."""
         allowed = stocked.sum(axis=1) <= self.most_products
         if self.bounds_orders:
-            floors = self.floors(stocked[allowed], roughly)
-            allowed[allowed] = (floors <= self.ceilings).all(axis=1) & self.fits(floors)
+            some = self.of(np.flatnonzero(allowed))
+            floors = some.floors(stocked[allowed], roughly)
+            allowed[allowed] = (floors <= some.ceilings).all(axis=1) & some.fits(floors)
         return allowed
 
     def fits(self, orders: np.ndarray) -> np.ndarray:
         """Whether each row of orders is within the resources, in decimals and with no tolerance."""
-        used = orders @ self.usage.T
+        used = self.uses(orders)
         fitting = used <= self.caps
         for row, resource in np.argwhere(_is_near_tie(used, self.caps)):
-            fitting[row, resource] = self._total(resource, self.bought(orders[row])) <= _limit(self.limits[resource])
+            own = self._of_row(row)
+            fitting[row, resource] = own._total(resource, own.bought(orders[row])) <= _limit(own.limits[resource])
         return fitting.all(axis=1)
 
     def used(self, bought: np.ndarray) -> np.ndarray:
@@ -193,12 +222,13 @@ class Feasible:
     def _needs_no_repair(self, orders: np.ndarray, floors: np.ndarray) -> np.ndarray:
         """Orders that may be any amount lose nothing by also fitting in float64, however a user adds them up."""
         sound, loose = self.fits(orders), (orders > floors) & (self.packs == 0)
-        in_doubt = _is_near_tie(orders @ self.usage.T, self.caps) & (loose @ self.usage.T > 0) & sound[:, None]
+        in_doubt = _is_near_tie(self.uses(orders), self.caps) & (self.uses(loose) > 0) & sound[:, None]
         for row, resource in np.argwhere(in_doubt):
-            amounts = self.bought(orders[row]) + self.held * self.counts_stock[resource]
-            terms = self.usage[resource] * amounts
-            ways = (math.fsum(terms), terms.sum(), terms.cumsum()[-1], self.usage[resource] @ amounts)
-            sound[row] &= max(ways) <= self.limits[resource]
+            own = self._of_row(row)
+            amounts = own.bought(orders[row]) + own.held * own.counts_stock[resource]
+            terms = own.usage[resource] * amounts
+            ways = (math.fsum(terms), terms.sum(), terms.cumsum()[-1], own.usage[resource] @ amounts)
+            sound[row] &= max(ways) <= own.limits[resource]
         return sound
 
     def repaired(
@@ -209,7 +239,7 @@ class Feasible:
         if not self.has_resources:
             return orders
         least = np.where(keep_packs & (self.packs > 0), orders, floors)
-        room, wanted = self.caps * (1 - _ROUNDING) - least @ self.usage.T, (orders - least) @ self.usage.T
+        room, wanted = self.caps * (1 - _ROUNDING) - self.uses(least), self.uses(orders - least)
         room[self._needs_no_repair(orders, floors)] = np.inf
         kept = np.divide(room, wanted, out=np.ones_like(room), where=wanted > np.maximum(room, 0)).clip(0, 1)
         kept = np.where(self.usage > 0, kept[:, :, None], 1).min(axis=1)
@@ -220,6 +250,13 @@ class Feasible:
         nearest = self.in_packs(pulled)
         whole = np.where(np.abs(nearest - pulled) <= _MARGIN_REACH * pulled, nearest, pulled)
         return np.where(self._needs_no_repair(whole, floors)[:, None], whole, pulled)
+
+
+def _as_fractions(packs: np.ndarray) -> np.ndarray:
+    """The top and the bottom of each, as it is written in decimals."""
+    if not (packs % 1).any():
+        return np.array([np.maximum(packs, 1), np.ones(len(packs))])
+    return np.array([Decimal(repr(pack or 1)).as_integer_ratio() for pack in packs.tolist()], float).T
 
 
 def _decimal(number: float) -> Decimal:

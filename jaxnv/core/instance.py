@@ -59,6 +59,8 @@ class Instance:
 
     @cached_property
     def feasible(self) -> Feasible:
+        if self.is_stack:
+            return self.of(0).feasible
         floors = self.model.fill_floors(self) if self.products["min_fill_rate"].any() else None
         return Feasible(self.products, self.constraints, self.on_hand, self.scenarios.mean.mean(), floors)
 

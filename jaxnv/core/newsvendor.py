@@ -1,15 +1,19 @@
 """Each product alone: the textbook newsvendor, solved exactly on the scenarios."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
+from jaxnv.core.by_problem import ByProblem
 from jaxnv.core.feasible import Feasible
 from jaxnv.core.instance import Instance
 
 
 @dataclass(frozen=True, eq=False)
-class Newsvendors:
+class Newsvendors(ByProblem):
+    AXES: ClassVar = dict.fromkeys(("orders", "unserved", "worth", "demand_scale", "spread"), 1)
+
     orders: np.ndarray
     unserved: np.ndarray  # expected demand beyond the order
     worth: np.ndarray  # what stocking the product earns over leaving it out, before its fixed cost
@@ -50,7 +54,10 @@ def bounded_newsvendors(instance: Instance, feasible: Feasible) -> tuple[np.ndar
     free = alone.orders
     nearest = np.array([feasible.rounded_down(free), feasible.rounded_up(free)])
     options = np.clip(nearest, feasible.least_floors, np.maximum(feasible.ceilings, feasible.least_floors))
-    sold = sum(np.minimum(demand, options[:, :, None]) @ weights for demand, weights in instance.scenarios.blocks())
+    sold = sum(
+        np.minimum(demand, options[..., None]) @ weights
+        for demand, weights in instance.scenarios.blocks(instance.problems)
+    )
     sale = products["price"] + products["shortage_cost"] - products["salvage"]
     worth = sale * sold - (products["cost"] - products["salvage"]) * options
-    return options[worth.argmax(axis=0), np.arange(len(free))], worth.max(axis=0)
+    return np.where(worth[1] > worth[0], options[1], options[0]), worth.max(axis=0)

@@ -63,6 +63,7 @@ class SmoothProfit:
         ascent: compiled steps of its own in place of Optax's, as in `solver/ascent/task.py`.
         reads_demand: whether `model.demand` is demand. It may be other random numbers.
         needs_float64: it holds an array that JAX will not convert to float32.
+        may_jump: it compares or rounds something that depends on the orders.
         source: a user's `Model`, whose code may come to compute something else.
     """
 
@@ -79,6 +80,7 @@ class SmoothProfit:
     differentiation: Differentiation = Differentiation()  # noqa: RUF009 (a tuple cannot change)
     reads_demand: bool = True
     needs_float64: bool = False
+    may_jump: bool = False
     source: Any = None
 
     def __eq__(self, other: object) -> bool:

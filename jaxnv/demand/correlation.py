@@ -1,5 +1,6 @@
 """Correlated demand, by a Gaussian copula tuned so that the demands themselves have the correlations asked for."""
 
+import functools
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
@@ -16,6 +17,7 @@ _ROUNDING = 1e-8
 _TOLERANCE = 0.02  # how far a correlation may lie from the nearest one that the marginals can have
 _MOST_SHOWN = 6  # products, in a matrix within a message
 _TERMS = 64
+_NORMAL_SCORES = np.linspace(-6.5, 6.5, 2049)
 _NORMAL_CORRELATIONS = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 201))  # denser where the curves bend
 
 Fail = Callable[[str], NoReturn]
@@ -137,7 +139,7 @@ def _curves(rows: Marginals, columns: Marginals) -> Iterator[np.ndarray]:
     By Mehler's formula that is a power series whose coefficients are products of the two demands'
     Hermite coefficients. Two last terms make it exact at -1 and 1, where it converges slowly for counts.
     """
-    normal = np.linspace(-6.5, 6.5, 2049)
+    normal = _NORMAL_SCORES
     root_mass = np.exp(-(normal**2) / 4)
     root_mass /= np.linalg.norm(root_mass)
 
@@ -149,8 +151,7 @@ def _curves(rows: Marginals, columns: Marginals) -> Iterator[np.ndarray]:
         return demand / np.linalg.norm(demand, axis=1, keepdims=True)
 
     demand = standardised(columns)
-    degrees = np.arange(1, _TERMS + 1)[:, None]
-    hermite = special.eval_hermitenorm(degrees, normal) / np.sqrt(special.factorial(degrees))
+    degrees, hermite = np.arange(1, _TERMS + 1)[:, None], _hermite_polynomials()
     coefficients = demand @ (hermite * root_mass).T
     powers = _NORMAL_CORRELATIONS**degrees
     rising, falling = (np.maximum(sign * _NORMAL_CORRELATIONS, 0) ** (2 * _TERMS) for sign in (1, -1))
@@ -159,6 +160,12 @@ def _curves(rows: Marginals, columns: Marginals) -> Iterator[np.ndarray]:
         highest, lowest = demand @ own, demand @ own[::-1]
         series += np.outer(highest - series[:, -1], rising) + np.outer(lowest - series[:, 0], falling)
         yield np.maximum.accumulate(series, axis=1)
+
+
+@functools.cache
+def _hermite_polynomials() -> np.ndarray:
+    degrees = np.arange(1, _TERMS + 1)[:, None]
+    return special.eval_hermitenorm(degrees, _NORMAL_SCORES) / np.sqrt(special.factorial(degrees))
 
 
 def _inverted(curves: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Each product's own demand distribution, as a quantile function."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from jaxnv.errors import InputError, warn
@@ -12,6 +15,10 @@ from jaxnv.tables.products import Products
 
 _WIDEST_TABLE = 2**17  # of a count distribution's cumulative probabilities
 _WIDEST = 100
+# A gamma's quantiles come from a Chebyshev series of this degree, if its last terms show it to be this exact.
+_DEGREE, _SERIES_ERROR, _LEAST_SHAPE, _REMEMBERED_LEVELS = 32, 1e-10, 0.1, 2**14
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_FROM_NODES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _LARGEST_COUNT = 1e12
 
 
@@ -25,7 +32,27 @@ def _lognormal(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
 
 
 def _gamma(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
-    return special.gammaincinv((mean / std) ** 2, levels) * std**2 / mean
+    """SciPy finds each quantile by a root search. Their logarithm is smooth in the normal score, so a few are enough."""
+    shape = (mean / std) ** 2
+    if len(levels) > 4 * _DEGREE and shape >= _LEAST_SHAPE:
+        nodes, terms = (_remembered_terms if len(levels) <= _REMEMBERED_LEVELS else _chebyshev_terms)(levels.tobytes())
+        below, above = special.gammaincinv(shape, special.ndtr(nodes[nodes <= 0])), special.ndtr(-nodes[nodes > 0])
+        coefficients = _FROM_NODES @ np.log(np.append(below, special.gammainccinv(shape, above)) / shape)
+        if np.abs(coefficients[-3:]).max() < _SERIES_ERROR:
+            return mean * np.exp(terms(coefficients))
+    return special.gammaincinv(shape, levels) * std**2 / mean
+
+
+def _chebyshev_terms(levels: bytes) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The normal scores at which a series is fitted, and the function that sums it at each level."""
+    scores = special.ndtri(np.frombuffer(levels))
+    reach = np.abs(scores).max().clip(1, 40)
+    if len(scores) > _REMEMBERED_LEVELS:
+        return reach * _NODES, functools.partial(chebyshev.chebval, scores / reach)
+    return reach * _NODES, chebyshev.chebvander(scores / reach, _DEGREE).dot
+
+
+_remembered_terms = functools.lru_cache(maxsize=4)(_chebyshev_terms)  # Every product and point asks for the same.
 
 
 def _uniform(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
@@ -34,19 +61,20 @@ def _uniform(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
 
 def _count(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
     """Negative binomial, of which Poisson is the case with variance equal to the mean."""
-    from scipy import stats  # slow to import
-
     excess = std**2 - mean
-    family, shape = (
-        (stats.poisson, [mean]) if excess <= 1e-9 * mean else (stats.nbinom, [mean**2 / excess, mean / std**2])
-    )
+
+    def cdf(counts: Any) -> np.ndarray:
+        if excess <= 1e-9 * mean:
+            return special.pdtr(counts, mean)
+        return special.betainc(mean**2 / excess, counts + 1, mean / std**2)
+
     # SciPy finds each quantile by a root search, so look them up in a table. Where the table would be
     # too wide, its steps are whole numbers that are tiny beside the spread.
     low, high = max(np.floor(mean - 8 * std), 0), np.ceil(mean + 8 * std)
-    while family.cdf(high, *shape) < levels.max():
+    while cdf(high) < levels.max():
         high *= 2
     counts = np.arange(low, high + 1 + (high - low) // _WIDEST_TABLE, 1 + (high - low) // _WIDEST_TABLE)
-    return counts[np.minimum(np.searchsorted(family.cdf(counts, *shape), levels), len(counts) - 1)]
+    return counts[np.minimum(np.searchsorted(cdf(counts), levels), len(counts) - 1)]
 
 
 def _fuzzy(levels: np.ndarray, low: float, mode: float, high: float) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Arrange a sample so that its own means, spreads and correlations are those asked for."""
 
+import functools
+
 import numpy as np
 from scipy import special
 
@@ -11,24 +13,41 @@ _TOO_FAR = 0.015  # A sample is corrected only if some correlation misses its ta
 _NEAR_ENOUGH = 0.008  # The correction stops once every correlation is within this of its target.
 _MOST_ROUNDS = 40
 _SCENARIOS_PER_PRODUCT = 32  # with fewer, there are too many correlations for the scenarios to match
-_MOST_PRODUCTS = 128
+_MOST_PRODUCTS, _MOST_CELLS = 128, 2**20
 
 
-def matched_levels(independent: np.ndarray, regime: Regime) -> np.ndarray:
-    """Probability levels, paired as the copula says. Each product gets the same evenly spread ones, dealt by rank."""
+def matched(independent: np.ndarray, regime: Regime) -> tuple[np.ndarray, np.ndarray]:
+    """Probability levels, paired as the copula says, and the demand at them.
+
+    Each product gets the same evenly spread levels, dealt by rank.
+    """
     marginals, copula, (products, count) = regime.marginals, regime.copula, independent.shape
-    if marginals.family == "normal":
-        if copula.factor is None:
-            return independent
-        return np.sort(independent[0])[_ranks(copula.factor @ special.ndtri(independent))]
+    if marginals.family == "normal" and copula.factor is None:
+        return independent, marginals.quantiles(independent)
+    is_small = independent.size <= _MOST_CELLS
+    normals, ranks = _remembered_scores(independent.tobytes(), products) if is_small else _scores(independent)
+    ranks = ranks if copula.factor is None else _ranks(copula.factor @ normals)
     # One value drawn far out in a long tail would throw the spread off, so each stratum gives its middle.
     strata = np.append(np.arange(count - 1) + 0.5, count - _TOP) / count
-    normals = special.ndtri(independent)
-    ranks = _ranks(normals if copula.factor is None else copula.factor @ normals)
-    if 1 < products <= min(_MOST_PRODUCTS, count // _SCENARIOS_PER_PRODUCT) and count * products <= 2**20:
-        values = marginals.quantiles(np.tile(strata, (products, 1)))
+    strata = np.sort(independent[0]) if marginals.family == "normal" else strata
+    values = marginals.quantiles(np.broadcast_to(strata, ranks.shape))
+    if (
+        marginals.family != "normal"
+        and is_small
+        and 1 < products <= min(_MOST_PRODUCTS, count // _SCENARIOS_PER_PRODUCT)
+    ):
         ranks = _tuned(ranks, values, normals, copula.wanted, copula.factor)
-    return strata[ranks]
+    return strata[ranks], np.take_along_axis(values, ranks, axis=1)
+
+
+def _scores(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return (normals := special.ndtri(levels)), _ranks(normals)
+
+
+@functools.lru_cache(maxsize=2)
+def _remembered_scores(levels: bytes, products: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every point of a sweep has the same levels."""
+    return _scores(np.frombuffer(levels).reshape(products, -1))
 
 
 def _tuned(

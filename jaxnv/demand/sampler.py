@@ -9,7 +9,7 @@ from scipy import special
 from jaxnv import limits
 from jaxnv.demand.correlation import normal_correlations
 from jaxnv.demand.distribution import Distribution, Regime, read_regimes
-from jaxnv.demand.matching import matched_levels
+from jaxnv.demand.matching import matched
 from jaxnv.demand.random import RandomValues
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.demand.slopes import CopulaSlopes, DemandSlopes, shift_and_stretch
@@ -39,10 +39,8 @@ class Sampler:
     @functools.cached_property
     def scenarios(self) -> Scenarios:
         every = list(map(self._independent, range(len(self.regimes))))
-        levels = [
-            matched_levels(own[: self._products], regime) for own, regime in zip(every, self.regimes, strict=True)
-        ]
-        return self._mixed(levels, [own[self._products :] for own in every], balanced=True)
+        demands = [matched(own[: self._products], regime)[1] for own, regime in zip(every, self.regimes, strict=True)]
+        return self._mixed(demands, [own[self._products :] for own in every], balanced=True)
 
     def fresh(self, count: int) -> Iterator[Scenarios]:
         """Sets of `count` scenarios in each state that no plan has seen, each unbiased and independent of the others.
@@ -61,16 +59,17 @@ class Sampler:
             every = [
                 as_levels(points ^ rng.integers(2**BITS, size=(len(points), 1), dtype=np.int32)) for _ in self.regimes
             ]
-            levels = [
-                correlated(own[: self._products], regime) for own, regime in zip(every, self.regimes, strict=True)
+            demands = [
+                regime.marginals.quantiles(correlated(own[: self._products], regime))
+                for own, regime in zip(every, self.regimes, strict=True)
             ]
-            yield self._mixed(levels, [own[self._products :] for own in every], balanced=False)
+            yield self._mixed(demands, [own[self._products :] for own in every], balanced=False)
 
     def extremes(self) -> Scenarios:
         """In each state, a scenario in which everything is very low and one in which everything is very high."""
         levels = np.tile([1e-9, 1 - 1e-9], (self._products + self._random.dimensions, 1))
-        states = len(self.regimes)
-        return self._mixed([levels[: self._products]] * states, [levels[self._products :]] * states, balanced=False)
+        demands = [regime.marginals.quantiles(levels[: self._products]) for regime in self.regimes]
+        return self._mixed(demands, [levels[self._products :]] * len(demands), balanced=False)
 
     def slopes(self) -> DemandSlopes:
         """How the scenarios move with each product's parameters, on the same random numbers."""
@@ -81,7 +80,7 @@ class Sampler:
             self.regimes[0].copula,
             self._independent(0)[: self._products],
         )
-        levels, jumps, tuning = matched_levels(independent, self.regimes[0]), {}, {}
+        levels, jumps, tuning = matched(independent, self.regimes[0])[0], {}, {}
         own = shift_and_stretch(self.scenarios).own if marginals.family == "fuzzy" else {}
         for parameter in marginals.parameters:
             lower, higher, step = marginals.around(parameter)
@@ -105,19 +104,18 @@ class Sampler:
             self._products + self._random.dimensions, count, self.distribution.seed, 2 * number
         )  # stream 1 is the fresh one
 
-    def _mixed(self, levels: list[np.ndarray], other_levels: list[np.ndarray], balanced: bool) -> Scenarios:
-        """From each state's probabilities of demand, and of the other random values."""
-        regimes, count = self.regimes, sum(each.shape[1] for each in levels)
+    def _mixed(self, demands: list[np.ndarray], other_levels: list[np.ndarray], balanced: bool) -> Scenarios:
+        """From each state's demand, and the probabilities of its other random values."""
+        regimes, count = self.regimes, sum(each.shape[1] for each in demands)
         continuous = all(regime.marginals.continuous for regime in regimes)
         others = np.empty((self._random.dimensions, count))
         for number, its_levels in enumerate(other_levels):
             others[:, number :: len(regimes)] = its_levels
         random = self._random.drawn(others) | self._random.given
         if len(regimes) == 1:
-            demand = regimes[0].marginals.quantiles(levels[0])
-            return Scenarios(demand, np.full(count, 1 / count), balanced, continuous, random)
+            return Scenarios(demands[0], np.full(count, 1 / count), balanced, continuous, random)
         demand, weights = np.empty((self._products, count)), np.empty(count)
-        for number, (regime, its_levels) in enumerate(zip(regimes, levels, strict=True)):
-            demand[:, number :: len(regimes)] = regime.marginals.quantiles(its_levels)
-            weights[number :: len(regimes)] = regime.probability / its_levels.shape[1]
+        for number, (regime, own) in enumerate(zip(regimes, demands, strict=True)):
+            demand[:, number :: len(regimes)] = own
+            weights[number :: len(regimes)] = regime.probability / own.shape[1]
         return Scenarios(demand, weights, balanced and weights.min() == weights.max(), continuous, random)

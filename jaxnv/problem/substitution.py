@@ -85,7 +85,7 @@ def read_customers(
         walk_away = np.nan_to_num(products["walk_away"], nan=_DEFAULT_PRIOR)
     else:
         reason = f"the {rule} rule needs the fraction who will not substitute"
-        forgotten = products.has_unknown_columns and not products.has("walk_away") and needs_rates
+        forgotten = needs_rates and not products.has("walk_away") and products.has_unknown_columns
         walk_away = products.need("walk_away", reason + " (for a model of your own, give --model)" * forgotten)
     share = shares()
     customers = Customers(

@@ -60,6 +60,7 @@ ONE_IN_A_FIRST_LOOK = 64  # The quick first look passes on at least one assortme
 # problems, no winner was outside the surrogate's best 2%.
 ONE_IN_A_SCREEN, LEAST_SCREENED = 16, 256
 APPRAISE = Schedule(0, 32, chunks_evaluated=32)  # It evaluates orders as they are, on all the scenarios of a search.
+MOST_JOINED = 16  # Problems with up to this many products are searched as arrays, and larger ones one by one.
 BLOCK_CELLS = 2**17  # Assortments × products held at once, which bounds the memory of an exhaustive search.
 LEADERS = 4  # The plans that go on from the last round.
 LEADERS_FOR_PACKS = 48  # Rounding to packs reorders the leaders, so it needs many.
@@ -80,6 +81,7 @@ MULTIPLIER_HALVINGS = 7  # Bisections of the multipliers for that start.
 # ---- A user's model, whose scales are measured and whose starts may be far from its optima
 
 MEASURED_SCENARIOS, MEASURED_LEVELS = 256, 32  # The sample and the grid of its profit curves, which only set starts.
+NEAR_A_MEASUREMENT = 1.0  # In a study, those serve any problem whose numbers differ by no more than this part.
 # Every start first approaches its optimum in long steps, as nothing says how many customers an assortment sends it.
 APPROACH = Schedule(8, 1, first_step=0.8, last_step=0.15, first_temperature=0.3, last_temperature=0.15)
 # An order that covered 2 demand scales, of the 3.2 that it could, goes again with longer steps, up to 24 times.
@@ -95,6 +97,11 @@ SCAN_ROUNDS, SCAN_PEAKS = 4, 2  # The most scans, and the peaks of each order th
 ZOOMS, ZOOM_POINTS = 7, 17  # Seven ever finer grids of 17 points locate a peak to seven digits.
 JUMP = 0.05  # In unit profits. A slope that rises by this from one step of the grid to the next shows a jump.
 EDGE_SETS = 3  # Under resources, this many of the best sets of jumps that fit together are ascended.
+# In a study, the joint ascent and the full scan are left out unless one of two quick checks raises a doubt.
+RIDGE_CHECK = Schedule(3, 32, first_step=0.03, last_step=0.01, first_temperature=0.05, last_temperature=0.05)
+STILL_ON_A_SLOPE = 0.02  # In unit profits. A steeper slope after those steps shows a ridge.
+# In unit profits: a second peak may gain this on each of its units, and its valley is this deep for each demand scale.
+NEARLY_AS_HIGH, LEAST_VALLEY = 0.1, 0.01
 COMPASS_CELLS, COMPASS_ROUNDS = 2_000_000, 60  # The most that a round of compass search may cost, and the most rounds.
 # In demand scales, its stride falls from the error of the polish to that of float64 sums.
 FIRST_COMPASS_STRIDE, LAST_COMPASS_STRIDE = 0.02, 1e-9
@@ -146,7 +153,23 @@ PERTURBATION_CELLS = 40_000_000  # The work of a round, about a tenth of a secon
 MOST_COPIES, PARENTS = 256, 4  # A round's perturbed plans, and the leading plans that they are copies of.
 MOST_PERTURBATION_ROUNDS, PERTURBATION_PATIENCE = 8, 2  # It also stops after two rounds in a row without a gain.
 
-# ---- Whole packs
+# ---- The pattern search on a lattice
+
+ROUNDS_BEFORE_A_LATTICE = (*QUICK_ROUNDS[:-1], QUICK_ROUNDS[-1]._replace(most=LEADERS))
+LEAST_SCENARIOS_FOR_A_LATTICE = 100  # With fewer, orders in any amounts have ridges that no lattice follows.
+# In demand scales: the first step among kinks, and the last of a product that has no pack.
+FIRST_STEP_AMONG_KINKS, FINEST_STEP, STEPS_SHRINK_BY = 0.125, 0.002, 4
+# The combinations whose gains a turn predicts, without resources and with them, and those that it then tries.
+MOST_COMBINATIONS, COMBINATIONS_TRIED = (600, 3200), 15
+FILLERS = 2  # The products that are tried as the filler, and the parts of its reach at which its profit is measured.
+FILLER_MOVES = np.array([-1, -0.6, -0.3, -0.1, 0, 0.1, 0.3, 0.6, 1])
+LEAST_GAIN_ON_A_LATTICE = 1e-7  # Of the profit scale. Float32 cannot vouch for a smaller difference.
+MOST_TURNS_ON_A_LATTICE = 60  # A search ends by itself long before this.
+GAIN_OF_A_STEP = 0.05  # Shorter steps gain no more than this part of the profit that rides on one step of every order.
+ROUNDING_COVERED = 5e-4  # Of the profit scale. If rounding loses less, any rival that could win is among the leaders.
+RIVALS_IN_A_WAVE = (2, 6, 48)  # The other assortments are rounded in waves, as each good plan rules out more of them.
+
+# ---- Whole packs, in a large range or for any model
 
 PACK_STEPS = (0, -1, 1, -2, 2)  # The moves of an order in a round, in packs.
 LOOSE_STEPS = (0, -0.3, 0.3, -1, 1)  # The same for a product that has no pack, in demand scales.
@@ -185,6 +208,7 @@ POLISH = Schedule(10, 32, first_step=0.012, last_step=0.001, first_temperature=0
 POLISH_COLD = Schedule(32, 32, first_step=0.01, last_step=0.0002, first_temperature=0.003, last_temperature=0.0002)
 # This is enough for a smooth surface with no limits.
 BRIEF_POLISH = POLISH._replace(steps=5, last_step=0.002, last_temperature=0.003, chunks_evaluated=32)
+POLISH_UNDER_RESOURCES = BRIEF_POLISH._replace(steps=10)  # The multipliers take longer to settle than the orders.
 # A step of no length, which measures the slopes on every scenario where the polish saw only some.
 LAST_LOOK = Schedule(1, 2**20, 1e-6, 1e-6, first_temperature=0.003, last_temperature=0.003, chunks_evaluated=2**20)
 RIDGE_SLOPE = 0.003  # In unit profits. A steeper slope after polishing shows a long ridge, with more to gain along it.

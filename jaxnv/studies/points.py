@@ -132,7 +132,8 @@ def variations(problem: Problem, remembered: int = 1) -> Callable[[Point], Probl
 
     def at(point: Point) -> Problem:
         demand = {key: value for key, value in point.items() if moves_demand(key)}
-        return with_demand(**demand).changed({key: value for key, value in point.items() if key not in demand})
+        others = {key: value for key, value in point.items() if key not in demand}
+        return with_demand(**demand).changed(others) if others else with_demand(**demand)
 
     return at
 

@@ -62,7 +62,10 @@ class Stacker:
         """Of points that are sound, or None if their problems need more than a stack can hold."""
         first = self.at(points[0])
         instance, shape = instance_of(first), (len(points), len(first.names))
-        is_plain = instance.model.hints.stacks and not (instance.risk or instance.feasible.constrains)
+        # The problems of a stack share their limits, which a fill rate, stock on hand or a resource's use could change.
+        varies_limits = instance.products["min_fill_rate"].any() or instance.on_hand is not None
+        varies_limits |= any(key.endswith(f".{each.column}") for key in keys for each in first.constraints.shared)
+        is_plain = instance.model.hints.stacks and not (instance.risk or varies_limits)
         is_small = shape[1] <= instance.model.traits.enumerated_products
         if not (is_plain and is_small and first.solver.method == "gradient" and first.solver.time_limit is None):
             return None

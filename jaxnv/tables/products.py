@@ -130,7 +130,8 @@ class Products:
 
     def complete_columns(self) -> dict[str, np.ndarray]:
         """Those in which every product has a number."""
-        return {name: values.astype(float) for name, values in self._columns.items() if not np.isnan(values).any()}
+        every = np.array(list(self._columns.values()), float)
+        return dict(itertools.compress(zip(self._columns, every, strict=True), ~np.isnan(every).any(axis=1)))
 
     def why_not_given(self, column: str) -> str:
         """What to say when a model reads a column that is not complete."""

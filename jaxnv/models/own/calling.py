@@ -14,6 +14,7 @@ from jaxnv.core.pytree import SmoothModel
 from jaxnv.errors import suggestion
 from jaxnv.smooth.softplus import sharp_where_left_out, softplus
 from jaxnv.smooth.tracing import SMOOTH_SCOPE, WrongShapeError
+from jaxnv.smooth.vectorising import over_last_axis
 
 
 def in_each_scenario(
@@ -30,7 +31,7 @@ def in_each_scenario(
         return one_number(profit(orders, stocked, demand, model.products, plus, **more)).astype(orders.dtype)
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(one_scenario, in_axes=-1)(model.demand, model.random)
+        return over_last_axis(one_scenario, model.demand, model.random)
 
 
 class MissingEntryError(KeyError):

@@ -17,7 +17,7 @@ from jaxnv.models.own.blame import refuse_plan
 
 # Work goes in a few fixed shapes, so that histories of any length and batches of any size share a compilation.
 _PLANS_AT_ONCE = 32
-_BLOCK_SIZES = (32, 128, 1024)
+_BLOCK_SIZES = (32, 128, 1024, 4096)
 _BLOCK_CELLS = 2**17  # products × scenarios; a profit that works on pairs of products holds many times more
 
 
@@ -46,7 +46,7 @@ class UnsmoothedEvaluator(Evaluator):
         rows[: len(orders)] = orders * self.stocked
         with jax.enable_x64():
             for start in range(0, count, size):
-                taken = partial(np.take, indices=range(start, start + size), axis=-1, mode="clip")
+                taken = partial(np.take, indices=np.arange(start, start + size), axis=-1, mode="clip")
                 demand, random = jax.tree.map(taken, (self._model.demand, self._model.random))
                 block = dataclasses.replace(self._model, demand=demand, weights=demand[0] * 0 + 1 / size, random=random)
                 values = np.asarray(_profits(block, rows, self.stocked.astype(float), len(orders)))

@@ -20,6 +20,7 @@ from jaxnv.models.own.base import FunctionModel, Model
 from jaxnv.models.own.blame import refuse_plan
 from jaxnv.models.own.evaluator import UnsmoothedEvaluator
 from jaxnv.models.own.joint import solve_jointly
+from jaxnv.solver.search.assortments import search_by_slopes
 
 _AGREEMENT = 1e-3  # Of profit. A smooth profit may be an approximation, but should not be further out than this.
 
@@ -39,7 +40,8 @@ class OwnModel(AbstractModel):
 
     @property
     def hints(self) -> Hints:
-        return Hints(nearest_season=self.given.nearest_season, start=self._start, explain_failure=refuse_plan)
+        start = None if type(self.given).start is Model.start else self._start
+        return Hints(nearest_season=self.given.nearest_season, start=start, explain_failure=refuse_plan)
 
     def evaluator(self, instance: Instance, stocked: np.ndarray) -> Evaluator:
         return self.given.evaluator(instance, stocked)
@@ -52,7 +54,13 @@ class OwnModel(AbstractModel):
         return dataclasses.replace(model, decisions=decisions)
 
     def solve(self, jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
-        return solve_jointly(jobs, runtime)
+        """The joint ascent and the scan for peaks take each problem by itself, so a study uses them only where needed."""
+        may_skip = runtime.capacity > 1 and not self.profit.may_jump and runtime.optimizer is None
+        plain = [at for at, job in enumerate(jobs) if may_skip and _is_plain(job.instance)]
+        plans = {plain[at]: found for at, found in search_by_slopes([jobs[at] for at in plain], runtime).items()}
+        rest = [at for at in range(len(jobs)) if at not in plans]
+        plans |= zip(rest, solve_jointly([jobs[at] for at in rest], runtime), strict=True)
+        return [plans[at] for at in range(len(jobs))]
 
     def bound(self, instance: Instance, solved: Solved) -> Bound:
         bound = self.given.bound(instance, solved)
@@ -95,6 +103,12 @@ class OwnModel(AbstractModel):
         yield vars(self.given)
         yield jax.tree.leaves(self.given.parameters(instance))
         yield evaluator.profit(np.ceil(instance.scenarios.mean)), self.given.start(instance, everything)
+
+
+def _is_plain(instance: Instance) -> bool:
+    settings, is_small = instance.settings, len(instance.products) <= instance.model.traits.enumerated_products
+    is_usual = settings.effort == 1 and settings.search == "auto"
+    return is_small and is_usual and not instance.decisions and instance.risk is None
 
 
 def _instructions(code: CodeType) -> Iterator[Any]:

@@ -95,6 +95,7 @@ def _pinned(model: SmoothModel) -> tuple[SmoothProfit, frozenset[str]]:
         parameters=_numbers_among(reads),
         order_gradient=closed_form if has_closed_form and not model.decisions else None,
         differentiation=differentiation,
+        may_jump=tracing.has_jumps(smooth, variables),
         source=given,
     )
     return profit, reads

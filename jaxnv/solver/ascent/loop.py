@@ -162,7 +162,7 @@ def _ascended(
     The errors come by the method of batch means. All candidates meet the same groups of scenarios, so the difference
     of two rows of deviations measures the sampling error of their difference, which is far below that of either.
     """
-    task = tasks if start.problem is None else _one_of(tasks, start.problem)
+    task = tasks if start.problem is None else one_of(tasks, start.problem)
     task, evaluated = task._replace(chunks=task.chunks._replace(lanes=lanes)), schedule.chunks_evaluated
     values, short, slopes = blank_scenarios(task), jnp.zeros_like(start.orders), jnp.zeros_like(start.orders)
     if (own := task.model.profit.ascent) is not None:
@@ -185,7 +185,7 @@ def _ascended(
     return Ends(orders, multipliers, deviations, shortfall, profit, profit_scale, residual, 0)
 
 
-def _one_of(tasks: Task, problem: Array) -> Task:
+def one_of(tasks: Task, problem: Array) -> Task:
     """The scenarios stay where they are, to be fetched a chunk at a time. Many problems may share them."""
     model, resources, whose = _rows_of((tasks.model, tasks.resources, tasks.chunks.problem), problem)
     return Task(model, tasks.chunks._replace(used=tasks.chunks.used[whose], problem=whose), resources)

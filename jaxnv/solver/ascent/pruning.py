@@ -25,7 +25,7 @@ def margins_of_error(deviations: Any, others: Any) -> Any:
     return tuning.STANDARD_ERRORS * ((deviations - others) ** 2).sum(axis=-1) ** 0.5
 
 
-def pruned(standing: Any, running: Any, brackets: Brackets, round_: Round) -> tuple[Any, Any]:
+def pruned(standing: Any, running: Any, brackets: Brackets, round_: Round, allowance: Any = 0.0) -> tuple[Any, Any]:
     """The rows in order of bracket and then of profit, and whether each of those goes on.
 
     `standing` has each row's `profit`, `deviations` and `profit_scale`. A row is dropped only if it is clearly behind
@@ -37,7 +37,7 @@ def pruned(standing: Any, running: Any, brackets: Brackets, round_: Round) -> tu
     leader = order[
         brackets.first
     ]  # Sorting keeps each bracket in its own run of rows, and its leader first among them.
-    slack = round_.slack * xp.maximum(standing.profit_scale, standing.profit_scale[leader])
+    slack = allowance + round_.slack * xp.maximum(standing.profit_scale, standing.profit_scale[leader])
     error = margins_of_error(standing.deviations, standing.deviations[leader])
     is_near, rank = (
         (profit > -xp.inf) & (profit + slack + error >= profit[leader]),

@@ -1,5 +1,7 @@
 """Deal scenarios into chunks, any leading few of which are a fair sample of them all."""
 
+import functools
+
 import numpy as np
 
 from jaxnv.demand.scenarios import Scenarios
@@ -10,10 +12,12 @@ _DEALT_CELLS = 2**18  # Scenarios are dealt this many cells at a time, which bou
 
 
 def deal(scenarios: Scenarios, chunk_size: int, unit: float, dtype: type = np.float32) -> Chunks:
-    """In NumPy, with demand counted in `unit`s.
+    """In NumPy, with demand counted in `unit`s. They may be shared, and must not be changed."""
+    return (_remembered if scenarios.demand.size <= _DEALT_CELLS else _dealt)(scenarios, chunk_size, unit, dtype)
 
-    The number of chunks is padded to a power of two, so that histories of similar length share a compilation.
-    """
+
+def _dealt(scenarios: Scenarios, chunk_size: int, unit: float, dtype: type) -> Chunks:
+    """The number of chunks is padded to a power of two, so that histories of similar length share a compilation."""
     count, weights = len(scenarios), scenarios.weights
     rows = np.arange(count)
     room = count
@@ -46,3 +50,6 @@ def deal(scenarios: Scenarios, chunk_size: int, unit: float, dtype: type = np.fl
     }
     by_group = chunk_weights.reshape(padded, -1, tuning.BATCH_MEANS).sum(axis=1, dtype=float).cumsum(axis=0)
     return Chunks._make((demand, chunk_weights, np.int32(used), random, by_group.astype(dtype), None, None))
+
+
+_remembered = functools.lru_cache(maxsize=4)(_dealt)  # The points of a sweep often have the same scenarios.

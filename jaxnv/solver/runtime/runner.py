@@ -3,6 +3,7 @@
 import mmap
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jaxnv.solver.ascent.task import Task
 from jaxnv.solver.runtime.devices import workers
 from jaxnv.solver.runtime.dispatch import Rows, Survivors, ascend_rows, compile_once, placed, split_evenly
 from jaxnv.solver.runtime.layout import Layout
+from jaxnv.solver.runtime.rows import RowProgram, each_row
 from jaxnv.solver.schedule import Round, Schedule
 
 _CELLS_FOR_A_THREAD = 400_000  # Less work than this is not worth handing to another thread.
@@ -53,6 +55,9 @@ class Runner:
             if survivors is not None:
                 yield survivors._replace(rows=survivors.rows + some[0].start)
 
+    def each_row(self, program: RowProgram, problem: np.ndarray, rows: Any, shared: Any, chunks: int) -> Any:
+        return each_row(program, self._task, self._layout, problem, rows, shared, chunks)
+
     def _rows_in_a_call(self, count: int, schedule: Schedule) -> int:
         layout, cells = self._layout, schedule.passes * self._cells_per_pass
         threads = max(min(layout.threads, count * cells // _CELLS_FOR_A_THREAD), 1)
@@ -88,11 +93,12 @@ def _joined(tasks: Sequence[Task], capacity: int) -> Task:
         np.concatenate(leaves, out=whole[: sum(map(len, leaves))])
         return whole
 
-    each = []
-    for number, task in enumerate(tasks):
-        chunks = jax.tree.map(lambda leaf: np.asarray(leaf)[None], task.chunks)
-        each.append(task._replace(chunks=chunks._replace(problem=np.full(len(task.model.price), number, np.int32))))
-    return jax.tree.map(padded, *each)
+    distinct = list({id(task.chunks): task.chunks for task in tasks}.values())
+    numbers = {id(chunks): np.int32(number) for number, chunks in enumerate(distinct)}
+    whose = padded(*(numbers[id(task.chunks)].repeat(len(task.model.price)) for task in tasks))
+    chunks = jax.tree.map(lambda *leaves: padded(*(np.asarray(leaf)[None] for leaf in leaves)), *distinct)
+    model, resources = jax.tree.map(padded, *((task.model, task.resources) for task in tasks))
+    return Task(model, chunks._replace(problem=whose), resources)
 
 
 def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

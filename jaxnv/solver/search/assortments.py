@@ -4,7 +4,8 @@ Which stages a problem goes through depends on that problem alone, and never on 
 """
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from jaxnv.core.runtime import Runtime
 from jaxnv.solver import tuning
 from jaxnv.solver.schedule import Round
 from jaxnv.solver.search.candidates import Candidates
+from jaxnv.solver.search.doubts import beyond_doubt
 from jaxnv.solver.search.engine import Engine
-from jaxnv.solver.search.exhaustive import after_restarts, search_every_assortment, varied_in
-from jaxnv.solver.search.finish import finish
+from jaxnv.solver.search.exhaustive import after_restarts, search_every_assortment
+from jaxnv.solver.search.finish import finished_alone, finished_by_slopes, finished_on_a_lattice
 from jaxnv.solver.search.local import LocalSearch
+from jaxnv.solver.search.measured import measured_for_a_batch
 from jaxnv.solver.search.moves import flippable
 from jaxnv.solver.search.stack import Stack
 from jaxnv.solver.search.top_ups import with_top_ups
@@ -27,13 +30,11 @@ from jaxnv.solver.tuning import FAIR, FINE, FIRST_LOOK, QUICK_ROUNDS, ROUGH
 
 
 class _Route(NamedTuple):
-    """How a stack is searched. Stacks of one route and one shape go through the compiled ascent together."""
+    """How a stack is searched. Stacks of one route and one kind are joined, and searched together."""
 
     name: str
     rounds: tuple[Round, ...] = ()
     screened: bool = False
-    subsets: int = 0
-    traits: Hashable = None  # whatever else the stages branch on
 
 
 def search(jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
@@ -53,19 +54,43 @@ def search(jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
 def _best(jobs: Sequence[Job], runtime: Runtime) -> list[list[Found]]:
     """Each job's plans."""
     plans: dict[int, list[Found]] = {}
-    alike: dict[tuple[_Route, Hashable], dict[int, Stack]] = {}
+    stacks: dict[int, Stack] = {}
     for number, job in enumerate(jobs):
         if runtime.optimizer is None and (known := job.instance.model.hints.closed_form(job, runtime)):
             plans[number] = known
             continue
         if job.instance.settings.search == "exhaustive":
             job.choices.check_enumerable(limits.EXHAUSTIVE_PRODUCTS, "search", 'use search = "auto"')
-        stack = Stack(job, runtime)
-        alike.setdefault((_route(stack), stack.shape), {})[number] = stack
-    for (route, _), stacks in alike.items():
-        found = (each._replace(search=route.name) for each in _searched(Engine([*stacks.values()], runtime), route))
-        plans |= {number: list(itertools.islice(found, len(stack))) for number, stack in stacks.items()}
+        stacks[number] = Stack(job, runtime)
+    for route, engine, numbers in _together(stacks, runtime):
+        found = (each._replace(search=route.name) for each in _searched(engine, route))
+        plans |= {number: list(itertools.islice(found, len(stacks[number]))) for number in numbers}
     return [plans[number] for number in range(len(jobs))]
+
+
+def search_by_slopes(jobs: Sequence[Job], runtime: Runtime) -> dict[int, Found]:
+    """By the job's number, the plans that need nothing but the stages that run as arrays.
+
+    It is for a model of which nothing is known, and leaves out any problem where ascents may have missed something.
+    """
+    plans: dict[int, Found] = {}
+    stacks = dict(enumerate(map(Stack, jobs, itertools.repeat(runtime), measured_for_a_batch(jobs))))
+    for route, engine, numbers in _together(stacks, runtime):
+        if route.name == "exhaustive" and (
+            engine.stack.suits_a_lattice or not (engine.coarse or engine.feasible.has_packs)
+        ):
+            leaders = _improved(engine, search_every_assortment(engine, route.rounds, route.screened))
+            found = beyond_doubt(engine, _finished_together(engine, route, leaders)[0])
+            plans |= {numbers[at]: each._replace(search=route.name) for at, each in found.items()}
+    return plans
+
+
+def _together(stacks: dict[int, Stack], runtime: Runtime) -> Iterator[tuple[_Route, Engine, list[int]]]:
+    alike: dict[tuple[_Route, Hashable], list[int]] = {}
+    for number, stack in stacks.items():
+        alike.setdefault((_route(stack), stack.kind), []).append(number)
+    for (route, _), numbers in alike.items():
+        yield route, Engine(Stack.joined([stacks[number] for number in numbers]), runtime), numbers
 
 
 def _route(stack: Stack) -> _Route:
@@ -73,52 +98,58 @@ def _route(stack: Stack) -> _Route:
 
     Otherwise few products allow successive halving over every assortment, and many need the local search.
     """
-    instance, feasible, traits, settings = (
-        stack.instance,
-        stack.feasible,
-        stack.instance.model.traits,
-        stack.instance.settings,
-    )
-    shared = (stack.coarse, stack.surrogate.is_measured, feasible.has_packs, feasible.bounds_orders)
+    instance, feasible = stack.instance, stack.feasible
+    traits, settings = instance.model.traits, instance.settings
     if traits.concave and not stack.choices.free.any():
-        return _Route("concave", traits=shared)
+        return _Route("concave")
     varied = int(np.atleast_2d(flippable(stack.choices, stack.surrogate)).any(axis=0).sum())
     if settings.search == "local" or (settings.search == "auto" and varied > traits.enumerated_products):
-        return _Route("local", traits=shared)
-    subsets, kept = (
-        2 ** int(varied_in(stack).any(axis=0).sum()),
-        tuning.LEADERS_FOR_PACKS if feasible.has_packs else tuning.LEADERS,
-    )
+        return _Route("local")
+    kept = tuning.LEADERS_FOR_PACKS if feasible.has_packs and not stack.suits_a_lattice else tuning.LEADERS
     if traits.pairwise:
         rounds = (*QUICK_ROUNDS[:-1], FINE._replace(least=min(kept, tuning.LEADERS_IF_PAIRWISE), most=kept))
-        return _Route("exhaustive", rounds, False, subsets, shared)
+        return _Route("exhaustive", rounds)
     # Fewer candidates need to be kept if the surface is smooth and the starts are known to be good.
-    if stack.is_smooth and settings.effort == 1 and settings.search == "auto" and stack.rounds_easily:
+    is_usual = settings.effort == 1 and settings.search == "auto"
+    if stack.suits_a_lattice and stack.coarse:
+        return _Route("exhaustive", (FIRST_LOOK, *tuning.ROUNDS_BEFORE_A_LATTICE)[stack.surrogate.is_measured :])
+    if stack.is_smooth and is_usual and (stack.suits_a_lattice or stack.rounds_easily):
         # Once constraints or risk have moved them, the surrogate's starts are too rough to be judged as they stand.
-        if feasible.constrains or instance.risk is not None:
-            return _Route("exhaustive", QUICK_ROUNDS, False, subsets, shared)
+        if feasible.constrains or instance.risk is not None or stack.surrogate.is_measured:
+            return _Route("exhaustive", QUICK_ROUNDS)
         first = tuning.QUICK_FIRST_LOOK
         first = first._replace(least=max(first.least, 2 ** int(stack.choices.free.sum()) // tuning.ONE_IN_A_FIRST_LOOK))
-        return _Route("exhaustive", (first, *QUICK_ROUNDS), True, subsets, shared)
+        return _Route("exhaustive", (first, *QUICK_ROUNDS), screened=True)
     rounds = (ROUGH, FAIR._replace(least=max(FAIR.least, kept)), FINE._replace(least=kept, most=kept))
-    return _Route(
-        "exhaustive", rounds if stack.surrogate.is_measured else (FIRST_LOOK, *rounds), False, subsets, shared
-    )
+    return _Route("exhaustive", rounds if stack.surrogate.is_measured else (FIRST_LOOK, *rounds))
 
 
 def _searched(engine: Engine, route: _Route) -> list[Found]:
     if route.name == "exhaustive":
         survivors = search_every_assortment(engine, route.rounds, route.screened)
-        return finish(engine, _improved(engine, survivors), survivors)
+        found, rest = _finished_together(engine, route, _improved(engine, survivors))
+        found |= finished_alone(engine, rest, survivors)
+        return [found[at] for at in range(len(engine))]
     plans = []
     for one in map(engine.only, range(len(engine))):
         if route.name == "local":
             local = LocalSearch(one)
-            plans += finish(one, local.search(), *local.runners_up[::-1])
+            leaders, also_ran = local.search(), local.runners_up[::-1]
         else:
-            start = one.starts(one.choices.pinned[None], one.choices.pinned[None], "Polishing")
-            plans += finish(one, one.run(start, tuning.POLISH, "Polishing") if one.feasible.has_packs else start)
+            start, also_ran = one.starts(one.choices.pinned[None], one.choices.pinned[None], "Polishing"), []
+            leaders = one.run(start, tuning.POLISH, "Polishing") if one.feasible.has_packs else start
+        found, rest = finished_by_slopes(one, leaders)
+        plans.append((found or finished_alone(one, rest, *also_ran))[0])
     return plans
+
+
+def _finished_together(engine: Engine, route: _Route, leaders: Candidates) -> tuple[dict[int, Found], Candidates]:
+    """The plans that can be finished as arrays, and the other problems' leaders."""
+    if not engine.stack.suits_a_lattice or not np.isfinite(leaders.profit).all():
+        return finished_by_slopes(engine, leaders)
+    rounds = (*QUICK_ROUNDS[:-1], QUICK_ROUNDS[-1]._replace(most=tuning.LEADERS_FOR_PACKS))
+    found = finished_on_a_lattice(engine, leaders, partial(search_every_assortment, engine, rounds, False))
+    return found, leaders[~np.isin(leaders.problem, list(found))]
 
 
 def _improved(engine: Engine, leaders: Candidates) -> Candidates:

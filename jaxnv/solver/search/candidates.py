@@ -51,11 +51,16 @@ class Candidates:
         return cls.unevaluated(*(np.concatenate([getattr(group, field) for group in groups]) for field in fields))
 
     @classmethod
+    def concatenated(cls, *groups: "Candidates") -> "Candidates":
+        """All as they were evaluated."""
+        return cls(*map(np.concatenate, zip(*(vars(group).values() for group in groups), strict=True)))
+
+    @classmethod
     def merged(cls, *groups: "Candidates") -> "Candidates":
         """The plans of different problems, in order of problem, and all as they were evaluated."""
         if len(groups) == 1:
             return groups[0]
-        every = cls(*map(np.concatenate, zip(*(vars(group).values() for group in groups), strict=True)))
+        every = cls.concatenated(*groups)
         return every[np.argsort(every.problem, kind="stable")] if (np.diff(every.problem) < 0).any() else every
 
     def renumbered(self, by: int) -> "Candidates":
@@ -80,6 +85,10 @@ class Candidates:
     def ranks(self) -> np.ndarray:
         """Each one's place among its own problem's, if those are in order."""
         return np.arange(len(self)) - np.searchsorted(self.problem, self.problem)
+
+    def keys(self) -> np.ndarray:
+        """A number for each problem and assortment, where there are few products."""
+        return self.stocked @ 2 ** np.arange(self.stocked.shape[1]) + (self.problem << self.stocked.shape[1])
 
     def ranked(self) -> "Candidates":
         """Best first; among equals, in their present order."""

@@ -1,11 +1,9 @@
 """The search's one way to the compiled ascent: candidates in, and the same candidates ascended and evaluated out."""
 
-import bisect
 import copy
 import dataclasses
-import itertools
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from jaxnv.core.runtime import Runtime
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.task import Starts, for_optimizer
 from jaxnv.solver.runtime.dispatch import Rows
+from jaxnv.solver.runtime.rows import RowProgram
 from jaxnv.solver.runtime.runner import Runner
 from jaxnv.solver.schedule import Round, Schedule
 from jaxnv.solver.search.candidates import Candidates
@@ -22,89 +21,48 @@ from jaxnv.solver.search.stack import Stack
 
 
 class Engine:
-    """It holds a batch of stacks of one shape. Each candidate says which of their problems it is for.
+    """It holds a stack of problems on the device. Each candidate says which of them it is for.
 
-    What is worked out in NumPy is done a stack at a time, by `by_stack`, and every ascent is of the whole batch. A
-    stage that only some problems need takes each as a batch of one, by `only`. Attributes such as `instance` and
-    `surrogate` are those of the first stack.
+    A stage that only some problems need takes each as a stack of one, by `only`.
     """
 
-    def __init__(self, stacks: Sequence[Stack], runtime: Runtime) -> None:
-        first = stacks[0]
-        self.clock, self.optimizer, self.layout = runtime.clock, runtime.optimizer, first.layout
-        self.traits, self.own_ascent = first.instance.model.traits, first.task.model.profit.ascent
-        self.chunks, self.coarse, self.is_smooth = int(first.task.chunks.used), first.coarse, first.is_smooth
-        self._runner = Runner([stack.task for stack in stacks], first.layout, runtime, first.cells_per_pass)
-        self._hold(stacks, 0)
+    def __init__(self, stack: Stack, runtime: Runtime) -> None:
+        task = stack.tasks[0]
+        self.clock, self.optimizer, self.layout = runtime.clock, runtime.optimizer, stack.layout
+        self.traits, self.own_ascent = stack.instance.model.traits, task.model.profit.ascent
+        self.chunks, self.coarse, self.is_smooth = int(task.chunks.used), stack.coarse, stack.is_smooth
+        self._runner = Runner(stack.tasks, stack.layout, runtime, stack.cells_per_pass)
+        self._hold(stack, 0)
 
     @classmethod
     def of(cls, job: Job, runtime: Runtime) -> "Engine":
-        return cls([Stack(job, runtime)], runtime)
+        return cls(Stack(job, runtime), runtime)
 
-    def _hold(self, stacks: Sequence[Stack], first_on_device: int) -> None:
-        self._stacks, self._first_on_device, self.stack = stacks, first_on_device, stacks[0]
-        self._edges = [0, *itertools.accumulate(map(len, stacks))]
-        self.instance, self.feasible, self.choices = self.stack.instance, self.stack.feasible, self.stack.choices
-        self.surrogate = self.stack.surrogate
-
-    def _view(self, stack: Stack, first: int) -> "Engine":
-        view = copy.copy(self)
-        vars(view).pop("_views", None)
-        view._hold([stack], self._first_on_device + first)
-        return view
+    def _hold(self, stack: Stack, first_on_device: int) -> None:
+        self.stack, self._first_on_device, self.surrogate = stack, first_on_device, stack.surrogate
+        self.instance, self.feasible, self.choices = stack.instance, stack.feasible, stack.choices
 
     def __len__(self) -> int:
-        return self._edges[-1]
+        return len(self.stack)
 
     def only(self, problem: int) -> "Engine":
-        at = bisect.bisect_right(self._edges, problem) - 1
-        return self._view(self._stacks[at].only(problem - self._edges[at]), problem)
-
-    @cached_property
-    def _views(self) -> list["Engine"]:
-        return list(map(self._view, self._stacks, self._edges))
-
-    def by_stack(self, work: Callable[["Engine", Candidates], Candidates], candidates: Candidates) -> Candidates:
-        """What `work` makes of each stack's candidates, which it is given with an engine for that stack alone."""
-        if len(self._stacks) == 1:
-            return work(self, candidates)
-        return Candidates.merged(
-            *(
-                work(view, candidates[rows].renumbered(-first)).renumbered(first)
-                for view, first, rows in zip(self._views, self._edges, self._rows_of_stacks(candidates), strict=False)
-            )
-        )
-
-    def _rows_of_stacks(self, candidates: Candidates) -> list[np.ndarray]:
-        order = np.argsort(candidates.problem, kind="stable")
-        return np.split(order, np.searchsorted(candidates.problem[order], self._edges[1:-1]))
+        one = copy.copy(self)
+        one._hold(self.stack.only(problem), self._first_on_device + problem)
+        return one
 
     def in_units(self, candidates: Candidates, held: np.ndarray | None = None) -> Starts:
         """The candidates as the compiled ascent takes them."""
-        if len(self._stacks) == 1 or not len(candidates):
-            starts = self.stack.in_units(candidates, held)
-        else:
-            rows = self._rows_of_stacks(candidates)
-            each = [
-                stack.in_units(candidates[own].renumbered(-first), held)
-                for stack, first, own in zip(self._stacks, self._edges, rows, strict=False)
-                if len(own)
-            ]
-            places = np.argsort(np.concatenate(rows))
-            starts = Starts._make(np.concatenate(field)[places] for field in zip(*each, strict=True))
-        return starts._replace(problem=candidates.problem + self._first_on_device)
+        return self.stack.in_units(candidates, held)._replace(problem=candidates.problem + self._first_on_device)
 
     def demand_scale(self, candidates: Candidates) -> np.ndarray:
-        return np.asarray(self.in_units(candidates).demand_scale) * self._units(candidates.problem)[0]
+        return self.surrogate.of(candidates.problem).demand_scale(candidates.stocked, candidates.orders)
 
-    def _units(self, problem: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each of these problems, the ascent's units of quantity, of money and of the multipliers."""
-        at = np.searchsorted(self._edges, problem, "right") - 1
-        return (
-            np.array([[stack.quantity] for stack in self._stacks])[at],
-            np.concatenate([stack.money for stack in self._stacks])[problem],
-            np.array([stack.typical_multipliers for stack in self._stacks])[at],
-        )
+    def each_row(
+        self, program: RowProgram, problem: np.ndarray, rows: Any, shared: Any = None, chunks: int | None = None
+    ) -> Any:
+        """A compiled program's results for rows of arrays, each on the first `chunks` of its problem's scenarios."""
+        chunks = self.chunks if chunks is None else min(chunks, self.chunks)
+        return self._runner.each_row(program, problem + self._first_on_device, rows, shared, chunks)
 
     def no_candidates(self) -> Candidates:
         nothing = np.zeros((0, len(self.instance.products)))
@@ -150,7 +108,7 @@ class Engine:
                 break
             before, longer = reached[rows], {"first_step": stride * tuning.APPROACH.first_step}
             after = self.run(before, tuning.APPROACH._replace(**longer), stage)
-            covered = np.abs(after.orders - before.orders) / self.surrogate.demand_scale(before.stocked, before.orders)
+            covered = np.abs(after.orders - before.orders) / self.demand_scale(before)
             reached.orders[rows], reached.multipliers[rows] = after.orders, after.multipliers
             rows, stride = rows[(covered > stride * tuning.STILL_APPROACHING).any(axis=1)], min(2 * stride, 8.0)
         return reached
@@ -216,7 +174,7 @@ class Engine:
         run = dataclasses.replace(run, deviations=np.zeros((len(run), tuning.BATCH_MEANS)))
         for numbers, ends in reached:
             at = np.searchsorted(kept, numbers)
-            quantity, money, multipliers = self._units(run.problem[at])
+            quantity, money, multipliers = self.stack.units(run.problem[at])
             run.orders[at], run.multipliers[at] = (
                 ends.orders * quantity,
                 ends.multipliers * multipliers,

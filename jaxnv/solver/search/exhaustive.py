@@ -19,22 +19,26 @@ from jaxnv.solver.search.surrogate import Surrogate
 from jaxnv.solver.tuning import QUICK_ROUNDS
 
 
-def search_every_assortment(engine: Engine, rounds: Sequence[Round], screened: bool) -> Candidates:
+def search_every_assortment(
+    engine: Engine, rounds: Sequence[Round], screened: bool, allowance: np.ndarray | None = None
+) -> Candidates:
     """Each problem's leaders among all the subsets of its varied products, taken a block of subsets at a time.
 
-    If `screened`, those that the surrogate finds far behind do not enter.
+    If `screened`, those that the surrogate finds far behind do not enter. With an `allowance` for each problem, those
+    that trail its leader by less go on too, and a problem that has none is left out.
     """
-    block = tuning.BLOCK_CELLS // len(engine.choices.free)
+    block = tuning.BLOCK_CELLS // len(engine.instance.products)
     blocks, leaders = -(-(2 ** int(varied_in(engine.stack).any(axis=0).sum())) // block), engine.no_candidates()
+    wanted = np.ones(len(engine), bool) if allowance is None else allowance > 0
+    halved = partial(successive_halving, engine, allowance=allowance)
     for number in range(blocks):
         if number and engine.clock.expired():
             break
         stage = "Comparing assortments" + (f", part {number + 1} of {blocks}" if blocks > 1 else "")
-        codes = np.arange(number * block, (number + 1) * block)
-        starts = engine.by_stack(partial(_entrants, codes=codes, screened=screened, stage=stage), leaders)
+        starts = _entrants(engine, wanted, leaders, np.arange(number * block, (number + 1) * block), screened, stage)
         if number:
-            starts = Candidates.joined(leaders, successive_halving(engine, starts, rounds[:-1], stage))
-        leaders = successive_halving(engine, starts, rounds[-1:] if number else rounds, stage)
+            starts = Candidates.joined(leaders, halved(starts, rounds[:-1], stage))
+        leaders = halved(starts, rounds[-1:] if number else rounds, stage)
         if not np.isfinite(leaders.profit).any():  # Time ran out first, so only the surrogate can rank them.
             values = [engine.surrogate.of(at).value(leaders.of(at).stocked) for at in np.unique(leaders.problem)]
             leaders = leaders[np.argsort(leaders.problem, kind="stable")]
@@ -45,32 +49,37 @@ def search_every_assortment(engine: Engine, rounds: Sequence[Round], screened: b
 
 def varied_in(stack: Stack) -> np.ndarray:
     """Problems × products: the free ones, and the pinned ones that it may pay to under-stock."""
-    varied = np.atleast_2d(flippable(stack.choices, stack.surrogate))
+    varied = np.broadcast_to(flippable(stack.choices, stack.surrogate), (len(stack), len(stack.instance.products)))
     return varied if varied.any(axis=0).sum() <= limits.EXHAUSTIVE_PRODUCTS else varied & stack.choices.free
 
 
-def _entrants(engine: Engine, leaders: Candidates, codes: np.ndarray, screened: bool, stage: str) -> Candidates:
-    """One stack's starts for the subsets with these numbers. A pinned product outside the subset starts with none."""
-    choices, varied = engine.choices, varied_in(engine.stack)
-    every = subsets(varied.max(axis=0), choices.pinned, codes)
-    every = every[engine.feasible.allows(every | choices.pinned, roughly=True)]
-    every = every if len(every) else choices.fallback[None]
-    enters = ~varied @ (every != choices.pinned).T == 0
-    if len(every) > tuning.LEAST_SCREENED:
+def _entrants(
+    engine: Engine, wanted: np.ndarray, leaders: Candidates, codes: np.ndarray, screened: bool, stage: str
+) -> Candidates:
+    """The `wanted` problems' starts for the subsets with these numbers. A pinned product outside one has no order."""
+    varied = varied_in(engine.stack)
+    pinned, fallback = (
+        np.broadcast_to(each, varied.shape) for each in (engine.choices.pinned, engine.choices.fallback)
+    )
+    every = subsets(varied.any(axis=0), np.zeros(varied.shape[1], bool), codes)
+    problem, subset = np.nonzero(wanted[:, None] & ~(~varied @ every.T))
+    served = every[subset] | (pinned & ~varied)[problem]
+    if engine.feasible.constrains:
+        allowed = engine.feasible.of(problem).allows(served | pinned[problem], roughly=True)
+        served, problem = served[allowed], problem[allowed]
+    if len(every) > tuning.LEAST_SCREENED and len(problem):
         # The surrogate knows little of an under-stocked product, so it screens no problem that has those.
+        may_screen, parts = screened & ~(varied & pinned).any(axis=1), np.searchsorted(problem, np.arange(len(engine)))
         ranked = [
-            _best_first(
-                engine.surrogate.of(at), every[enters[at]], screened and not (varied[at] & choices.pinned).any()
-            )
-            for at in range(len(engine))
+            _best_first(engine.surrogate.of(at), own, may_screen[at])
+            for at, own in enumerate(np.split(served, parts[1:]))
         ]
         served, problem = np.vstack(ranked), np.repeat(np.arange(len(engine)), list(map(len, ranked)))
-    else:
-        problem, assortment = np.nonzero(enters)
-        served = every[assortment]
+    lacking = np.flatnonzero(wanted & (np.bincount(problem, minlength=len(engine)) == 0))
     # The leaders so far run again from scratch, to set a pace that is fair at every round.
-    served, problem = np.vstack([served, leaders.stocked & (leaders.orders > 0)]), np.append(problem, leaders.problem)
-    stocked = served | choices.pinned
+    served = np.vstack([served, fallback[lacking], leaders.stocked & (leaders.orders > 0)])
+    problem = np.concatenate([problem, lacking, leaders.problem])
+    stocked = served | pinned[problem]
     if engine.surrogate.empty_shelf_may_pay:
         # Elsewhere an under-stocked product is near a left-out one, which is a candidate already.
         fewer = served & engine.surrogate.of(problem).worth_serving(stocked)
@@ -90,7 +99,7 @@ def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.
 
     This gives the leaders afterwards, and the problems whose best plan that changed.
     """
-    stage, trials = "Improving", engine.by_stack(_restarts, leaders)
+    stage, trials = "Improving", _restarts(engine, leaders)
     if not len(trials):
         return leaders, trials.problem
     best = leaders[np.isin(leaders.problem, trials.problem) & (leaders.ranks() == 0)]
@@ -113,12 +122,15 @@ def after_restarts(engine: Engine, leaders: Candidates) -> tuple[Candidates, np.
 
 
 def _restarts(engine: Engine, leaders: Candidates) -> Candidates:
-    choices, surrogate, feasible = engine.choices, engine.surrogate, engine.feasible
-    tried = leaders[np.atleast_2d(surrogate.may_understock)[leaders.problem].any(axis=1)]
+    def around(plans: Candidates) -> Neighbourhood:
+        return Neighbourhood(plans, engine.choices, engine.surrogate, engine.feasible, paired=True)
+
+    may_understock = np.broadcast_to(engine.surrogate.may_understock.any(axis=-1), len(engine))
+    tried = leaders[may_understock[leaders.problem]]
     if not len(tried := tried[tried.ranks() < tuning.LEADERS_RESTARTED]):
         return tried
-    moves, plans = Neighbourhood(tried, choices, surrogate, feasible, paired=True).restarts(with_pinned=True)
+    moves, plans = around(tried).restarts(with_pinned=True)
     if not len(moves):
         return tried[:0]
-    around = Neighbourhood(tried[plans], choices, surrogate, feasible, paired=True)
-    return engine.within_reach(around.after(moves)[around.allows(moves)], "Improving")
+    paired = around(tried[plans])
+    return engine.within_reach(paired.after(moves)[paired.allows(moves)], "Improving")

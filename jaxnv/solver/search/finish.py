@@ -1,5 +1,8 @@
 """From the last float32 candidates to one plan that the float64 evaluator has checked."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from jaxnv.core.evaluator import BLUR, TOLERANCE, Surroundings
@@ -12,64 +15,107 @@ from jaxnv.solver.search.exchanges import exchanged
 from jaxnv.solver.search.halving import contenders, successive_halving
 from jaxnv.solver.search.judge import objectives
 from jaxnv.solver.search.kinks import onto_kinks
+from jaxnv.solver.search.lattice import best_on_a_lattice
 from jaxnv.solver.search.packs import PackSearch
 from jaxnv.solver.search.peaks import on_higher_peaks
 from jaxnv.solver.search.perturbation import after_perturbing
 
 
-def finish(engine: Engine, leaders: Candidates, *also_ran: Candidates) -> list[Found]:
-    """Each problem's plan. `also_ran` are further assortments, which rounding to packs may bring to the front."""
-    if len(engine) > 1 and (engine.feasible.has_packs or not engine.is_smooth):
-        groups = (leaders, *also_ran)
-        return [finish(engine.only(at), *(each.of(at) for each in groups))[0] for at in range(len(engine))]
-    rng = engine.instance.settings.rng()
-    if engine.coarse and not engine.traits.pairwise:
-        leaders = after_perturbing(engine, leaders, rng)
-    if engine.feasible.has_packs:
-        leaders = Candidates.joined(leaders, *also_ran).one_for_each_assortment()
-    leaders = engine.by_stack(_allowed, leaders)
-    if not engine.feasible.has_packs and np.isfinite(leaders.profit).all() and not engine.coarse:
-        leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
-    may_have_peaks = engine.surrogate.is_measured and engine.traits.quick_evaluator and not engine.traits.concave
-    if may_have_peaks and (higher := on_higher_peaks(engine, engine.choices, leaders[:1])):
-        leaders = Candidates.joined(*higher, leaders)
-    if engine.feasible.has_packs:
-        return [_in_packs(engine, leaders, rng)]
-    plans, rest = _polished_by_slopes(engine, leaders[leaders.ranks() < tuning.FINALISTS])
-    if len(rest):
-        run = engine.run(rest, _polish_schedule(engine), "Polishing")
-        plans |= {at: _checked(engine.only(at), rest.of(at), run.of(at), None) for at in np.unique(rest.problem)}
-    return [plans[at] for at in range(len(engine))]
+def finished_by_slopes(engine: Engine, leaders: Candidates) -> tuple[dict[int, Found], Candidates]:
+    """The plans that the compiled slopes on every scenario show to be stationary, and the other problems' leaders.
 
-
-def _allowed(engine: Engine, leaders: Candidates) -> Candidates:
-    """The search only estimates what fill rates need, so a leader may yet turn out to be forbidden."""
-    if engine.feasible.constrains and not len(leaders := leaders[engine.feasible.allows(leaders.stocked)]):
-        return engine.starts(engine.choices.fallback[None], engine.choices.fallback[None], "Polishing")
-    return leaders
-
-
-def _polished_by_slopes(engine: Engine, finalists: Candidates) -> tuple[dict[int, Found], Candidates]:
-    """The plans that the compiled slopes on every scenario show to be stationary, and the other problems' finalists.
-
-    That needs a smooth surface with no limits. An empty shelf, or one that nearly is, is left for the exact evaluator.
+    That needs a smooth surface. An order that is near a bound without being on it is left for the exact evaluator.
     """
-    has_limits = engine.feasible.bounds_orders or engine.instance.risk is not None
-    if not engine.is_smooth or has_limits or engine.traits.pairwise or engine.optimizer is not None:
-        return {}, finalists
-    sees_all = engine.chunks <= tuning.BRIEF_POLISH.chunks_per_step
-    polish = [Round(tuning.BRIEF_POLISH)] * (not sees_all) + [
-        Round(tuning.BRIEF_POLISH if sees_all else tuning.LAST_LOOK, 0.0, most=1)
-    ]
-    best = successive_halving(engine, finalists, polish, "Polishing")
+    feasible = engine.feasible
+    if not engine.is_smooth or feasible.has_packs or feasible.has_fill_floors or engine.instance.risk is not None:
+        return {}, leaders
+    if engine.traits.pairwise or engine.optimizer is not None:
+        return {}, leaders
+    if np.isfinite(leaders.profit).all():
+        leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
+    brief = tuning.POLISH_UNDER_RESOURCES if feasible.has_resources else tuning.BRIEF_POLISH
+    polish = [Round(brief, 0.0, most=1)]
+    if engine.chunks > brief.chunks_per_step:
+        polish = [Round(brief), Round(tuning.LAST_LOOK, 0.0, most=1)]
+    best = successive_halving(engine, leaders[leaders.ranks() < tuning.FINALISTS], polish, "Polishing")
     for _ in range(tuning.POLISH_ATTEMPTS):
         if (on_a_ridge := best.residual > tuning.RIDGE_SLOPE).any() and not engine.clock.cut_short:
             further = successive_halving(engine, best[on_a_ridge], [Round(tuning.ALONG_A_RIDGE), *polish], "Polishing")
             best = Candidates.merged(best[~on_a_ridge], further)
-    is_empty = best.stocked & (best.orders <= 2 * BLUR * engine.demand_scale(best))
-    level = best[is_level := (best.residual <= TOLERANCE / 2) & ~is_empty.any(axis=1)]
-    plans = (Found(*plan, converged=True) for plan in zip(level.stocked, level.orders, level.multipliers, strict=True))
-    return dict(zip(level.problem.tolist(), plans, strict=True)), best[~is_level]
+    feasible, stocked, scale = feasible.of(best.problem), best.stocked, engine.demand_scale(best)
+    floors, orders = feasible.floors(stocked), best.orders
+    for bound in (floors, feasible.ceilings):
+        orders = np.where(np.abs(orders - bound) <= tuning.ON_A_BOUND * scale, bound, orders)
+    room = np.minimum(orders - floors, feasible.ceilings - orders)
+    is_unsure = stocked & ((orders <= 2 * BLUR * scale) | ((room > 0) & (room <= 2 * BLUR * scale)))
+    best = replace(best, orders=feasible.repaired(stocked, orders, floors))
+    is_level = (best.residual <= TOLERANCE / 2) & ~is_unsure.any(axis=1) & feasible.allows(stocked)
+    level = best[is_level]
+    rows = zip(level.stocked, level.orders, _where_used_up(engine, level), strict=True)
+    return dict(zip(level.problem.tolist(), (Found(*plan, converged=True) for plan in rows), strict=True)), best[
+        ~is_level
+    ]
+
+
+def finished_on_a_lattice(
+    engine: Engine, leaders: Candidates, within: Callable[[np.ndarray], Candidates]
+) -> dict[int, Found]:
+    """The plan of each problem for which the pattern search finds a feasible one. See `best_on_a_lattice`."""
+    best = best_on_a_lattice(engine, leaders, within)
+    best = best[np.isfinite(best.plans.profit)]
+    plans, multipliers, found = best.plans, best.plans.multipliers, {}
+    if engine.feasible.has_resources and len(plans):
+        # Whole packs earn in jumps, so the multipliers are those of the same assortment in any amounts.
+        multipliers = _where_used_up(engine, engine.run(best.relaxed, _polish_schedule(engine), "Polishing"))
+    is_loose = plans.stocked & (engine.feasible.of(plans.problem).packs == 0)
+    may_be_inexact = (is_loose & ((plans.orders % 1 != 0) | (plans.orders == 0))).any(axis=1)
+    for row, at in enumerate(plans.problem.tolist()):
+        stocked, orders = plans.stocked[row], plans.orders[row]
+        if may_be_inexact[row]:
+            one = engine.only(at)
+            floors, scale = one.feasible.floors(stocked[None])[0], one.surrogate.demand_scale(stocked, orders)
+            orders = onto_kinks(one, stocked, orders, floors, scale, kinked=False)
+            stocked, orders = _without_empty_shelves(one, stocked, orders)
+        found[at] = Found(stocked, orders, multipliers[row], bool(best.settled[row]))
+    return found
+
+
+def finished_alone(engine: Engine, leaders: Candidates, *also_ran: Candidates) -> dict[int, Found]:
+    """The plan of each problem that has leaders. Rounding to packs may bring one that `also_ran` to the front."""
+    plans, finalists = {}, []
+    for at in np.unique(leaders.problem).tolist():
+        one = engine.only(at)
+        rng = one.instance.settings.rng()
+        own = _finalists(one, leaders.of(at), [each.of(at) for each in also_ran], rng)
+        if one.feasible.has_packs:
+            plans[at] = _in_packs(one, own, rng)
+        else:
+            finalists.append(Candidates.joined(own[: tuning.FINALISTS]).renumbered(at))
+    if not finalists:
+        return plans
+    rest = Candidates.joined(*finalists)
+    run = engine.run(rest, _polish_schedule(engine), "Polishing")
+    return plans | {
+        at: _checked(engine.only(at), rest.of(at), run.of(at), None) for at in np.unique(rest.problem).tolist()
+    }
+
+
+def _finalists(engine: Engine, leaders: Candidates, also_ran: list[Candidates], rng: np.random.Generator) -> Candidates:
+    """One problem's, with any better plans that lie among the kinks or on other peaks."""
+    feasible, choices = engine.feasible, engine.choices
+    if engine.coarse and not engine.traits.pairwise:
+        leaders = after_perturbing(engine, leaders, rng)
+    if feasible.has_packs:
+        leaders = Candidates.joined(leaders, *also_ran).one_for_each_assortment()
+    # The search only estimates what fill rates need, so a leader may yet turn out to be forbidden.
+    if feasible.constrains and not len(leaders := leaders[feasible.allows(leaders.stocked)]):
+        leaders = engine.starts(choices.fallback[None], choices.fallback[None], "Polishing")
+    if not feasible.has_packs and np.isfinite(leaders.profit).all() and not engine.coarse:
+        leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
+    may_have_peaks = engine.surrogate.is_measured and engine.traits.quick_evaluator and not engine.traits.concave
+    if may_have_peaks and (higher := on_higher_peaks(engine, choices, leaders[:1])):
+        leaders = Candidates.joined(*higher, leaders)
+    return leaders
 
 
 def _in_packs(engine: Engine, leaders: Candidates, rng: np.random.Generator) -> Found:
@@ -80,7 +126,7 @@ def _in_packs(engine: Engine, leaders: Candidates, rng: np.random.Generator) -> 
     if feasible.has_resources:
         # Whole packs earn in jumps, so the multipliers are those of the same assortment in any amounts.
         relaxed = engine.run(packed.relaxed, _polish_schedule(engine), "Polishing")
-        multipliers = _where_used_up(engine, stocked, relaxed.orders[0], relaxed.multipliers[0])
+        multipliers = _where_used_up(engine, relaxed)[0]
     if not (stocked & ~held).any():
         return Found(stocked, packed.orders, multipliers, packed.settled)
     plan = Candidates.unevaluated(stocked[None], packed.orders[None], multipliers[None])
@@ -110,7 +156,7 @@ def _checked(engine: Engine, plans: Candidates, run: Candidates, held: np.ndarra
         multipliers = plans.multipliers[(plans.stocked == stocked).all(axis=1).argmax()]  # from the ascent just made
         orders = onto_kinks(engine, stocked, repaired[best], floors[best], scale, engine.coarse or attempt > 0)
         stocked, orders = _without_empty_shelves(engine, stocked, orders)
-        multipliers = _where_used_up(engine, stocked, orders, multipliers)
+        multipliers = _where_used_up(engine, Candidates.unevaluated(stocked[None], orders[None], multipliers))[0]
         lowest, highest = (np.where(feasible.packs > 0, orders, bound) for bound in (floors[best], feasible.ceilings))
         around = Surroundings(lowest, highest, multipliers @ feasible.usage, BLUR * scale, surrogate.unit_profit)
         engine.clock.report("Checking exactly", 0, 1)
@@ -129,14 +175,12 @@ def _checked(engine: Engine, plans: Candidates, run: Candidates, held: np.ndarra
     return Found(stocked, orders, multipliers, converged)
 
 
-def _where_used_up(engine: Engine, stocked: np.ndarray, orders: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    """A resource with some to spare has no multiplier."""
-    feasible = engine.feasible
-    spare = feasible.caps - feasible.usage @ orders
-    used_up = spare <= BLUR * feasible.usage @ (stocked * engine.surrogate.demand_scale(stocked, orders))
-    return np.where(
-        used_up & (multipliers > tuning.LEAST_MULTIPLIER * engine.stack.typical_multipliers), multipliers, 0.0
-    )
+def _where_used_up(engine: Engine, plans: Candidates) -> np.ndarray:
+    """Their multipliers. A resource with some to spare has none."""
+    feasible, typical = engine.feasible.of(plans.problem), engine.stack.units(plans.problem)[2]
+    spare = feasible.caps - feasible.uses(plans.orders)
+    used_up = spare <= BLUR * feasible.uses(plans.stocked * engine.demand_scale(plans))
+    return np.where(used_up & (plans.multipliers > tuning.LEAST_MULTIPLIER * typical), plans.multipliers, 0.0)
 
 
 def _without_empty_shelves(engine: Engine, stocked: np.ndarray, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,35 +12,42 @@ from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
 
 
-def successive_halving(engine: Engine, candidates: Candidates, rounds: Sequence[Round], stage: str) -> Candidates:
-    """The survivors of every round, problem after problem, and best first."""
+def successive_halving(
+    engine: Engine, candidates: Candidates, rounds: Sequence[Round], stage: str, allowance: np.ndarray | None = None
+) -> Candidates:
+    """The survivors of every round, problem after problem, and best first.
+
+    An `allowance` is a further profit, for each problem, by which a candidate may trail and still go on.
+    """
     last = rounds[-1]
     rounds = [_for(engine, round_) for round_ in rounds]
-    if engine.layout.prunes_on_device:
+    if engine.layout.prunes_on_device and allowance is None:
         run = engine.halve_on_device(candidates, rounds, stage)
     else:
         for round_ in rounds[:-1]:
             run = engine.run(candidates, round_.schedule, stage)
-            candidates = _not_behind(run, round_) if np.isfinite(run.profit).any() else candidates
+            candidates = _not_behind(run, round_, allowance) if np.isfinite(run.profit).any() else candidates
         run = engine.run(candidates, last.schedule, stage)
-    return contenders(engine, run, last) if np.isfinite(run.profit).any() else candidates
+    return contenders(engine, run, last, allowance) if np.isfinite(run.profit).any() else candidates
 
 
-def contenders(engine: Engine, run: Candidates, round_: Round) -> Candidates:
+def contenders(engine: Engine, run: Candidates, round_: Round, allowance: np.ndarray | None = None) -> Candidates:
     """Those not clearly behind their problem's leader on the same scenarios, best first and each once."""
-    return distinct(engine, _not_behind(run, _for(engine, round_)._replace(most=len(run))), round_.most)
+    return distinct(engine, _not_behind(run, _for(engine, round_)._replace(most=len(run)), allowance), round_.most)
 
 
 def _for(engine: Engine, round_: Round) -> Round:
     return round_._replace(slack=tuning.MEASURED_SLACK * round_.slack) if engine.surrogate.is_measured else round_
 
 
-def _not_behind(run: Candidates, round_: Round) -> Candidates:
+def _not_behind(run: Candidates, round_: Round, allowance: np.ndarray | None) -> Candidates:
     if len(run) <= 1 or not round_.prunes:
         return run
     run = run[np.argsort(run.problem, kind="stable")] if (np.diff(run.problem) < 0).any() else run
     everyone = np.ones(len(run), bool)
-    order, goes_on = pruned(run, everyone, brackets_of(run.problem, everyone), round_)
+    order, goes_on = pruned(
+        run, everyone, brackets_of(run.problem, everyone), round_, 0.0 if allowance is None else allowance[run.problem]
+    )
     return run[order[goes_on]]
 
 

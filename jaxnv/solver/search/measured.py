@@ -7,6 +7,8 @@ customers go: in this season they never substitute.
 """
 
 import dataclasses
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -14,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxnv.arrays import Grid, PerProduct, dot
+from jaxnv.arrays import XLA_OPTIONS, Grid, PerProduct, dot
 from jaxnv.core.customers import Customers
 from jaxnv.core.feasible import Feasible
-from jaxnv.core.instance import Instance
+from jaxnv.core.instance import Instance, Job
 from jaxnv.core.newsvendor import newsvendors
 from jaxnv.core.pytree import SmoothModel
 from jaxnv.demand.scenarios import Scenarios
@@ -32,6 +34,32 @@ class _Measurements(NamedTuple):
     curves: Curves
     quantiles: Grid
     worth: PerProduct  # what dropping each product from the whole range would lose, with the other orders held
+
+
+def measured_for_a_batch(jobs: Sequence[Job]) -> Iterator[Instance]:
+    """Each job's season. One measurement serves all the jobs whose numbers are near its own, as it only sets scales."""
+    known: list[tuple[np.ndarray, Instance]] = []
+    for instance, feasible, _ in jobs:
+        model, scenarios = instance.model.pytree(instance), instance.scenarios
+        means = (np.abs(each) @ scenarios.weights for each in scenarios.random.values())
+        own = (
+            *jax.tree.leaves(model.without_scenarios()),
+            scenarios.mean,
+            scenarios.std,
+            *means,
+            feasible.most_affordable,
+        )
+        numbers = np.concatenate(own, axis=None).clip(None, np.finfo(np.float32).max)
+        near = (season for others, season in known if _are_near(numbers, others))
+        if (season := next(near, None)) is None:
+            known.append((numbers, season := measured_season(instance, feasible)))
+        yield season
+
+
+def _are_near(numbers: np.ndarray, others: np.ndarray) -> bool:
+    if len(numbers) != len(others):
+        return False
+    return bool((np.abs(numbers - others) <= tuning.NEAR_A_MEASUREMENT * np.abs([numbers, others]).min(axis=0)).all())
 
 
 def measured_season(instance: Instance, feasible: Feasible) -> Instance:
@@ -77,7 +105,7 @@ def refuse_unbounded(instance: Instance, rising: np.ndarray) -> NoReturn:
     raise InputError(f"{cause}, or give a max_order or a budget", place=f"model {instance.model.name}")
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=XLA_OPTIONS)
 def _measure(model: SmoothModel) -> _Measurements:
     everything = jnp.ones_like(model.price)
     curves = profit_curves(model, everything)

@@ -39,8 +39,9 @@ class Neighbourhood:
         self, plan: Candidates, choices: Choices, surrogate: Surrogate, feasible: Feasible, paired: bool = False
     ) -> None:
         rows = slice(None) if paired else 0
-        self._stocked, self._orders, self._multipliers = plan.stocked[rows], plan.orders[rows], plan.multipliers[0]
-        self._problem, surrogate = plan.problem, surrogate.of(plan.problem)
+        self._stocked, self._orders, self._multipliers = plan.stocked[rows], plan.orders[rows], plan.multipliers[rows]
+        self._problem = at = plan.problem
+        choices, surrogate, feasible = choices.of(at), surrogate.of(at), feasible.of(at)
         self._uncharged, surrogate = surrogate, surrogate.at(self._multipliers)
         self._choices, self._surrogate, self._feasible = choices, surrogate, feasible
         self.flippable, self.is_large = flippable(choices, surrogate), self._stocked.sum() > tuning.LARGE_ASSORTMENT
@@ -95,9 +96,9 @@ class Neighbourhood:
                 * (free & (self._stocked & may_understock | ~self._stocked & self._surrogate.empty_shelf_may_pay)),
                 self._flip * (self.flippable & ~free & with_pinned),
             ]
-        ).reshape(4, -1, len(free))
+        ).reshape(4, -1, free.shape[-1])
         kinds, plans, products = np.nonzero(actions)
-        return (np.arange(len(free)) == products[:, None]) * actions[kinds, plans, products, None].astype(
+        return (np.arange(free.shape[-1]) == products[:, None]) * actions[kinds, plans, products, None].astype(
             np.int8
         ), plans
 

@@ -4,10 +4,13 @@ It gives the search its starts, its scales and the moves worth trying. It only p
 """
 
 import copy
+from collections.abc import Hashable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
+from jaxnv.core.by_problem import ByProblem
 from jaxnv.core.feasible import Feasible
 from jaxnv.core.instance import Instance
 from jaxnv.core.newsvendor import Newsvendors, newsvendors
@@ -18,19 +21,24 @@ from jaxnv.solver.search.measured import measured_season
 from jaxnv.solver.search.rationing import Rationing
 
 
-class Surrogate:
-    """Methods take `served`, candidates × products: whether each product's own customers are catered for.
+class Surrogate(ByProblem):
+    """Methods take `served`, candidates × products: whether each product's own customers are catered for."""
 
-    That of a stack has a row of numbers for each problem, and `of` lines those up with the candidates.
-    """
+    AXES: ClassVar = {"alone": 0, "rationing": 0, "_matrix": 2} | dict.fromkeys(
+        (
+            *("unit_profit", "margin", "may_understock", "_share", "_staying", "_mean", "_moved", "_overflow"),
+            *("_pays", "_worth", "_fixed_cost", "_least_scale"),
+        ),
+        1,
+    )
 
-    def __init__(self, instance: Instance, feasible: Feasible) -> None:
+    def __init__(self, instance: Instance, feasible: Feasible, measured: Instance | None = None) -> None:
         concave, nearest = instance.model.traits.concave, instance.model.hints.nearest_season(instance)
         # A season that was only measured says nothing of where customers go, so no shortcut may rest on that.
         self.is_measured = nearest is None
-        instance = _on_a_sample(nearest) if nearest else measured_season(instance, feasible)
+        instance = _on_a_sample(nearest) if nearest else measured or measured_season(instance, feasible)
         products, customers = instance.products, instance.customers
-        self._instance, self._feasible, self.alone = instance, feasible, newsvendors(instance)
+        self.alone, self._fixed_cost = newsvendors(instance), products["fixed_cost"]
         self.rationing = Rationing(instance, feasible) if feasible.bounds_orders else None
         # The most that one unit more or less of a product can change its own profit by.
         self.unit_profit = (
@@ -38,6 +46,7 @@ class Surrogate:
         )
         self._matrix, self._share, self._staying = customers.matrix, customers.share, 1 - customers.walk_away
         self._mean, self._totals = instance.scenarios.mean, customers.group_totals
+        self._groups = None if customers.group is None or self._matrix is not None else customers.group.tobytes()
         self._moved = self.alone.orders if customers.scaled and self._matrix is None else self._mean
         self._overflows = float(customers.after_stock_out)
         self._overflow = tuning.STOCK_OUT_YIELD * self._overflows * self.alone.unserved
@@ -65,41 +74,33 @@ class Surrogate:
             self.may_understock, self.empty_shelf_may_pay = np.ones(len(products), bool), not concave
         self.may_understock &= not concave  # There is then no second optimum to look for.
 
-    def of(self, problem: np.ndarray | int) -> "Surrogate":
-        """With the numbers of each candidate's own problem as rows, or with those of one problem."""
-        if not self._instance.is_stack:
-            return self
-        lined_up = copy.copy(self)
-        vars(lined_up).update(_rows(self, problem))
-        lined_up.alone = replace(self.alone, **_rows(self.alone, problem))
-        lined_up._instance = self._instance if np.ndim(problem) else self._instance.of(problem)
-        return lined_up
+    @property
+    def kind(self) -> Hashable:
+        """All that its methods branch on. Surrogates of one kind can be joined."""
+        return self.is_measured, bool(self.empty_shelf_may_pay), self._overflows, self._matrix is None, self._groups
 
     def at(self, multipliers: np.ndarray) -> "Surrogate":
         """The model with each order within its own bounds, and charged these multipliers for the resources."""
         if self.rationing is None:
             return self
-        feasible, products, charge = self._feasible, self._instance.products, multipliers @ self._feasible.usage
+        feasible, underage, overage = self.rationing.feasible, self.rationing.underage, self.rationing.overage
+        charge = feasible.charge(multipliers)
         orders = np.minimum(np.maximum(self.rationing.orders(charge), feasible.least_floors), feasible.ceilings)
         unserved = self.rationing.unserved(orders)
-        sale = products["price"] + products["shortage_cost"] - products["salvage"]
-        worth = (
-            sale * (self.rationing.unserved(0 * orders) - unserved)
-            - (products["cost"] - products["salvage"] + charge) * orders
-        )
+        worth = (underage + overage) * (self.rationing.unserved(0 * orders) - unserved) - (overage + charge) * orders
         charged = copy.copy(self)
         charged.alone = replace(self.alone, orders=orders, unserved=unserved, worth=worth)
-        charged._worth = worth - products["fixed_cost"]
+        charged._worth = worth - self._fixed_cost
         charged._overflow = tuning.STOCK_OUT_YIELD * self._overflows * unserved
-        charged._pays = (self.rationing.underage > charge) & (orders < feasible.ceilings)
+        charged._pays = (underage > charge) & (orders < feasible.ceilings)
         charged.margin = np.maximum(self.margin - charge, 0) * charged._pays
         return charged
 
     def starts(self, served: np.ndarray, stocked: np.ndarray) -> Candidates:
         """Orders to ascend from, which fit the resources if their floors do."""
-        if self.rationing is None or not self._feasible.has_resources:
-            return Candidates.unevaluated(stocked, self.orders(served, stocked), self._feasible.no_multipliers())
-        sent, floors = self._sent(served, stocked), self._feasible.floors(stocked, roughly=True)
+        if self.rationing is None or not self.rationing.feasible.has_resources:
+            return Candidates.unevaluated(stocked, self.orders(served, stocked), np.zeros(0))
+        sent, floors = self._sent(served, stocked), self.rationing.feasible.floors(stocked, roughly=True)
         return Candidates.unevaluated(stocked, *self.rationing.within_resources(served, sent, floors))
 
     def _arrivals(self, served: np.ndarray, displaced: np.ndarray) -> np.ndarray:
@@ -140,7 +141,7 @@ class Surrogate:
 
     def profit_scale(self, stocked: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """The profit that rides on a move of one demand scale in every order of each row."""
-        return (stocked * self.demand_scale(stocked, orders)) @ self.unit_profit
+        return (stocked * self.demand_scale(stocked, orders) * self.unit_profit).sum(axis=-1)
 
     def value(self, served: np.ndarray) -> np.ndarray:
         return served @ self._worth + self._arrivals(served, np.where(served, self._overflow, self._mean)) @ self.margin
@@ -181,12 +182,6 @@ def _margin_on_displaced_demand(instance: Instance, alone: Newsvendors) -> np.nd
     total, mean = scenarios.demand.sum(axis=0), scenarios.mean.sum()
     variation = ratio(np.sqrt((total - mean) ** 2 @ scenarios.weights), mean)
     return np.maximum(margin - ratio(own_risk, scenarios.std) * variation, 0)
-
-
-def _rows(holder: object, problem: np.ndarray | int) -> dict[str, np.ndarray]:
-    """Of each of its arrays that has a row for each problem."""
-    arrays = {name: value for name, value in vars(holder).items() if isinstance(value, np.ndarray)}
-    return {name: array.take(problem, axis=0) for name, array in arrays.items() if array.ndim > 1}
 
 
 def _through(rows: np.ndarray, matrix: Matrix) -> np.ndarray:
