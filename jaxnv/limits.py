@@ -3,6 +3,8 @@
 from jaxnv.errors import InputError
 
 PRODUCTS = 2_000
+PRODUCTS_IN_CATEGORIES = 100_000  # in one season, where customers keep within categories of no more than `PRODUCTS`
+INDEPENDENT_DISTRIBUTIONS = 20_000  # and with demand from a distribution, as each takes a dimension of the Sobol points
 SCENARIOS = 4_000_000
 PRODUCT_SCENARIOS = 50_000_000
 SELLER_VARIABLES = 12_000_000
@@ -33,7 +35,7 @@ MAGNITUDE = 1e30  # far above any price or quantity, and far below where their p
 
 def check_size(products: int, scenarios: int = 1, place: str | None = None) -> None:
     for count, limit, what in (
-        (products, PRODUCTS, "products"),
+        (products, PRODUCTS_IN_CATEGORIES, "products"),
         (scenarios, SCENARIOS, "scenarios"),
         (products * scenarios, PRODUCT_SCENARIOS, "products × scenarios"),
     ):

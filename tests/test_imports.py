@@ -15,7 +15,7 @@ from tests.oracles import ROOT
 PACKAGE = ROOT / "jaxnv"
 # Each imports only from those before it.
 LAYERS = [
-    *("version", "errors", "limits", "options", "matrices", "arrays"),
+    *("version", "errors", "limits", "options", "matrices", "arrays", "devices"),
     *("tables", "demand", "core", "smooth", "solver", "models", "problem", "files", "studies", "report", "plots"),
     *("__init__", "cli", "__main__"),
 ]
@@ -77,7 +77,7 @@ def test_the_folders_within_a_layer_import_one_way_too(parent):
 
 def test_the_shared_layers_name_no_model():
     named = re.compile(r"\bseller|\breview\b|replenish|\bmodel\.kind\b|\bhasattr\(", re.IGNORECASE)
-    modules = [module for module in within("solver", "smooth") if not module.endswith((".devices", ".tracing"))]
+    modules = [module for module in within("solver", "smooth") if not module.endswith((".threads", ".tracing"))]
     assert [module for module in modules if named.search(FILES[module].read_text(encoding="utf-8"))] == []
 
 

@@ -22,7 +22,7 @@ from experiments.benchmark import (
     sweeps,
 )
 from experiments.benchmark.measure import Comparison, Fact
-from jaxnv.solver.runtime.devices import find_device
+from jaxnv.devices import find_device
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section

@@ -12,8 +12,9 @@ from experiments.benchmark.measure import Comparison, timed, timed_peer
 from experiments.cases import random_problem
 from jaxnv.core.instance import Job
 from jaxnv.core.runtime import Clock, Runtime
+from jaxnv.devices import find_device
 from jaxnv.problem.instances import instance_of
-from jaxnv.solver.runtime.devices import find_device, one_blas_thread
+from jaxnv.solver.runtime.threads import one_blas_thread
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.tuning import FAIR, FINE

@@ -61,6 +61,7 @@ def sweep(
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="PATH", help="Also draw it, as .png, .svg or .pdf.")] = None,
     plot_value: Annotated[str, typer.Option(metavar="COLUMN", help="The column to draw.")] = "expected_profit",
+    fresh: Annotated[bool, typer.Option("--fresh", help="Also evaluate each plan on new scenarios.")] = False,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None,
     model: OwnModel = None,
     time_limit: TimeLimit = None,
@@ -92,7 +93,7 @@ def sweep(
             problem = load(
                 file, assignments, out, *inputs, also=first, model=model, time_limit=time_limit, device=device
             )
-        study = Study.of(problem, _names(policy))
+        study = Study.of(problem, _names(policy), fresh=fresh)
         points.check(problem)
         if plot is not None:
             from jaxnv.report.figures import PICTURES, rendered

@@ -40,6 +40,15 @@ class Customers:
         rates: dict[str, Any] = {"walk_away": (self.walk_away, 1), "price": (self.price, 1), "matrix": (self.matrix, 2)}
         return replace(self, **{name: each[problems] for name, (each, axes) in rates.items() if np.ndim(each) > axes})
 
+    def only(self, rows: np.ndarray, is_real: np.ndarray) -> "Customers":
+        """Those of some whole groups, under a rule that has no given matrix. A row that is not real draws nobody."""
+        group = None if self.group is None else np.unique(self.group[rows], return_inverse=True)[1]
+        has_peers = is_real & (is_real.sum() > 1)
+        walk_away, share = np.where(has_peers, self.walk_away[rows], 1), self.share[rows] * is_real
+        own = replace(self, share=share / (share.sum() or 1), walk_away=walk_away, matrix=None)
+        own = replace(own, group=group if group is not None and group.any() else None)
+        return own if self.price is None else own.by_similarity(self.price[rows])
+
     def as_learnt(
         self, mean_demand: np.ndarray | None, rates: tuple[np.ndarray, np.ndarray | None] | None
     ) -> "Customers":

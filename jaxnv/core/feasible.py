@@ -104,7 +104,7 @@ class Feasible(ByProblem):
         return np.einsum("...r,...rn->...n", multipliers, self.usage)
 
     def _set_bounds(self, may_be_empty: np.ndarray, top_ups: np.ndarray | int) -> None:
-        products, self._may_be_empty = self.products, may_be_empty
+        products, self.may_be_empty = self.products, may_be_empty
         largest = np.where((self.on_hand > 0) & (top_ups == NO_ORDER), 0, products["max_order"])
         self.ceilings = self.on_hand + self.rounded_down(largest, start=0.0)
         # The orders alone must show what is stocked, so a stocked product has at least a pack or a negligible order.
@@ -116,13 +116,13 @@ class Feasible(ByProblem):
     def allowing_empty(self, products: np.ndarray) -> "Feasible":
         """A copy in which these products count as stocked even with no order, as the required ones do."""
         changed = copy.copy(self)
-        changed._set_bounds(self._may_be_empty | products, OPEN)
+        changed._set_bounds(self.may_be_empty | products, OPEN)
         return changed
 
     def with_top_ups(self, top_ups: np.ndarray) -> "Feasible":
         """A copy in which a product with stock on hand keeps its `min_order` where it is marked as `ORDERED`."""
         changed = copy.copy(self)
-        changed._set_bounds(self._may_be_empty, top_ups)
+        changed._set_bounds(self.may_be_empty, top_ups)
         return changed
 
     @property

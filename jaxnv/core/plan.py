@@ -167,7 +167,8 @@ class Plan:
         demand: the expected customers who want the product.
         period_profits: the profit in each scenario or simulated period, whose probabilities are `period_weights`.
         period: with a forecast, the date of the period that it is for.
-        sales_matrix: expected sales to the customers who wanted the row's product, of the column's.
+        sales_matrix: expected sales to the customers who wanted the row's product, of the column's. Past 2,000
+            products it is a SciPy sparse array.
         on_hand: the stock that `orders` come on top of, if there is any or if stock keeps.
         ahead: where stock keeps, the coming periods.
         decisions: under a model of your own, the value of each of the problem's `decisions`. Under a `Simulation`
@@ -281,7 +282,7 @@ class Plan:
     @property
     def knows_sales(self) -> bool:
         """Whether its model says who bought what."""
-        figures = (self.sales_matrix, *(getattr(self, field) for field in PRODUCT_FIELDS))
+        figures = (self.sales_matrix.sum(), *(getattr(self, field) for field in PRODUCT_FIELDS))
         return not any(np.isnan(figure).any() for figure in figures)
 
     @property
@@ -339,6 +340,13 @@ class Plan:
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """Its rows, with None for a blank, as JSON has no NaN."""
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
+def substitute_flows(plan: "Plan") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The product wanted, the one bought and the units, wherever those differ and some were sold. In order of row."""
+    wanted, bought = plan.sales_matrix.nonzero()
+    wanted, bought = wanted[wanted != bought], bought[wanted != bought]
+    return wanted, bought, plan.sales_matrix[wanted, bought] if len(wanted) else np.zeros(0)
 
 
 def entry_names(name: str, shape: tuple[int, ...], products: Sequence[str]) -> list[str]:

@@ -28,7 +28,14 @@ class Copula(NamedTuple):
     factor: np.ndarray | None  # turns independent normals into the copula's; None if they stay independent
 
 
+def is_uncorrelated(given: Any) -> bool:
+    return given is None or (isinstance(given, numbers.Real) and not isinstance(given, bool) and given == 0)
+
+
 def read_copula(given: Any, names: Sequence[str], marginals: Marginals, settle_for_nearest: bool) -> Copula:
+    if is_uncorrelated(given):  # A view of one row stands for the identity, which may be far too large to hold.
+        row = np.arange(2 * len(names) - 1) == len(names) - 1
+        return Copula(np.lib.stride_tricks.sliding_window_view(1.0 * row, len(names))[::-1], None)
     wanted, fail = _read(given, names)
     if np.array_equal(wanted, np.eye(len(names))):
         return Copula(wanted, None)

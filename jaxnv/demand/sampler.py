@@ -18,6 +18,7 @@ from jaxnv.errors import InputError
 from jaxnv.tables.products import Products
 
 FRESH_SETS = 8
+_REMEMBERED_CELLS = 2**14  # in a fresh set
 
 
 class Sampler:
@@ -35,6 +36,7 @@ class Sampler:
             raise InputError("should be at least the number of states", place="[demand] scenarios")
         self.distribution, self.regimes = distribution, read_regimes(distribution, products)
         self._products, self._random = len(products), random
+        self._fresh: dict[int, list[Scenarios]] = {}
 
     @functools.cached_property
     def scenarios(self) -> Scenarios:
@@ -47,6 +49,13 @@ class Sampler:
 
         They are random digital shifts of one new scrambling, which costs far less than a scrambling each.
         """
+        if count * self._products * len(self.regimes) > _REMEMBERED_CELLS:
+            return self._drawn_afresh(count)
+        if count not in self._fresh:  # The points of a sweep may all ask for the same.
+            self._fresh[count] = list(self._drawn_afresh(count))
+        return iter(self._fresh[count])
+
+    def _drawn_afresh(self, count: int) -> Iterator[Scenarios]:
         rng = np.random.default_rng([self.distribution.seed, 1])
         points = sobol_points(self._products + self._random.dimensions, count, rng)
 

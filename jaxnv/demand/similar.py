@@ -14,7 +14,8 @@ import numpy as np
 from jaxnv.matrices import Array, BlockMatrix, Matrix, scaled
 
 _DENSE_UP_TO = 96  # products. One matrix product is then quicker than the several that blocks need.
-_BLOCK = 16  # products. Up to the largest problem, the work across blocks is then no more than that within them.
+# A block has these products, or more in a whole shop, so that the work across blocks is no more than that within them.
+_BLOCK, _LARGE_BLOCK, _SMALL_BLOCKS_UP_TO = 16, 64, 4096
 _LEAST_PRICE = 1e-15  # A product that is given away is as good as this cheap.
 
 
@@ -35,8 +36,9 @@ def affordable(xp: Any, group: Array, price: Array) -> Matrix:
     count, price = len(group), xp.maximum(price, _LEAST_PRICE)
     if count <= _DENSE_UP_TO:
         return _between(xp, group, price, group, price) * (1 - xp.eye(count, dtype=price.dtype))
-    order, padding = xp.lexsort((price, group)), (0, -count % _BLOCK)
-    at, place = xp.pad(order, padding, mode="edge").reshape(-1, _BLOCK), xp.argsort(order)
+    size = _BLOCK if count <= _SMALL_BLOCKS_UP_TO else _LARGE_BLOCK
+    order, padding = xp.lexsort((price, group)), (0, -count % size)
+    at, place = xp.pad(order, padding, mode="edge").reshape(-1, size), xp.argsort(order)
     group, price, blocks = group[at], price[at], len(at)
     each, first, last = (group, price), (group[:, :1], price[:, :1]), (group[:, -1:], price[:, -1:])
     firsts, lasts = ((group[:, end], price[:, end]) for end in (0, -1))
@@ -45,8 +47,8 @@ def affordable(xp: Any, group: Array, price: Array) -> Matrix:
     left = xp.concatenate([_between(xp, *each, *last), _between(xp, *each, *first)], axis=2)
     across = xp.stack([xp.triu(_between(xp, *lasts, *firsts), 1), xp.tril(_between(xp, *firsts, *lasts), -1)])
     right = xp.concatenate([_between(xp, *first, *each), _between(xp, *last, *each)], axis=1)
-    within = _between(xp, *each, *each) * (1 - xp.eye(_BLOCK, dtype=price.dtype))
-    real = np.arange(blocks * _BLOCK).reshape(blocks, _BLOCK) < count
+    within = _between(xp, *each, *each) * (1 - xp.eye(size, dtype=price.dtype))
+    real = np.arange(blocks * size).reshape(blocks, size) < count
     return BlockMatrix(
         scaled(within, real, real), scaled(left, real), across, scaled(right, 1.0, real), at, at, place, place
     )

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxnv import limits
 from jaxnv.core.constraints import check_constraints
+from jaxnv.demand.correlation import is_uncorrelated
+from jaxnv.demand.distribution import Distribution
 from jaxnv.demand.forecast.errors import SCENARIOS
 from jaxnv.errors import InputError, listing, warn
 from jaxnv.models.replenishment.keys import check_products
@@ -17,6 +19,8 @@ from jaxnv.tables.products import REPLENISHMENT_COLUMNS
 
 def check_limits(keys: Keys) -> None:
     check_constraints(keys.constraints, keys.products)
+    if len(keys.products) > limits.PRODUCTS:
+        _check_whole_shop(keys)
     if keys.replenishment is not None:
         for clash, what in ((keys.review, "[review]"), (keys.model, "a model of your own")):
             if clash is not None:
@@ -29,6 +33,40 @@ def check_limits(keys: Keys) -> None:
             raise InputError(f"should be a dict by name, not {given!r}", place=table)
         if given and keys.model is None:
             raise InputError("only a model of your own reads it; give model=, or --model", place=f"[{table}]")
+
+
+def _check_whole_shop(keys: Keys) -> None:
+    """So many products can be solved only a category at a time."""
+    substitution, count = keys.substitution, len(keys.products)
+    past = f"{count:,} products is past the limit of {limits.PRODUCTS:,}"
+    if not substitution.within:
+        remedy = "use fewer, or name their categories with [substitution] within, which allows"
+        raise InputError(f"{past}; {remedy} {limits.PRODUCTS_IN_CATEGORIES:,} in one season", place="products")
+    states = [keys.demand, *keys.demand.states] if isinstance(keys.demand, Distribution) else []
+    has_fill_rates = substitution.rule == "market-share" and keys.products["min_fill_rate"].any()
+    for is_given, what in (
+        (keys.model is not None, "a model of your own"),
+        (keys.replenishment is not None, "[replenishment]"),
+        (keys.review is not None, "[review]"),
+        (keys.forecast is not None, "[forecast]"),
+        (keys.risk is not None, "[risk]"),
+        (keys.constraints.max_products is not None, "max_products"),
+        (substitution.rule == "matrix", 'rule = "matrix"'),
+        (substitution.estimate, "estimate = true"),
+        (keys.solver.method != "gradient", "the random walk"),
+        (has_fill_rates, "min_fill_rate under the market-share rule"),
+        (any(not is_uncorrelated(each.correlation) for each in states), "correlated demand"),
+    ):
+        if is_given:
+            raise InputError(f"{past} with {what}; use fewer, or leave that out", place="products")
+    if states and count > limits.INDEPENDENT_DISTRIBUTIONS:
+        cause = f"{count:,} products is past the limit of {limits.INDEPENDENT_DISTRIBUTIONS:,} for a distribution"
+        raise InputError(f"{cause}; use fewer, or give a history", place="[demand]")
+    if (
+        largest := np.bincount(keys.products.groups(substitution.within, "[substitution] within")).max()
+    ) > limits.PRODUCTS:
+        cause = f"a category of {largest:,} products is past the limit of {limits.PRODUCTS:,}; split it"
+        raise InputError(cause, place="[substitution] within")
 
 
 def _check_simulation(keys: Keys) -> None:

@@ -16,7 +16,7 @@ from jaxnv.core.pytree import SmoothModel, as_fields, in_default_precision
 from jaxnv.errors import InputError, warn
 from jaxnv.models.own.pinning import pinned_again
 from jaxnv.options import check_keys
-from jaxnv.problem.instances import instance_of, refuse_a_rule
+from jaxnv.problem.instances import instance_of, refuse_a_rule, refuse_a_whole_shop
 from jaxnv.problem.problem import Problem
 from jaxnv.smooth.limits import on_hand
 from jaxnv.smooth.objective import expected_profit
@@ -30,6 +30,7 @@ Extra = Callable[[PerProduct], Array]
 def smooth_model(problem: Problem) -> SmoothModel:
     """The problem as a pytree for `smooth_profit` and `optimal_orders`, in JAX's default precision."""
     refuse_a_rule(problem, "a smooth model", "simulate plan.rule instead")
+    refuse_a_whole_shop(problem, "a smooth model")
     instance = instance_of(problem)
     products, constraints = problem.products, problem.constraints
     on_hand, others = instance.on_hand, {resource.name: resource.limit for resource in constraints.shared}

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxnv.core.feasible import Feasible
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import Plan, PlanWarning
+from jaxnv.core.plan import Plan, PlanWarning, substitute_flows
 from jaxnv.errors import counted
 from jaxnv.problem.reasons import reasons
 from jaxnv.problem.substitution import Substitution
@@ -61,9 +61,9 @@ def _on_substitution(instance: Instance, substitution: Substitution, plan: Plan)
 
 def _crosses_prices(instance: Instance, plan: Plan) -> bool:
     price = np.log(np.maximum(instance.products["price"], 1e-300))
-    takings = plan.sales_matrix * instance.products["price"]
-    np.fill_diagonal(takings, 0)
-    return bool((takings * np.abs(price[:, None] - price)).sum() > np.log(_ONE_PRICE) * takings.sum())
+    wanted, bought, units = substitute_flows(plan)
+    takings = units * instance.products["price"][bought]
+    return bool(takings @ np.abs(price[wanted] - price[bought]) > np.log(_ONE_PRICE) * takings.sum())
 
 
 def _on_large_orders(instance: Instance, past: Past, plan: Plan) -> Iterator[PlanWarning]:
@@ -82,7 +82,8 @@ def _on_large_orders(instance: Instance, past: Past, plan: Plan) -> Iterator[Pla
 
 
 def _why_so_many(feasible: Feasible, plan: Plan, at: int, most_in_a_period: float) -> str:
-    others = plan.sales_matrix[:, at] * (np.arange(len(plan.names)) != at)
+    its_own = np.arange(len(plan.names)) == at
+    others = (plan.sales_matrix @ (1.0 * its_own)) * ~its_own
     if plan.policy is None:
         return "That is the order that was given"
     if plan.orders[at] <= feasible.least_order[at]:

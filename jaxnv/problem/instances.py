@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from jaxnv import limits
 from jaxnv.core.customers import Customers
 from jaxnv.core.instance import Instance
 from jaxnv.core.model import AbstractModel
@@ -99,6 +100,13 @@ def refuse_a_rule(problem: Problem, what: str, remedy: str = "use sweep to vary 
         remedy = "solve, sweep or evaluate it" if problem.simulation and remedy.startswith("use compare") else remedy
         cause = f"{what} does not apply, as profit comes from a rule for every order, and not from one; {remedy}"
         raise InputError(cause, problem.source, "the Simulation" if problem.simulation else "[replenishment]")
+
+
+def refuse_a_whole_shop(problem: Problem, what: str) -> None:
+    """For what holds a table of every product against every other."""
+    if len(problem.names) > limits.PRODUCTS:
+        cause = f"{what} takes at most {limits.PRODUCTS:,} products, and there are {len(problem.names):,}"
+        raise InputError(f"{cause}; use it on one category", problem.source)
 
 
 def instance_of(problem: Problem) -> Instance:

@@ -8,14 +8,15 @@ import optax
 from jaxnv.core.plan import Found, Plan
 from jaxnv.core.runtime import Clock, Progress, Runtime
 from jaxnv.core.traits import POLICIES
+from jaxnv.devices import find_device, on_device
 from jaxnv.errors import InputError, blaming, listing, suggestion
 from jaxnv.models.own.model import OwnModel
 from jaxnv.problem.certify import certified
-from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule
+from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule, refuse_a_whole_shop
 from jaxnv.problem.plans import plan_of
 from jaxnv.problem.problem import Problem
 from jaxnv.solver.policies import Planner
-from jaxnv.solver.runtime.devices import find_device, one_blas_thread
+from jaxnv.solver.runtime.threads import one_blas_thread
 
 
 def solve(
@@ -44,6 +45,7 @@ def solve(
     check_policy(policy, problem)
     if certify:
         refuse_a_rule(problem, "certify", "leave it out")
+        refuse_a_whole_shop(problem, "certify")
     check_optimizer(optimizer, problem)
     with solving(problem, optimizer, progress) as runtime:
         (found,) = Planner([instance_of(problem)], runtime).decide(policy, runtime.clock)
@@ -94,7 +96,7 @@ def solving(
     problem: Problem, optimizer: optax.GradientTransformation | None, progress: Progress | None
 ) -> Iterator[Runtime]:
     """Where and for how long one problem is solved. An error within names the problem's file."""
-    with one_blas_thread(), blaming(problem.source):
+    with one_blas_thread(), blaming(problem.source), on_device(problem.solver.device):
         yield Runtime(Clock(problem.solver.time_limit, progress), (find_device(problem.solver.device),), optimizer)
 
 

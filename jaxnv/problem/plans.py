@@ -170,11 +170,11 @@ def _fresh_profit(problem: Problem, instance: Instance, found: Found) -> Callabl
     """
     if problem.sampler is None or found.rule is not None or problem.sources.random.given:
         return None
-    later = partial(_on_fresh_scenarios, problem.sampler, instance, found)
+    later = partial(on_fresh_scenarios, problem.sampler, instance, found)
     return later if problem.model is None else partial(replace, later())
 
 
-def _on_fresh_scenarios(sampler: Sampler, instance: Instance, found: Found) -> Estimate:
+def on_fresh_scenarios(sampler: Sampler, instance: Instance, found: Found) -> Estimate:
     """Sobol points are not independent, so the interval comes from the scatter of independent sets of them.
 
     Where demand is in counts, the sets are so even that they can all agree, and still have each count's probability

@@ -213,8 +213,10 @@ class Sources:
             rates_for_estimate(self.keys.substitution, self.given_customers, self.keys.products),
             self.estimator,
         )
-        if known is None or not known.rates.equals(rates):
-            self.estimator = Estimator({WHOLE: self.periods}, self.keys.names, rates, self.keys.forecast)
+        if known is None or not known.rates.equals(rates) or known.device != self.keys.solver.device:
+            self.estimator = Estimator(
+                {WHOLE: self.periods}, self.keys.names, rates, self.keys.forecast, self.keys.solver.device
+            )
             self.forecaster = self.forecaster and self.forecaster.learning_from(self.estimator.demand)
             for note in self.estimator.notes if known is None else ():
                 warn(note)

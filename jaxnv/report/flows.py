@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnv.core.plan import Plan
+from jaxnv import limits
+from jaxnv.core.plan import Plan, substitute_flows
 from jaxnv.errors import InputError
 
 _NEGLIGIBLE = 1e-6  # of all sales
@@ -24,14 +25,18 @@ def diversions(plan: Plan) -> list[Diversion]:
         raise InputError(
             "needs to know who bought what, and its model does not say; give it an evaluator that does", place="plan"
         )
-    flows, least = plan.sales_matrix * (1 - np.eye(len(plan.names))), _NEGLIGIBLE * plan.sales_matrix.sum()
-    kept = flows.sum(axis=1)
+    (wanted, bought, units), least = (
+        substitute_flows(plan),
+        _NEGLIGIBLE * plan.sales_matrix.sum() * min(limits.PRODUCTS / len(plan.names), 1),
+    )
+    kept = np.bincount(wanted, units, len(plan.names))
     missed = np.where(plan.stocked, kept + plan.lost_demand, np.maximum(plan.demand, kept))
 
-    def diversion(total: float, its_kept: float, row: np.ndarray) -> Diversion:
-        selling = np.flatnonzero(row > least)
-        named = selling[np.argsort(-row[selling], kind="stable")[:_NAMED]]
-        to = [(plan.names[at], row[at]) for at in named]
+    def diversion(total: float, its_kept: float, flows: np.ndarray) -> Diversion:
+        selling = flows[units[flows] > least]
+        named = selling[np.argsort(-units[selling], kind="stable")[:_NAMED]]
+        to = [(plan.names[bought[at]], units[at]) for at in named]
         return Diversion(total * (total > least), its_kept, to, len(selling) - len(named))
 
-    return list(map(diversion, missed, kept, flows))
+    rows = np.split(np.arange(len(wanted)), np.searchsorted(wanted, np.arange(1, len(kept))))
+    return list(map(diversion, missed, kept, rows))

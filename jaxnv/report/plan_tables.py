@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from jaxnv.core.plan import Plan, entry_names
+from jaxnv.core.plan import Plan, entry_names, substitute_flows
 from jaxnv.errors import listing
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.stock_tables import print_todays_order
@@ -115,11 +115,10 @@ def _print_rule(plan: Plan) -> None:
 
 
 def _print_flows(plan: Plan, units: Callable[[float], str]) -> None:
-    flows = plan.sales_matrix * (1 - np.eye(len(plan.names)))
+    wanted, bought, flows = substitute_flows(plan)
     count, table = int((flows > 1e-4 * plan.sales_matrix.max()).sum()), new_table(("wanted", "bought", "units"))
-    for flat in np.argsort(-flows, axis=None, kind="stable")[: min(count, _MOST_FLOWS)]:
-        wanted, bought = divmod(flat, len(plan.names))
-        table.add_row(plain(plan.names[wanted]), plain(plan.names[bought]), units(flows[wanted, bought]))
+    for at in np.argsort(-flows, kind="stable")[: min(count, _MOST_FLOWS)]:
+        table.add_row(plain(plan.names[wanted[at]]), plain(plan.names[bought[at]]), units(flows[at]))
     if count:
         print_text("Substitution" + f": the {_MOST_FLOWS} largest of {count} flows" * (count > _MOST_FLOWS), "bold")
         print_table(table)

@@ -9,18 +9,22 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import optax
 
 from jaxnv.core.instance import Instance, by_instance
 from jaxnv.core.plan import Found
 from jaxnv.core.runtime import Clock, Progress, Runtime
-from jaxnv.errors import InfeasibleError, warnings_held
+from jaxnv.demand.sampler import Sampler
+from jaxnv.devices import find_device, find_devices, on_device
+from jaxnv.errors import InfeasibleError, InputError, warnings_held
 from jaxnv.problem.instances import checked, instance_of, model_of
 from jaxnv.problem.planning import check_optimizer, check_policy
+from jaxnv.problem.plans import on_fresh_scenarios
 from jaxnv.problem.problem import Problem
 from jaxnv.solver.policies import Planner
-from jaxnv.solver.runtime.devices import cores, find_device, find_devices, one_blas_thread
+from jaxnv.solver.runtime.threads import cores, one_blas_thread
 from jaxnv.studies.points import variations
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 
@@ -50,6 +54,7 @@ class Answer(NamedTuple):
     search: str | None = None
     decisions: dict[str, list[float]] | None = None
     parameters: dict[str, list[float]] | None = None  # of a rule of the user's own form
+    fresh: list[float] | None = None  # the profit on new scenarios, and the ends of its interval
 
 
 class Decided(NamedTuple):
@@ -68,6 +73,7 @@ class Study:
     problem: Problem
     policies: tuple[str, ...]
     optimizer: optax.GradientTransformation | None = None
+    fresh: bool = False  # whether each plan is evaluated on new scenarios too
 
     @classmethod
     def of(
@@ -75,6 +81,7 @@ class Study:
         problem: Problem,
         policies: str | Sequence[str] | None,
         optimizer: optax.GradientTransformation | None = None,
+        fresh: bool = False,
     ) -> "Study":
         problem = checked(problem)
         check_optimizer(optimizer, problem)
@@ -82,7 +89,14 @@ class Study:
         names = list(model_of(problem).traits.policies) if names == ["all"] else names
         for name in names or [""]:
             check_policy(name, problem)
-        return cls(problem, tuple(dict.fromkeys(names)), optimizer)
+        if fresh and not problem.has_a_rule and problem.review is None:
+            if problem.sampler is None:
+                cause = "needs a distribution, as a history has no other scenarios; a backtest scores plans on later periods"
+                raise InputError(cause, problem.source, "fresh")
+            if problem.sources.random.given:
+                cause = "cannot draw random values again that were given as rows; give their distribution"
+                raise InputError(cause, problem.source, "fresh")
+        return cls(problem, tuple(dict.fromkeys(names)), optimizer, bool(fresh))
 
     @property
     def batch_size(self) -> int:
@@ -107,15 +121,26 @@ class Study:
     def solve_block(self, block: Block, report: Progress | None = None) -> Answers:
         """Each point's answers, evaluated exactly."""
         answers: Answers = {}
-        with one_blas_thread():
+        with one_blas_thread(), on_device(self.problem.solver.device):
             for numbers, outcome in self._decided(block, report):
                 if isinstance(outcome, InfeasibleError):
                     answers |= {
                         number: [Answer("infeasible", cause=outcome.cause)] * len(self.policies) for number in numbers
                     }
                 else:
-                    answers |= dict(zip(numbers, _answers(outcome), strict=True))
+                    samplers = self._samplers(dict(block), numbers, outcome.instances)
+                    answers |= dict(zip(numbers, _answers(outcome, samplers), strict=True))
         return answers
+
+    def _samplers(
+        self, points: dict[int, Point], numbers: list[int], batch: list[Instance]
+    ) -> list[Sampler | None] | None:
+        """What draws each instance's new scenarios, if those are wanted."""
+        if not self.fresh:
+            return None
+        firsts = np.cumsum([0, *(instance.problems for instance in batch[:-1])])
+        with warnings_held():
+            return [self._stacker.at(points[numbers[first]]).sampler for first in firsts]
 
     def find_all(
         self, points: Sequence[Point], places: Sequence[str], stage: str, progress: Progress | None
@@ -193,20 +218,31 @@ class Study:
             if stop.is_set():
                 raise CancelledError
 
+        def in_a_thread(block: Block) -> Result:
+            with jax.default_device(device):
+                return work(block, unless_stopped)
+
+        device = find_device(self.problem.solver.device)
         with one_blas_thread(), ThreadPoolExecutor(threads, thread_name_prefix="jaxnv-block") as pool:
             try:
-                yield from as_finished(lambda block: pool.submit(work, block, unless_stopped), blocks, lambda: threads)
+                yield from as_finished(functools.partial(pool.submit, in_a_thread), blocks, lambda: threads)
             finally:
                 stop.set()
 
 
-def _answers(decided: Decided) -> Iterator[list[Answer]]:
+def _answers(decided: Decided, samplers: list[Sampler | None] | None) -> Iterator[list[Answer]]:
     """For each problem, one for each policy. As in `compare`, the global one may take any other policy's plan."""
     instances, planner, plans = decided
     by_policy = {
         policy: [answer for pair in by_instance(instances, found) for answer in _evaluated(*pair, policy)]
         for policy, found in plans.items()
     }
+    for policy, answers in by_policy.items() if samplers else ():
+        own = zip(samplers or (), by_instance(instances, plans[policy]), strict=True)
+        estimates = (
+            _afresh(sampler, each.of(at), found[at]) for sampler, (each, found) in own for at in range(len(found))
+        )
+        by_policy[policy] = [answer._replace(fresh=fresh) for answer, fresh in zip(answers, estimates, strict=True)]
     for policy in (policy for policy in plans if policy != "global" and "global" in plans):
         is_safe, pairs = planner.are_safe(plans[policy]), zip(by_policy["global"], by_policy[policy], strict=True)
         for at, (best, other) in enumerate(pairs):
@@ -214,6 +250,18 @@ def _answers(decided: Decided) -> Iterator[list[Answer]]:
             if is_better and is_safe[at] and _meets_fill_rates(instances[at], plans[policy][at]):
                 by_policy["global"][at] = other._replace(status=best.status, assumed_profit=other.expected_profit)
     return map(list, zip(*by_policy.values(), strict=True))
+
+
+def _afresh(sampler: Sampler | None, instance: Instance, found: Found) -> list[float]:
+    """A rule, and periodic review, are evaluated on demand that they were not fitted to in any case."""
+    if sampler is not None and found.rule is None:
+        estimate = on_fresh_scenarios(sampler, instance, found)
+    else:
+        evaluator, quantities = instance.under(found)
+        if (interval := evaluator.outcome(quantities).interval) is None:
+            return [evaluator.profit(quantities)] * 3
+        estimate = interval
+    return [estimate.mean, estimate.low, estimate.high]
 
 
 def _meets_fill_rates(instance: Instance, found: Found) -> bool:

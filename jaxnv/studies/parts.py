@@ -40,7 +40,9 @@ def split_history(problem: Problem, by: str | None) -> Parts:
             problem.demand, problem.names, by, problem.for_forecast, partial(_shelves, problem, by)
         )
         if problem.estimator is not None:
-            estimator = Estimator(stores, problem.names, problem.estimator.rates, problem.forecast)
+            estimator = Estimator(
+                stores, problem.names, problem.estimator.rates, problem.forecast, problem.solver.device
+            )
         forecaster = problem.sources.forecaster_of(stores, by)
         if forecaster is not None and estimator is not None:
             forecaster = forecaster.learning_from(estimator.demand)

@@ -12,13 +12,13 @@ from jaxnv.core.plan import Plan
 from jaxnv.core.pytree import in_default_precision
 from jaxnv.core.runtime import Clock, Progress
 from jaxnv.demand.slopes import DemandSlopes, shift_and_stretch
+from jaxnv.devices import on_device
 from jaxnv.problem.differentiable import smooth_model
-from jaxnv.problem.instances import checked, instance_of, refuse_a_rule
+from jaxnv.problem.instances import checked, instance_of, refuse_a_rule, refuse_a_whole_shop
 from jaxnv.problem.planning import checked_plan, solving
 from jaxnv.problem.problem import OPTIONS, Problem
 from jaxnv.smooth.variables import as_variables, split_variables
 from jaxnv.solver.policies import Planner
-from jaxnv.solver.runtime.devices import find_device
 from jaxnv.studies.derivatives import LinearisationPoint, derivatives, held_back
 from jaxnv.studies.rival import nearest_rival
 
@@ -129,6 +129,7 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
     array([-20.])
     """
     refuse_a_rule(problem, "sensitivity")
+    refuse_a_whole_shop(problem, "sensitivity")
     problem = checked(problem)
     instance, clock = instance_of(problem), Clock(None, progress)
     with solving(problem, None, progress) as runtime:
@@ -140,7 +141,7 @@ def sensitivity(problem: Problem, *, progress: Progress | None = None) -> Sensit
         plan, rival = rival.in_place_of(plan), plan
     packs, coarse = instance.feasible.has_packs, instance.is_coarse
     clock.report("Differentiating", 0, 1)
-    with jax.enable_x64(), jax.default_device(find_device(problem.solver.device)):
+    with jax.enable_x64(), on_device(problem.solver.device):
         point, values = _linearisation_point(problem, plan)
         # The slope of an order is that of a density, so fewer scenarios need more smoothing.
         temperature = 0.2 if coarse else 0.07 * (4096 / len(problem.scenarios)) ** 0.2

@@ -29,6 +29,7 @@ def sweep(
     points: Any,
     policies: str | Sequence[str] | None = None,
     *,
+    fresh: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -40,6 +41,8 @@ def sweep(
         problem: the problem to vary.
         points: a grid, as a dict from dotted key to its values, or a DataFrame with a row for each point.
         policies: one name, several, or "all". Giving them adds the columns `policy` and `assumed_profit`.
+        fresh: add `fresh_profit`, on scenarios that the plan was not fitted to, and its 95% interval as `fresh_low` and
+            `fresh_high`.
         checkpoint: a file to save finished points in as they end, and to take them from next time.
         scheduler: the address of a Dask scheduler, or a `distributed.Client`, to solve on its workers.
         optimizer: as for `solve`.
@@ -49,7 +52,7 @@ def sweep(
     >>> sweep(problem, {"products.cost": [1, 2]})["expected_profit"].tolist()
     [25.0, 10.0]
     """
-    study, points = Study.of(problem, policies, optimizer), Points.of(points)
+    study, points = Study.of(problem, policies, optimizer, fresh), Points.of(points)
     points.check(study.problem)
     store = None if checkpoint is None else open_checkpoint(Path(checkpoint), study, points)
     return tidy(study, points, answers_at(study, points, store, scheduler, progress), policies is not None)
@@ -62,9 +65,10 @@ def open_checkpoint(path: Path, study: Study, points: Points) -> Checkpoint:
             "cannot tell one optimizer's results from another's; leave out one of the two", place="checkpoint"
         )
     check_output(path, study.problem.files)
-    store = Checkpoint(path, fingerprint(study.problem, study.policies))
+    asked = study.policies, *["fresh"] * study.fresh
+    store = Checkpoint(path, fingerprint(study.problem, *asked))
     for version in EARLIER_VERSIONS if store.holds_others() and not store.saved() else ():
-        earlier = Checkpoint(path, fingerprint(study.problem, study.policies, version=version))
+        earlier = Checkpoint(path, fingerprint(study.problem, *asked, version=version))
         if saved := earlier.saved():
             if saved.keys() >= set(points.as_json()):
                 return earlier
@@ -116,6 +120,7 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
     _warn_of_infeasible([(at, row[0]) for at, row in zip(listed, answers, strict=True) if row[0].cause], len(answers))
     rows = [answer for row in answers for answer in row]
     orders = np.array([row.orders or [np.nan] * len(names) for row in rows])
+    fresh = np.array([row.fresh or [np.nan] * 3 for row in rows])
 
     def figures(field: str) -> np.ndarray:
         return np.array([getattr(row, field) for row in rows], float)
@@ -126,6 +131,7 @@ def tidy(study: Study, points: Points, answers: list[list[Answer]] | None, with_
         **{key: [point[key] for point in listed for _ in range(each)] for key in points.keys},
         **({"policy": list(study.policies) * len(answers)} if with_policy else {}),
         "expected_profit": figures("expected_profit"),
+        **(dict(zip(("fresh_profit", "fresh_low", "fresh_high"), fresh.T, strict=True)) if study.fresh else {}),
         "assortment_size": pd.array([row.assortment_size for row in rows], dtype="Int64"),
         "total_order": orders.sum(axis=1),
         "status": [row.status for row in rows],

@@ -11,7 +11,7 @@ from jaxnv.core.choices import Choices
 from jaxnv.core.instance import Job
 from jaxnv.core.runtime import Clock
 from jaxnv.errors import InputError
-from jaxnv.problem.instances import checked, instance_of, refuse_a_rule
+from jaxnv.problem.instances import checked, instance_of, refuse_a_rule, refuse_a_whole_shop
 from jaxnv.problem.planning import check_optimizer, solve, solving
 from jaxnv.problem.problem import Problem
 from jaxnv.solver import tuning
@@ -46,6 +46,7 @@ def trace(
     ['step', 'objective', 'step_size', 'temperature', 'move']
     """
     refuse_a_rule(problem, "a trace", "use compare for order-up-to levels")
+    refuse_a_whole_shop(problem, "a trace")
     problem = checked(problem)
     check_optimizer(optimizer, problem)
     instance = instance_of(problem)

@@ -41,7 +41,7 @@ _NOTE = "|".join(
 )
 _CLOSE = 1e-3  # The relative tolerance for a total, which may have been summed before its terms were rounded.
 _HALF_A_CENT = 0.00501  # The absolute tolerance for an average, which may have been rounded to cents.
-_MOST_ROWS = 2 * limits.PRODUCTS  # a longer table is refused for its size in any case
+_MOST_ROWS = 2 * limits.PRODUCTS_IN_CATEGORIES  # a longer table is refused for its size in any case
 _MOST_NAMED = 8
 
 

@@ -234,6 +234,11 @@ class Products:
         """Unchecked, for a model that stands in for another."""
         return replace(self, _columns={**self._columns, **columns})
 
+    def only(self, rows: np.ndarray) -> "Products":
+        """These products' names and numbers, for a solver. It cannot be changed, or name a place in the table."""
+        names = tuple(self.names[row] for row in rows.tolist())
+        return replace(self, names=names, _columns={name: each[rows] for name, each in self._columns.items()})
+
     def with_numbers_of(self, column: str, place: str) -> "Products":
         """With one of the table's own columns read as numbers. `place` is the key that names it."""
         if column in self._columns:

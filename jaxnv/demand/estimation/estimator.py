@@ -50,9 +50,14 @@ class Estimator:
     """It checks its input at once, and fits when demand is first asked for. The stores share their rates."""
 
     def __init__(
-        self, stores: Mapping[str, Periods], names: tuple[str, ...], rates: Rates, forecast: Forecast | None
+        self,
+        stores: Mapping[str, Periods],
+        names: tuple[str, ...],
+        rates: Rates,
+        forecast: Forecast | None,
+        device: str,
     ) -> None:
-        self.stores, self.names, self.rates = dict(stores), names, rates
+        self.stores, self.names, self.rates, self.device = dict(stores), names, rates, device
         self._outlets = [(store, outlet) for store, periods in stores.items() for outlet in periods.outlets]
         self._stacked = stacked = Stacked.of([outlet for _, outlet in self._outlets], forecast)
         self._findings: dict[str, Findings] | None = None
@@ -141,6 +146,7 @@ class Estimator:
         # JAX is imported only when there is something to fit.
         from jaxnv.demand.estimation.posterior import posterior
         from jaxnv.demand.estimation.prepare import arrays
+        from jaxnv.devices import on_device
 
         stacked, notes = self._stacked, []
         walk_away, matrix = self._prior(learn)
@@ -149,7 +155,10 @@ class Estimator:
         if (stacked.sold_out & learn).any():
             observed, prior = arrays(stacked, self.rates, learn)
             evidence, report = self._has_evidence(learn) & self.rates.learnt, progress or (lambda *_: None)
-            found = posterior(observed, prior, bool(evidence.any()), lambda *done: report("Estimating demand", *done))
+            with on_device(self.device):
+                found = posterior(
+                    observed, prior, bool(evidence.any()), lambda *done: report("Estimating demand", *done)
+                )
             corrections = np.asarray(found.trace.corrections)
             draws = _in_units(found.draws, np.asarray(observed.unit), np.asarray(observed.counted), stacked.sales)
             learnt = np.quantile(found.trace.walk_away, _LEVELS, axis=0)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxnv import limits
 from jaxnv.core.feasible import FillFloors
 from jaxnv.core.instance import Instance, Job
 from jaxnv.core.model import Bound, Hints, Solved
@@ -22,6 +24,8 @@ from jaxnv.models.substituting import SubstitutingModel, in_units, pytree_of
 if TYPE_CHECKING:
     from jaxnv.core.pytree import SmoothModel
 
+_SEARCHED_AS_ONE = 256  # products
+
 
 class CustomerModel(SubstitutingModel):
     name = "season"
@@ -35,7 +39,21 @@ class CustomerModel(SubstitutingModel):
     )
 
     def evaluator(self, instance: Instance, stocked: np.ndarray) -> CustomerEvaluator:
-        return CustomerEvaluator(instance, stocked)
+        if len(stocked) <= limits.PRODUCTS:
+            return CustomerEvaluator(instance, stocked)
+        from jaxnv.models.customer.categories import WholeShopEvaluator  # SciPy's sparse arrays are slow to import.
+
+        return WholeShopEvaluator(instance, stocked)
+
+    def solve(self, jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
+        if not any(map(_is_a_whole_shop, jobs)):
+            return super().solve(jobs, runtime)
+        from jaxnv.models.customer.whole_shop import solve_by_category
+
+        plans = (
+            [solve_by_category(job, runtime)] if _is_a_whole_shop(job) else self.solve([job], runtime) for job in jobs
+        )
+        return [found for own in plans for found in own]
 
     def pytree(self, instance: Instance) -> SmoothModel:
         from jaxnv.models.customer.smooth import PROFIT
@@ -52,6 +70,16 @@ class CustomerModel(SubstitutingModel):
 
 
 CUSTOMER = CustomerModel()
+
+
+def _is_a_whole_shop(job: Job) -> bool:
+    """Whether it is better solved by category. One search does well with a few hundred products, and with limits."""
+    (instance, feasible, _), count = job, len(job.instance.products)
+    if count > limits.PRODUCTS:
+        return feasible.has_resources or not instance.customers.never_substitute
+    has_categories = instance.customers.group is not None and instance.customers.given_matrix is None
+    is_plain = instance.risk is None and instance.settings.method == "gradient" and not feasible.links_products
+    return count > _SEARCHED_AS_ONE and has_categories and is_plain and not instance.customers.never_substitute
 
 
 def _without_a_search(job: Job, runtime: Runtime) -> list[Found] | None:

@@ -13,6 +13,7 @@ from jaxnv.core.evaluator import Evaluator
 from jaxnv.core.instance import Instance
 from jaxnv.core.pytree import SmoothModel
 from jaxnv.core.risk import objective
+from jaxnv.devices import on_device
 from jaxnv.models.own.blame import refuse_plan
 
 # Work goes in a few fixed shapes, so that histories of any length and batches of any size share a compilation.
@@ -44,7 +45,7 @@ class UnsmoothedEvaluator(Evaluator):
         size = next((size for size in sizes if size >= count), sizes[-1])
         rows, profits = np.zeros((_PLANS_AT_ONCE, products)), np.empty((len(orders), count))
         rows[: len(orders)] = orders * self.stocked
-        with jax.enable_x64():
+        with jax.enable_x64(), on_device(self.instance.settings.device):
             for start in range(0, count, size):
                 taken = partial(np.take, indices=np.arange(start, start + size), axis=-1, mode="clip")
                 demand, random = jax.tree.map(taken, (self._model.demand, self._model.random))

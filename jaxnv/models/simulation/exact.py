@@ -14,6 +14,7 @@ from jaxnv.core.instance import Instance
 from jaxnv.core.plan import Estimate, PlanWarning, entry_labels
 from jaxnv.demand.sampler import FRESH_SETS
 from jaxnv.demand.scenarios import Scenarios
+from jaxnv.devices import on_device
 from jaxnv.errors import listing
 from jaxnv.models.simulation.blame import refuse_step
 from jaxnv.models.simulation.calling import Code, Moment
@@ -55,9 +56,10 @@ class Simulator:
             period = np.full(self.runs, number % (self.horizon or 1), np.int32)
             if not number or (self.horizon and not period[0]):
                 state = {name: first[name] for name in self._start}
-            moment = Moment(state, self._rule.in_runs(state, period), demand, random, period)
-            with jax.enable_x64():
-                following, profit = _step(self._code, moment, columns)
+            with on_device(self._instance.settings.device):
+                moment = Moment(state, self._rule.in_runs(state, period), demand, random, period)
+                with jax.enable_x64():
+                    following, profit = _step(self._code, moment, columns)
             state, profit = {name: np.asarray(following[name]) for name in state}, np.asarray(profit)
             if not np.isfinite(sum(each.sum() for each in (profit, *state.values()))):
                 run = np.argmin(

@@ -8,7 +8,7 @@ import jax
 
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.loop import Batching, counts_of
-from jaxnv.solver.runtime.devices import cores
+from jaxnv.solver.runtime.threads import cores
 from jaxnv.solver.schedule import Round
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxnv.core.runtime import Runtime
 from jaxnv.solver.ascent.task import Task
-from jaxnv.solver.runtime.devices import workers
 from jaxnv.solver.runtime.dispatch import Rows, Survivors, ascend_rows, compile_once, placed, split_evenly
 from jaxnv.solver.runtime.layout import Layout
 from jaxnv.solver.runtime.rows import RowProgram, each_row
+from jaxnv.solver.runtime.threads import workers
 from jaxnv.solver.schedule import Round, Schedule
 
 _CELLS_FOR_A_THREAD = 400_000  # Less work than this is not worth handing to another thread.

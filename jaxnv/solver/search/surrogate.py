@@ -27,7 +27,7 @@ class Surrogate(ByProblem):
     AXES: ClassVar = {"alone": 0, "rationing": 0, "_matrix": 2} | dict.fromkeys(
         (
             *("unit_profit", "margin", "may_understock", "_share", "_staying", "_mean", "_moved", "_overflow"),
-            *("_pays", "_worth", "_fixed_cost", "_least_scale"),
+            *("_pays", "worth", "_fixed_cost", "_least_scale"),
         ),
         1,
     )
@@ -52,7 +52,7 @@ class Surrogate(ByProblem):
         self._overflow = tuning.STOCK_OUT_YIELD * self._overflows * self.alone.unserved
         self.margin = _margin_on_displaced_demand(instance, self.alone)
         self._pays = products["price"] > products["cost"]
-        self._worth = self.alone.worth - products["fixed_cost"]
+        self.worth = self.alone.worth - products["fixed_cost"]
         self.typical_quantity = self.alone.spread.mean() or 1.0
         self._least_scale = 1e-6 * self.alone.demand_scale.max(axis=-1, keepdims=True)
         self._least_scale[self._least_scale == 0] = 1.0
@@ -90,7 +90,7 @@ class Surrogate(ByProblem):
         worth = (underage + overage) * (self.rationing.unserved(0 * orders) - unserved) - (overage + charge) * orders
         charged = copy.copy(self)
         charged.alone = replace(self.alone, orders=orders, unserved=unserved, worth=worth)
-        charged._worth = worth - self._fixed_cost
+        charged.worth = worth - self._fixed_cost
         charged._overflow = tuning.STOCK_OUT_YIELD * self._overflows * unserved
         charged._pays = (underage > charge) & (orders < feasible.ceilings)
         charged.margin = np.maximum(self.margin - charge, 0) * charged._pays
@@ -144,7 +144,7 @@ class Surrogate(ByProblem):
         return (stocked * self.demand_scale(stocked, orders) * self.unit_profit).sum(axis=-1)
 
     def value(self, served: np.ndarray) -> np.ndarray:
-        return served @ self._worth + self._arrivals(served, np.where(served, self._overflow, self._mean)) @ self.margin
+        return served @ self.worth + self._arrivals(served, np.where(served, self._overflow, self._mean)) @ self.margin
 
     def flip_gains(self, served: np.ndarray) -> np.ndarray:
         """The change in `value` from flipping each product alone, for all of them in one pass."""
@@ -152,7 +152,7 @@ class Surrogate(ByProblem):
         displaced, relief = np.where(served, self._overflow, self._mean), self._mean - self._overflow
         if self._matrix is not None:
             received, sent = displaced @ self._matrix, (served * self.margin) @ self._matrix.T
-            return sign * (self._worth + received * self.margin - relief * sent)
+            return sign * (self.worth + received * self.margin - relief * sent)
         pool, share = self._totals(displaced, self._staying), self._totals(served, self._share)
         earning = self._totals(served, self._share * self.margin)
         flipped_share = share + sign * self._share
@@ -160,7 +160,7 @@ class Surrogate(ByProblem):
         flipped = (pool - sign * relief * self._staying) * ratio(
             earning + sign * self._share * self.margin, flipped_share
         )
-        return sign * self._worth + flipped - pool * ratio(earning, share)
+        return sign * self.worth + flipped - pool * ratio(earning, share)
 
 
 def _on_a_sample(instance: Instance) -> Instance:
