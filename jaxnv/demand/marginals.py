@@ -32,7 +32,7 @@ def _lognormal(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
 
 
 def _gamma(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
-    """SciPy finds each quantile by a root search. Their logarithm is smooth in the normal score, so a few are enough."""
+    """SciPy finds each quantile by a root search. Their logarithm is smooth in the normal score, so a few will do."""
     shape = (mean / std) ** 2
     if len(levels) > 4 * _DEGREE and shape >= _LEAST_SHAPE:
         nodes, terms = (_remembered_terms if len(levels) <= _REMEMBERED_LEVELS else _chebyshev_terms)(levels.tobytes())

@@ -73,7 +73,7 @@ class Description:
         days = self.periods.days
         if days is None or self.periods.weights is not None or len(np.unique(days)) < max(len(days), 2):
             return False
-        return len(days) >= _LEAST_FOR_A_FORECAST[Calendar.of(days).unit]
+        return len(self.names) <= limits.PRODUCTS and len(days) >= _LEAST_FOR_A_FORECAST[Calendar.of(days).unit]
 
     @property
     def likely_features(self) -> list[str]:
@@ -174,8 +174,10 @@ def _describe(
     if not (sold > 0).any():
         sales.table.fail("nothing was sold in it; give a history with some sales")
     names = list(sold.index if top is None else sold.sort_values(ascending=False, kind="stable").index[:top])
-    if len(names) > limits.PRODUCTS:
-        cause = f"has {len(names):,} products, which is past the limit of {limits.PRODUCTS:,}"
+    categorised = categories(sales, names)
+    if len(names) > (limit := limits.PRODUCTS_IN_CATEGORIES if categorised else limits.PRODUCTS):
+        cause = f"has {len(names):,} products, which is past the limit of {limit:,}"
+        cause += " without a column of categories" * (not categorised)
         sales.table.fail(f"{cause}; keep the best sellers with --top, as in --top 100")
     if doubtful := [name for name in names if sales.layout.is_wide and read_name(name).meaning == "total"]:
         warn(f"{sales.table.source}: taken for products, as they add up no others: {listing(doubtful, 4)}")
@@ -192,7 +194,7 @@ def _describe(
     if sales.layout.shape == "wide" and history.group is None and periods.days is not None:
         _ask_if_days_repeat(sales, periods.days)
     money = typical_money(sales, names)
-    return Description(sales, listed, periods, len(sold), money, dict(answers), categories(sales, names), count)
+    return Description(sales, listed, periods, len(sold), money, dict(answers), categorised, count)
 
 
 def _read_count(

@@ -1,7 +1,7 @@
 """Map a user's function over scenarios, in the form that XLA compiles well for a CPU. It is ten times as quick as vmap.
 
-`jax.vmap` moves its axis to the front at most operations. The few products then lie along the processor's vectors, which
-they cannot fill. So the function's operations are batched one by one, with the scenarios kept on the last axis.
+`jax.vmap` moves its axis to the front at most operations. The few products then lie along the processor's vectors,
+which they cannot fill. So the function's operations are batched one by one, with the scenarios kept on the last axis.
 
 XLA also sums slowly, and multiplies matrices quickly. So a sum is written as a product with ones. So is a broadcast,
 whose derivative is a sum.

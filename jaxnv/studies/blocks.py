@@ -91,7 +91,7 @@ class Study:
             check_policy(name, problem)
         if fresh and not problem.has_a_rule and problem.review is None:
             if problem.sampler is None:
-                cause = "needs a distribution, as a history has no other scenarios; a backtest scores plans on later periods"
+                cause = "needs a distribution, as a history has no other scenarios; use a backtest"
                 raise InputError(cause, problem.source, "fresh")
             if problem.sources.random.given:
                 cause = "cannot draw random values again that were given as rows; give their distribution"

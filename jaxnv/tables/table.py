@@ -6,6 +6,7 @@ import numbers
 import os
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -122,8 +123,13 @@ class Table:
         return [as_text(header) for header in self.frame.columns]
 
     @cached_property
-    def _folded_headers(self) -> list[str]:
-        return [folded(header) for header in self.headers]
+    def _positions(self) -> tuple[dict[str, list[int]], ...]:
+        """By exact header, and by folded header. A wide history has a column for each of many thousands of products."""
+        exact, loose = defaultdict(list), defaultdict(list)
+        for at, header in enumerate(self.headers):
+            exact[header].append(at)
+            loose[folded(header)].append(at)
+        return exact, loose
 
     def rows(self, kept: np.ndarray | slice | list[int]) -> "Table":
         return replace(self, frame=self.frame.iloc[kept])
@@ -154,8 +160,8 @@ class Table:
 
     def find(self, column: str) -> int | None:
         """A column's position: by its exact header if there is one, else whatever its case and spacing."""
-        found, loosely = [at for at, header in enumerate(self.headers) if header == column], folded(column)
-        found = found or [at for at, header in enumerate(self._folded_headers) if header == loosely]
+        exact, loose = self._positions
+        found = exact.get(column) or loose.get(folded(column), [])
         if len(found) > 1:
             self.fail("appears more than once; keep one", column=column)
         return found[0] if found else None

@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 
 import jaxnv
 from experiments import peers
+from jaxnv.cli.cache import compile_cache
 from jaxnv.files.checkpoint import Checkpoint
 from jaxnv.studies.blocks import Answer
 from tests.oracles import CONFIGS, ROOT
@@ -201,7 +203,7 @@ def test_help_imports_nothing_heavy():
 def test_the_compile_cache_is_private_and_damage_or_absence_costs_only_time(shop, tmp_path):
     command, cache = ("-m", "jaxnv", "solve", shop(), "--json"), tmp_path / "cache"
     first = in_new_process(*command, JAXNV_CACHE_DIR=str(cache))
-    entries = list((cache / "compiled").iterdir())
+    entries = list((cache / "compiled").glob("*-cache"))
     assert entries
     assert (cache / "compiled").stat().st_mode & 0o077 == 0
     runs = [in_new_process(*command, JAXNV_CACHE_DIR=str(cache))]
@@ -209,4 +211,25 @@ def test_the_compile_cache_is_private_and_damage_or_absence_costs_only_time(shop
         entry.write_bytes(np.random.default_rng(0).bytes(999))
     runs += [in_new_process(*command, JAXNV_CACHE_DIR=str(place)) for place in (cache, tmp_path / "sales.csv")]
     assert [(run.stdout, run.stderr) for run in runs] == [(first.stdout, "")] * 3
-    assert not any(entry.exists() for entry in entries)
+    assert all(len(entry.read_bytes()) != 999 for entry in entries)  # They were compiled and written again.
+
+
+@pytest.mark.parametrize("damage", ["a bit", "its end", "its checksum", "no checksum", "a folder"])
+def test_a_damaged_entry_of_the_cache_is_removed_before_jax_can_read_it(damage, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXNV_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    bad, good, other = (tmp_path / "compiled" / name for name in ("pjit_f-1-cache", "jit_g-2-cache", "notes.txt"))
+    with suppress(KeyboardInterrupt), compile_cache():
+        for each in (bad, good, other):
+            each.write_bytes(bytes(1000))
+        raise KeyboardInterrupt
+    (checksum,) = bad.parent.glob("pjit_f-1-cache?*")
+    {
+        "a bit": lambda: bad.write_bytes(bytes(500) + b"\1" + bytes(499)),
+        "its end": lambda: bad.write_bytes(bytes(900)),
+        "its checksum": lambda: checksum.write_bytes(b"\xff"),
+        "no checksum": checksum.unlink,
+        "a folder": lambda: (bad.unlink(), bad.mkdir()),
+    }[damage]()
+    with compile_cache():
+        assert [each.exists() for each in (bad, good, other)] == [False, True, True]

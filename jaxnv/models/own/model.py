@@ -54,7 +54,7 @@ class OwnModel(AbstractModel):
         return dataclasses.replace(model, decisions=decisions)
 
     def solve(self, jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
-        """The joint ascent and the scan for peaks take each problem by itself, so a study uses them only where needed."""
+        """The joint ascent and the scan for peaks take one problem at a time, so a study uses them only if it must."""
         may_skip = runtime.capacity > 1 and not self.profit.may_jump and runtime.optimizer is None
         plain = [at for at, job in enumerate(jobs) if may_skip and _is_plain(job.instance)]
         plans = {plain[at]: found for at, found in search_by_slopes([jobs[at] for at in plain], runtime).items()}

@@ -1,7 +1,7 @@
 """Whole packs and the kinks of coarse demand, for many problems at once: a pattern search on the exact profit.
 
-Orders move on a lattice (Hooke and Jeeves, 1961). That of a product in packs is its packs. For any other product it has a
-spacing that is a power of two, so that it passes through the whole numbers, where a history's kinks mostly lie. Each
+Orders move on a lattice (Hooke and Jeeves, 1961). That of a product in packs is its packs. For any other product it has
+a spacing that is a power of two, so that it passes through the whole numbers, where a history's kinks mostly lie. Each
 turn makes the best combination of steps, and when none gains the steps shrink. Under resources, one product with small
 packs is the *filler*, which takes up whatever each combination leaves.
 """
@@ -42,8 +42,8 @@ class OnALattice:
 def best_on_a_lattice(engine: Engine, leaders: Candidates, within: Callable[[np.ndarray], Candidates]) -> OnALattice:
     """Each problem's best plan. `leaders` are the best in any amounts, and `within(x)` all that trail those by under x.
 
-    An assortment can win only if its best in any amounts beats the best whole plan so far. So the more that rounding the
-    leaders has lost, the more assortments are rounded.
+    An assortment can win only if its best in any amounts beats the best whole plan so far. So the more that rounding
+    the leaders has lost, the more assortments are rounded.
     """
     best = _searched(engine, leaders).best_of_each()
     if not engine.feasible.has_packs:
@@ -109,7 +109,7 @@ def _searched(engine: Engine, relaxed: Candidates) -> OnALattice:
 def _turn(
     engine: Engine, plans: Candidates, floors: np.ndarray, steps: np.ndarray, idle: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each plan's orders after its best move, the gain, and the profit. `idle` counts its turns since it last gained."""
+    """Each plan's orders after its best move, the gain, and the profit. `idle` counts its turns without a gain."""
     feasible, (quantity, money, _), here = (
         engine.feasible.of(plans.problem),
         engine.stack.units(plans.problem),

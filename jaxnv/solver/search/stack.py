@@ -31,7 +31,7 @@ class Stack:
     """
 
     def __init__(self, job: Job, runtime: Runtime, measured: Instance | None = None) -> None:
-        """A stack that is given its `measured` season is part of a study, and trusts its slopes until they are checked."""
+        """A stack that is given its `measured` season is part of a study, and its slopes are checked later."""
         self.instance, self.feasible, self.choices = instance, feasible, choices = job
         traits, self.surrogate = instance.model.traits, Surrogate(instance, feasible, measured)
         self.choices = choices.where_concave(feasible) if traits.concave else choices
