@@ -48,19 +48,21 @@ def _evaluated(program: ClosedJaxpr, arguments: Sequence[Any], size: int) -> lis
         with user_context(
             equation.source_info.traceback, name_stack=current_name_stack() + equation.source_info.name_stack
         ):
-            results = _applied(equation, list(map(read, equation.invars)), size)
+            results = _applied(jaxpr, equation, list(map(read, equation.invars)), size)
         for variable, value in zip(equation.outvars, results, strict=True):
             values[variable] = _rounded_once(value) if variable in summed else value
     return list(map(read, jaxpr.outvars))
 
 
-def _applied(equation: JaxprEqn, operands: list[Any], size: int) -> Sequence[Any]:
+def _applied(within: Jaxpr, equation: JaxprEqn, operands: list[Any], size: int) -> Sequence[Any]:
     name = equation.primitive.name
     if name == "jit":
         return _evaluated(equation.params["jaxpr"], operands, size)
     variables: list[Any] = equation.invars
     given = {each: value for each, value in zip(variables, operands, strict=True) if not isinstance(each, Literal)}
-    alone = jaxpr_as_fun(ClosedJaxpr(Jaxpr([], list(given), equation.outvars, [equation], equation.effects), []))
+    origin = within.debug_info.with_unknown_names()
+    step = Jaxpr([], list(given), equation.outvars, [equation], equation.effects, debug_info=origin)
+    alone = jaxpr_as_fun(ClosedJaxpr(step, []))
     axes = tuple(-1 if jnp.ndim(value) > each.aval.ndim else None for each, value in given.items())
     if -1 not in axes:
         return alone(*given.values())
