@@ -105,7 +105,7 @@ def mixed_range(
 
 
 def categories_of(problem: jaxnv.Problem) -> list[jaxnv.Problem]:
-    """A `mixed_range` as one problem for each category, on the same scenarios."""
+    """A `mixed_range` or a `whole_shop` as one problem for each category, on the same scenarios."""
     columns = {key: problem.products[key] for key in ("price", "cost", "salvage", "fixed_cost", "walk_away")}
     table, groups = pd.DataFrame({"name": problem.names, **columns}), np.array(problem.products.labels("category"))
     return [
@@ -241,3 +241,17 @@ def shuffled_blocks(
         jaxnv.Problem(part, demand.T, jaxnv.Substitution("matrix", matrix))
         for part, demand, matrix in zip(parts, demands, matrices, strict=True)
     ]
+
+
+def whole_shop(seed: int, count: int, unequal: bool = False, days: int = 365, **keys: object) -> jaxnv.Problem:
+    """A mixed range with a history, in categories of ten, or else of unequal sizes with that mean."""
+    rng = np.random.default_rng([seed, count, 5])
+    price = 30 ** rng.random(count)
+    cost, mean = price * rng.uniform(0.35, 0.7, count), rng.lognormal(2.8, 0.7, count) / price**0.3
+    sizes = rng.gamma(3, size=count // 10) if unequal else None
+    category = rng.choice(len(sizes), count, p=sizes / sizes.sum()) if unequal else rng.permutation(count) // 10
+    products = {"name": [f"p{at}" for at in range(count)], "price": price, "cost": cost, "category": category}
+    products |= {"salvage": cost * rng.uniform(0, 0.4, count), "walk_away": rng.uniform(0.4, 0.9, count)}
+    products["fixed_cost"] = (price - cost) * mean * rng.uniform(0, 0.5, count)
+    sales = rng.poisson(mean * rng.gamma(8, 1 / 8, (days, count))).astype(float)
+    return jaxnv.Problem(products, sales, jaxnv.Substitution("similar", within="category"), **keys)

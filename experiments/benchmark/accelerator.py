@@ -1,10 +1,6 @@
 """Stand-ins for a GPU: its layout, run on a CPU. They count events and bytes, and say nothing of its speed."""
 
 import contextlib
-import json
-import os
-import subprocess
-import sys
 import types
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -33,7 +29,7 @@ WORK: dict[str, Callable[[], object]] = {
 class Watched(NamedTuple):
     calls: list[tuple[Any, ...]]  # the arguments of each
     turns: list[int]  # of the loops whose counts XLA does not know
-    rows: list[tuple[int, int]]  # in each round: those that did real work, and all
+    rows: list[tuple[int, int]]  # in each call: those that did real work, and all
 
     @property
     def round_trips(self) -> int:
@@ -55,8 +51,7 @@ def gpu_layout(gigabytes: float = GIGABYTES) -> Iterator[None]:
 @contextlib.contextmanager
 def watching() -> Iterator[Watched]:
     """On a GPU, XLA asks the host before every turn of a loop, unless its count is a constant."""
-    seen, survivors = Watched([], [], []), []
-    fori_loop, while_loop, pruned = jax.lax.fori_loop, jax.lax.while_loop, loop.pruned
+    seen, fori_loop, while_loop = Watched([], [], []), jax.lax.fori_loop, jax.lax.while_loop
 
     def counted_fori(lower: Any, upper: Any, *rest: Any, **options: Any) -> Any:
         if isinstance(upper - lower, jax.core.Tracer):
@@ -69,25 +64,17 @@ def watching() -> Iterator[Watched]:
             goes_on, lambda state: (jax.debug.callback(lambda: seen.turns.append(1)), body(state))[1], first
         )
 
-    def counted_pruned(*arguments: Any) -> Any:
-        order, goes_on = pruned(*arguments)
-        jax.debug.callback(lambda count: survivors.append(int(count)), goes_on.sum(), ordered=True)
-        return order, goes_on
-
-    watched = jax.jit(lambda *arguments: loop.ascend(*arguments), static_argnums=(3, 4))
+    watched = jax.jit(lambda *arguments: loop.ascend(*arguments), static_argnums=(4, 5))
 
     def call(*arguments: Any) -> Any:
-        ends, count = jax.block_until_ready(watched(*arguments)), int(arguments[1].size[0])
+        ends = jax.block_until_ready(watched(*arguments))
         jax.effects_barrier()
         seen.calls.append(arguments)
-        for width, _, round_ in arguments[3]:
-            seen.rows.append((count, -(-count // width) * width))
-            count = survivors.pop(0) if round_.prunes else count
+        seen.rows.append((int(arguments[2][0]), len(ends)))
         return ends
 
     with (
         mock.patch.multiple(jax.lax, fori_loop=counted_fori, while_loop=counted_while),
-        mock.patch.object(loop, "pruned", counted_pruned),
         mock.patch.object(dispatch, "compiled_ascend", call),
         mock.patch("jaxnv.studies.blocks._MOST_THREADS", 1),
     ):
@@ -107,18 +94,6 @@ def first_call(problem: jaxnv.Problem, gigabytes: float) -> tuple[Any, ...]:
         return ascend.call_args.args
 
 
-def rows_of_each_device() -> list[int]:
-    counts, ascend_rows = [], dispatch.ascend_rows
-
-    def spy(task: Any, shards: Any, *rest: Any) -> Any:
-        counts.append([len(shard.bracket) for shard in shards])
-        return ascend_rows(task, shards, *rest)
-
-    with gpu_layout(), mock.patch("jaxnv.solver.runtime.runner.ascend_rows", spy):
-        jaxnv.sweep(ma_example(25), ma_grid(4))
-    return np.sum(counts, axis=0).tolist()
-
-
 def gpu_stand_ins(device: str) -> Iterator[Fact]:
     for case, work in WORK.items():
         with gpu_layout(), watching() as seen:
@@ -130,13 +105,3 @@ def gpu_stand_ins(device: str) -> Iterator[Fact]:
     }.items():
         peak = peak_bytes(first_call(problem, GIGABYTES)) / 2**30
         yield Fact(f"{case}: `memory_analysis` of its first call, on {GIGABYTES} GiB", f"{peak:.2f} GiB")
-    command, environment = [sys.executable, "-m", __name__], os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
-    rows = np.array(json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout))
-    yield Fact(
-        "A sweep of 400 points: each of eight devices' rows",
-        f"{rows.min() / rows.sum():.1%} to {rows.max() / rows.sum():.1%}",
-    )
-
-
-if __name__ == "__main__":
-    print(json.dumps(rows_of_each_device()))

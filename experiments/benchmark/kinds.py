@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -78,9 +79,23 @@ KINDS: dict[str, Callable[[], Sweep]] = {
 }
 
 
+LARGE_RANGE = "1,000 market-share products"
+
+
+def first_solve_of_a_large_range() -> dict[str, Any]:
+    from experiments.cases import random_problem
+
+    solve, problem, began = jaxnv.solve, random_problem(0, 1000, "market-share", 1024), time.perf_counter()
+    profit = solve(problem).expected_profit
+    return {"first": time.perf_counter() - began, "profits": [profit]}
+
+
 def measured(kind: str) -> dict[str, Any]:
+    """A quick sweep is repeated more, as its time is the noisier."""
+    if kind == LARGE_RANGE:
+        return first_solve_of_a_large_range()
     problem, grid, seconds = *KINDS[kind](), []
-    for _ in range(3):
+    while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 3):
         began = time.perf_counter()
         table = jaxnv.sweep(problem, grid)
         seconds.append(time.perf_counter() - began)
@@ -88,5 +103,6 @@ def measured(kind: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
+    sys.path.append(str(Path(__file__).parents[2]))  # It is last, so that another version of jaxnv can come before.
     warnings.simplefilter("ignore", jaxnv.InputWarning)
     print(json.dumps(measured(sys.argv[1])))

@@ -13,7 +13,7 @@ import pandas as pd
 
 import jaxnv
 from experiments.benchmark.measure import timed
-from experiments.cases import ma_example, ma_grid, random_problem, seller_problem
+from experiments.cases import ma_example, ma_grid, random_problem, seller_problem, whole_shop
 from experiments.replenishment.cases import grocer
 from experiments.review_cases import review_problem
 from experiments.sell_outs.shops import Shop
@@ -89,6 +89,13 @@ def estimate(products: str, days: str) -> list[float]:
     return seconds
 
 
+def shop(products: str, kind: str, device: str) -> list[float]:
+    """The budget is 60% of what mean demand would cost."""
+    problem = whole_shop(0, int(products), kind == "unequal", solver=jaxnv.Settings(device=device))
+    limits = {"constraints.budget": 0.6 * problem.products["cost"] @ problem.scenarios.mean} if kind == "budget" else {}
+    return [timed(jaxnv.solve, problem.changed(limits))[1]]
+
+
 def sweep(spreads: str, device: str) -> list[float]:
     return [timed(jaxnv.sweep, ma_example(25, device=device), ma_grid(int(spreads)))[1]]
 
@@ -97,7 +104,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
     jobs = {
         job.__name__: job
-        for job in (estimate, forecast, load, replenishment, review, seller, simulation, solves, sweep)
+        for job in (estimate, forecast, load, replenishment, review, seller, shop, simulation, solves, sweep)
     }
     seconds = jobs[sys.argv[1]](*sys.argv[2:])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

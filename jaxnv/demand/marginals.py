@@ -43,7 +43,7 @@ def _gamma(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
     return special.gammaincinv(shape, levels) * std**2 / mean
 
 
-def _chebyshev_terms(levels: bytes) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+def _chebyshev_terms(levels: bytes) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
     """The normal scores at which a series is fitted, and the function that sums it at each level."""
     scores = special.ndtri(np.frombuffer(levels))
     reach = np.abs(scores).max().clip(1, 40)

@@ -75,7 +75,7 @@ def _likeliest(
 ) -> tuple[list["CalamineSheet"], int]:
     """The sheets that are not empty and whose header is the likeliest, and its likeness."""
     found = []
-    for sheet in map(book.get_sheet_by_name, names):
+    for sheet in (book.get_sheet_by_name(name, load_merged_cells=False) for name in names):
         limits.check_file((sheet.total_height + 1) * (sheet.total_width + 1), limits.FILE_CELLS, "cells", str(path))
         top = sheet.to_python(skip_empty_area=False, nrows=_TOP_ROWS) if sheet.height else []
         hits, cells = header_row(top, likeness)[1]

@@ -41,7 +41,9 @@ def _check_whole_shop(keys: Keys) -> None:
     past = f"{count:,} products is past the limit of {limits.PRODUCTS:,}"
     if not substitution.within:
         remedy = "use fewer, or name their categories with [substitution] within, which allows"
-        raise InputError(f"{past}; {remedy} {limits.PRODUCTS_IN_CATEGORIES:,} in one season", place="products")
+        raise InputError(
+            f"{past}; {remedy} {limits.PRODUCTS_IN_CATEGORIES:,} in one season", keys.products.source, "products"
+        )
     states = [keys.demand, *keys.demand.states] if isinstance(keys.demand, Distribution) else []
     has_fill_rates = substitution.rule == "market-share" and keys.products["min_fill_rate"].any()
     for is_given, what in (

@@ -206,9 +206,9 @@ SHORTFALL_PENALTY = 1e4  # Unit profits for each customer short. Between whole-n
 POLISH = Schedule(10, 32, first_step=0.012, last_step=0.001, first_temperature=0.008, last_temperature=0.002)
 # This is for coarse demand, whose kinks a warmer polish would blur.
 POLISH_COLD = Schedule(32, 32, first_step=0.01, last_step=0.0002, first_temperature=0.003, last_temperature=0.0002)
-# This is enough for a smooth surface with no limits.
+# This is enough for a smooth surface.
 BRIEF_POLISH = POLISH._replace(steps=5, last_step=0.002, last_temperature=0.003, chunks_evaluated=32)
-POLISH_UNDER_RESOURCES = BRIEF_POLISH._replace(steps=10)  # The multipliers take longer to settle than the orders.
+BRIEF_POLISH_STEPS = (5, 10, 24)  # With no resource, one or more. Multipliers take longer to settle than orders.
 # A step of no length, which measures the slopes on every scenario where the polish saw only some.
 LAST_LOOK = Schedule(1, 2**20, 1e-6, 1e-6, first_temperature=0.003, last_temperature=0.003, chunks_evaluated=2**20)
 RIDGE_SLOPE = 0.003  # In unit profits. A steeper slope after polishing shows a long ridge, with more to gain along it.

@@ -37,6 +37,7 @@ _WORK = 4096  # The most points × products² in a block. It then takes seconds,
 _MOST_THREADS = 4  # The searches' Python code runs on one core at a time, so more threads would only wait.
 
 Block = Sequence[tuple[int, Point]]  # points with their numbers
+Sequel = Callable[[dict[int, dict[str, Found]], Runtime], dict[int, Any]]  # from a block's plans, by point and policy
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -143,33 +144,43 @@ class Study:
             return [self._stacker.at(points[numbers[first]]).sampler for first in firsts]
 
     def find_all(
-        self, points: Sequence[Point], places: Sequence[str], stage: str, progress: Progress | None
-    ) -> list[dict[str, Found]]:
-        """Each point's plan by each policy, not yet evaluated. An infeasible point is an error, named by its place."""
+        self,
+        points: Sequence[Point],
+        places: Sequence[str],
+        stage: str,
+        progress: Progress | None,
+        then: Sequel | None = None,
+    ) -> list[Any]:
+        """Each point's plan by each policy, not yet evaluated, or what `then` makes of those on the block's thread.
 
-        def found_in(block: Block, report: Progress) -> dict[int, dict[str, Found]]:
+        An infeasible point is an error, named by its place.
+        """
+
+        def found_in(block: Block, report: Progress) -> dict[int, Any]:
             found = {}
             for numbers, outcome in self._decided(block, report):
                 if isinstance(outcome, InfeasibleError):
                     raise InfeasibleError(outcome.cause, self.problem.source, places[numbers[0]])
                 for at, number in enumerate(numbers):
                     found[number] = {policy: plans[at] for policy, plans in outcome.plans.items()}
-            return found
+            return then(found, self._runtime(report)) if then else found
 
-        every: dict[int, dict[str, Found]] = {}
+        every: dict[int, Any] = {}
         with closing(self.on_every_core(found_in, enumerate(points), len(points))) as blocks:
             for block in blocks:
                 every |= block
                 Clock(None, progress).report(stage, len(every), len(points))
         return [every[number] for number in range(len(points))]
 
+    def _runtime(self, report: Progress | None) -> Runtime:
+        devices = tuple(find_devices(self.problem.solver.device))
+        return Runtime(Clock(None, report), devices, self.optimizer, self.batch_size_here)
+
     def _decided(self, block: Block, report: Progress | None) -> Iterator[tuple[list[int], Decided | InfeasibleError]]:
         """A batch is halved until its infeasible points stand alone. So does a point that has a time limit."""
         with warnings_held():  # They were given when the points were checked.
             waiting = [list(self._instances(block))]
-        runtime = Runtime(
-            Clock(None, report), tuple(find_devices(self.problem.solver.device)), self.optimizer, self.batch_size_here
-        )
+        runtime = self._runtime(report)
         while waiting:
             batch = waiting.pop()
             numbers, instances = [number for own, _ in batch for number in own], [instance for _, instance in batch]
@@ -225,7 +236,7 @@ class Study:
         device = find_device(self.problem.solver.device)
         with one_blas_thread(), ThreadPoolExecutor(threads, thread_name_prefix="jaxnv-block") as pool:
             try:
-                yield from as_finished(functools.partial(pool.submit, in_a_thread), blocks, lambda: threads)
+                yield from as_finished(lambda block: pool.submit(in_a_thread, block), blocks, lambda: threads)
             finally:
                 stop.set()
 

@@ -2,22 +2,23 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxnv.core.instance import Instance
 from jaxnv.core.plan import Found
-from jaxnv.core.runtime import Clock, Progress
+from jaxnv.core.runtime import Clock, Progress, Runtime
 from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import warnings_held
 from jaxnv.models.replenishment.replay import Replay
-from jaxnv.problem.instances import instance_of, model_of
-from jaxnv.problem.planning import solving
+from jaxnv.models.replenishment.solving import best_levels
+from jaxnv.problem.instances import instance_of
 from jaxnv.problem.problem import Problem
-from jaxnv.studies.blocks import Study
+from jaxnv.studies.blocks import Sequel, Study
 from jaxnv.studies.rolling import Step
 
 MEAN, WEEKDAY, QUANTILE, FORECAST, ORDER_UP_TO = "mean", "weekday", "quantile", "forecast", "order-up-to"
@@ -57,27 +58,22 @@ def score(
 
 def _plans(problem: Problem, steps: Sequence[Step], policies: str | Sequence[str]) -> list[dict[str, Found]]:
     """For each step, the baselines' plans and then the policies'."""
-    plans = _solved(problem, steps, [step.demand for step in steps], policies)
-    last = [list(own.values())[-1] for own in plans]
+    demands = [step.demand for step in steps]
     if problem.replenishment is not None:
-        with solving(problem, None, None) as runtime:
-            model, instances = model_of(problem), (_instance(problem, step.demand) for step in steps)
-            levels = [
-                model.baseline(*pair, runtime._replace(clock=Clock(problem.solver.time_limit)))
-                for pair in zip(instances, last, strict=True)
-            ]
-        return [({ORDER_UP_TO: found} if found else {}) | own for found, own in zip(levels, plans, strict=True)]
+        return _solved(problem, steps, demands, policies, partial(_with_levels, problem.solver.time_limit))
+    plans = _solved(problem, steps, demands, policies)
+    last = [list(own.values())[-1] for own in plans]
     means = (_mean_orders(_instance(problem, step.recent)) for step in steps)
     baselines = [{MEAN: Found(orders > 0, orders)} for orders in means]
     if problem.forecaster is not None:
         with warnings_held():
             alone = problem.changed({"demand": steps[0].demand}).ignoring_substitution()
         by_rote = WEEKDAY if problem.forecaster.calendar.unit == "day" else QUANTILE
-        for name, demands in (
+        for name, own_demands in (
             (by_rote, [step.alike or step.recent for step in steps]),
-            (FORECAST, [step.demand for step in steps]),
+            (FORECAST, demands),
         ):
-            for own, found in zip(baselines, _solved(alone, steps, demands, "global"), strict=True):
+            for own, found in zip(baselines, _solved(alone, steps, own_demands, "global"), strict=True):
                 own[name] = found["global"]
     # A baseline knows only orders, so it takes any other decisions from the last policy.
     return [
@@ -86,13 +82,25 @@ def _plans(problem: Problem, steps: Sequence[Step], policies: str | Sequence[str
     ]
 
 
+def _with_levels(seconds: float | None, plans: dict[int, dict[str, Found]], runtime: Runtime) -> dict[int, Any]:
+    last = [list(own.values())[-1] for own in plans.values()]
+    levels = best_levels(last, runtime._replace(clock=Clock(seconds, runtime.clock.report)))
+    return {at: {ORDER_UP_TO: found} | own for found, (at, own) in zip(levels, plans.items(), strict=True)}
+
+
 def _solved(
-    problem: Problem, steps: Sequence[Step], demands: Sequence[Periods | Prediction], policies: str | Sequence[str]
+    problem: Problem,
+    steps: Sequence[Step],
+    demands: Sequence[Periods | Prediction],
+    policies: str | Sequence[str],
+    then: Sequel | None = None,
 ) -> list[dict[str, Found]]:
     points = [{"demand": demand} for demand in demands]
     with warnings_held():
         study = Study.of(problem.changed(points[0]), policies)
-    return study.find_all(points, [f"the plan from {step.later.labels[0]}" for step in steps], "Backtesting", None)
+    return study.find_all(
+        points, [f"the plan from {step.later.labels[0]}" for step in steps], "Backtesting", None, then
+    )
 
 
 def _instance(problem: Problem, demand: Periods | Prediction) -> Instance:

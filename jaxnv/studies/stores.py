@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxnv.core.plan import Plan
-from jaxnv.core.runtime import Progress
+from jaxnv.core.plan import Found, Plan
+from jaxnv.core.runtime import Progress, Runtime
 from jaxnv.demand.history import History
 from jaxnv.demand.history.sales import as_table
 from jaxnv.errors import InputError, blaming, warn, warnings_held
@@ -44,11 +44,12 @@ def solve_each(
     with warnings_held():
         study = Study.of(problem.changed(points[0]), policy)
     places = [", ".join(map(" ".join, zip(keys, np.atleast_1d(part), strict=True))) for part in parts]
-    plans = {}
-    for part, point, found in zip(parts, points, study.find_all(points, places, "Solving", progress), strict=True):
+
+    def evaluated(block: dict[int, dict[str, Found]], runtime: Runtime) -> dict[int, Plan]:
         with blaming(problem.source), warnings_held():
-            plans[part] = plan_of(problem.changed(point), found[policy], policy)
-    return plans
+            return {at: plan_of(problem.changed(points[at]), found[policy], policy) for at, found in block.items()}
+
+    return dict(zip(parts, study.find_all(points, places, "Solving", progress, evaluated), strict=True))
 
 
 def _stock_of_stores(problem: Problem, by: str, stores: list[str]) -> list[dict[str, Any]]:

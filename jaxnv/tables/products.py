@@ -194,6 +194,10 @@ class Products:
             raise kind(cause, place=column)
         raise kind(cause, self._table.source, self._table.place(row, column))
 
+    @property
+    def source(self) -> str | None:
+        return self._table.source
+
     def changed(self, values: Mapping[str, Any]) -> "Products":
         """With new values for keys such as `defaults.price`, `products.price` and `products.navy.price`."""
         given, defaults, columns = dict(self._given), dict(self._defaults), dict(self._columns)

@@ -7,6 +7,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+import python_calamine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -300,10 +301,9 @@ def test_from_a_till_export_to_an_order_sheet_and_a_page(cli, tmp_path):
     assert json.loads(cli("solve", path, *keys, "--json").out)["period"] == "2023-07-31"
     keys += ["--set", "forecast.periods=3"]
     run = cli("solve", path, *keys, "--json", "--out", tmp_path / "sheet.xlsx", "--report", tmp_path / "page.html")
-    plans, sheet = (
-        json.loads(run.out)["plans"],
-        pd.read_excel(tmp_path / "sheet.xlsx", engine="calamine", index_col="name"),
-    )
+    book = python_calamine.load_workbook(tmp_path / "sheet.xlsx")
+    header, *rows = book.get_sheet_by_index(0, load_merged_cells=False).to_python()
+    plans, sheet = json.loads(run.out)["plans"], pd.DataFrame(rows, columns=header).set_index("name")
     assert sheet.to_dict() == {
         plan["period"]: pytest.approx({each["name"]: each["order"] for each in plan["products"]}) for plan in plans
     }

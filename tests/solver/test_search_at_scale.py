@@ -7,8 +7,6 @@ import types
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jaxnv
 from experiments import peers
@@ -83,8 +81,7 @@ def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision
         on_gpu = jaxnv.solve(problem, policy)
     assert on_gpu.objective == pytest.approx(jaxnv.solve(problem, policy).objective, rel=1e-5)
     assert seen.real_rows >= 0.5
-    # Only the loop over a round's batches has a count that XLA does not know.
-    assert len(seen.turns) <= sum(len(arguments[3]) for arguments in seen.calls)
+    assert seen.turns == []  # Every loop has a count that XLA knows.
 
     profit = jax.jit(jax.value_and_grad(jaxnv.smooth_profit, argnums=(0, 1)))
     for function, arguments in (
@@ -100,17 +97,6 @@ def test_a_gpus_layout_gives_the_same_plan_and_lowers_for_cuda_in_full_precision
 def test_the_sellers_allocations_fit_a_small_gpu():
     problem = seller_problem(1, 7, 16_384, 2.5).changed({"products.fixed_cost": 5})
     assert accelerator.peak_bytes(accelerator.first_call(problem, gigabytes=0.5)) <= 0.25 * 0.5 * 2**30
-
-
-@given(st.lists(st.integers(1, 40), min_size=1, max_size=60), st.integers(40, 200), st.integers(1, 8))
-def test_calls_hold_whole_brackets_and_share_them_evenly(sizes, room, devices):
-    bracket = np.repeat(np.arange(len(sizes)), sizes)
-    slices = dispatch.split_evenly(bracket, room, devices)
-    lengths = [len(bracket[some]) for some in slices]
-    assert np.array_equal(np.concatenate([bracket[some] for some in slices]), bracket)
-    assert sum(len(set(bracket[some])) for some in slices) == len(sizes)
-    assert len(slices) % devices == 0
-    assert max(lengths) <= min(room, len(bracket) / len(slices) + max(sizes))
 
 
 def test_an_assortment_that_wins_only_with_an_empty_shelf_is_found():

@@ -184,9 +184,9 @@ def test_four_devices_share_the_work_and_give_the_same_rows(tmp_path, swept):
         def spy(mesh):
             def run(*arguments):
                 ends = sharded(mesh)(*arguments)
-                counts = arguments[1].size
+                counts = arguments[2]
                 assert counts.sum() < 1000 or counts.max() < 1.2 * counts.mean()
-                used.update(shard.device.id for shard in ends.ends.addressable_shards if shard.data.any())
+                used.update(shard.device.id for shard in ends.addressable_shards if shard.data.any())
                 return ends
             return run
         dispatch._sharded = spy

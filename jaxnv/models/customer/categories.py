@@ -1,6 +1,7 @@
 """A whole shop as its categories. Customers keep within one, so each is a problem by itself."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -55,7 +56,5 @@ class WholeShopEvaluator(CustomerEvaluator):
             residual = max(residual, own.optimality_residual or 0.0)
         place = np.argsort(np.concatenate(every))
         matrix = sparse.csr_array(sparse.block_diag(blocks))[place][:, place]
-        return replace(
-            Outcome(sales_matrix=matrix, optimality_residual=residual),
-            **dict(zip(PRODUCT_FIELDS, figures, strict=True)),
-        )
+        fields: dict[str, Any] = dict(zip(PRODUCT_FIELDS, figures, strict=True))
+        return Outcome(sales_matrix=matrix, optimality_residual=residual, **fields)

@@ -135,7 +135,7 @@ class _Shop:
         is_blend = weights.max(axis=0) < 1 - 1e-9
         used = np.where(is_blend[:, None], tried[0].used, each_used[weights.argmax(axis=0), np.arange(len(found))])
         shares = np.einsum("tc,tcr->cr", weights, each_used)
-        for category in (blends := np.flatnonzero(is_blend)):
+        for category in (blends := np.flatnonzero(is_blend)).tolist():
             # The later blends keep their shares, and this one has all that the others leave.
             taken = np.where(np.isin(np.arange(len(found)), blends[blends > category])[:, None], shares, used)
             room = self._room * (1 - _MARGIN) - taken.sum(axis=0) + taken[category]

@@ -20,10 +20,12 @@ from jaxnv.models.replenishment.runs import (
     play,
     substituting,
 )
+from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Period, Shelves
 
-_CELLS = 2**20  # The products × periods that are simulated to evaluate the long run, which bounds the time.
+_CELLS = 2**20  # The most products × periods that are simulated to evaluate the long run, which bounds the time.
 _LEAST_PERIODS, _MOST_PERIODS = 2**12, 2**18  # limits on the number of periods that this gives
+_PRECISION = 1e-3  # Fewer are simulated if they give the profit to within this part of the margin on demand.
 _PERIODS_KEPT = 2**16  # of their profits, for the quantiles
 _RUNS_AHEAD = 1024
 
@@ -89,8 +91,20 @@ def _with_column_sums(matrix: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return matrix * np.divide(sums, matrix.sum(axis=0), out=np.zeros(len(sums)), where=matrix.any(axis=0))
 
 
-def periods_to_evaluate(products: int) -> int:
+def most_periods(products: int) -> int:
     return int(np.clip(_CELLS // products, _LEAST_PERIODS, _MOST_PERIODS))
+
+
+def _periods_needed(shop: Shop) -> int:
+    """The products' chances cancel in a large range.
+
+    Let σ be the spread of the money that rides on a period's demand. The mean of n independent periods is within
+    2σ / √n. These are drawn evenly, which at least halves that.
+    """
+    at_stake = (np.abs(shop.underage) + shop.overage * np.isfinite(shop.life)) * shop.carried
+    spread, margin = (at_stake @ shop.certain).std(axis=1).mean(), (shop.underage * shop.carried @ shop.certain).mean()
+    needed = (spread / (_PRECISION * margin)) ** 2 if margin > 1e-3 * spread else np.inf
+    return int(np.clip(needed, _LEAST_PERIODS, most_periods(len(at_stake))))
 
 
 class RuleEvaluator(Evaluator):
@@ -103,7 +117,7 @@ class RuleEvaluator(Evaluator):
 
     @cached_property
     def _long_run(self) -> LongRun:
-        return LongRun(self.instance, self._rule, periods_to_evaluate(len(self.stocked)), fresh=True, stream=10)
+        return LongRun(self.instance, self._rule, _periods_needed(self._rule.shop), fresh=True, stream=10)
 
     def profit(self, orders: np.ndarray) -> float:
         return self._long_run.interval.mean

@@ -13,16 +13,17 @@ import numpy as np
 
 from jaxnv.core.choices import Choices
 from jaxnv.matrices import scaled
-from jaxnv.models.replenishment.exact import LongRun, periods_to_evaluate
+from jaxnv.models.replenishment.exact import LongRun, most_periods
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.shop import Shop
+from jaxnv.solver.training.ascent import Training
 
 _MATERIAL = 0.1  # of a product's sales, or of a budget
 
 
 def with_interim(
-    rule: OrderingRule, whole: Shop, choices: Choices, best: Callable[[Shop, Choices], OrderingRule]
-) -> OrderingRule:
+    rule: OrderingRule, whole: Shop, choices: Choices, best: Callable[[Shop, Choices], Training[OrderingRule]]
+) -> Training[OrderingRule]:
     """`best` finds a range and its rule, for a shop that carries every product that may be."""
     instance, feasible, every = whole.instance, whole.feasible, whole.details.keys.every
     if instance.customers.never_substitute and not feasible.has_resources:
@@ -47,7 +48,9 @@ def with_interim(
         constraints=constraints,
     )
     shop = Shop(meanwhile, meanwhile.feasible, whole.carried | surplus, whole.seed)
-    found = best(shop, Choices(choices.pinned | surplus, choices.free & ~surplus, choices.fallback | surplus))
+    found = yield from best(
+        shop, Choices(choices.pinned | surplus, choices.free & ~surplus, choices.fallback | surplus)
+    )
     # It orders within the true limits, and does not buy again what the long run leaves out.
     interim = replace(found, shop=replace(found.shop, feasible=feasible), barred=surplus & ~rule.carried)
     return replace(rule, interim=interim)
@@ -70,7 +73,7 @@ def _with_a_surplus(rule: OrderingRule) -> np.ndarray:
 
 def _matters(rule: OrderingRule, whole: Shop, surplus: np.ndarray) -> bool:
     """Whether those products usually send the others many customers, or take much of a budget that binds."""
-    feasible, run = whole.feasible, LongRun(whole.instance, rule, periods_to_evaluate(len(surplus)) // 16, False, 9)
+    feasible, run = whole.feasible, LongRun(whole.instance, rule, most_periods(len(surplus)) // 16, False, 9)
     sales, bought = run.sales_matrix, run.mean("first") - run.mean("short") + run.mean("substitute_sales")
     if (~surplus & (sales[surplus].sum(axis=0) > _MATERIAL * sales.sum(axis=0))).any():
         return True

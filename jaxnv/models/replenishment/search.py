@@ -2,7 +2,8 @@
 
 Training a rule for every range would be far too slow, so a single season proposes them. Its fixed costs are first
 corrected, product by product, by what it overstates of the simulated profit. Each range that it proposes is then
-trained and simulated, and so are the few products that were the closest calls.
+simulated, and so are the few products that were the closest calls. Their rules are trained briefly, from that of the
+whole range, and only the best of them is then trained in full.
 """
 
 from dataclasses import replace
@@ -14,22 +15,24 @@ from jaxnv.core.choices import Choices
 from jaxnv.core.constraints import Constraints
 from jaxnv.core.instance import Instance, Job
 from jaxnv.core.plan import Found
-from jaxnv.core.runtime import Runtime
+from jaxnv.core.runtime import Clock, Runtime
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.models.customer.model import CUSTOMER
-from jaxnv.models.replenishment.exact import LongRun, periods_to_evaluate
+from jaxnv.models.replenishment.exact import LongRun, most_periods
 from jaxnv.models.replenishment.improvement import improvement
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import with_polished_levels
+from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.training import training
 from jaxnv.models.replenishment.turns import with_turns_if_better
-from jaxnv.solver.training.ascent import Result, Training, trained_together
+from jaxnv.solver.training.ascent import Training
 
 _PROPOSALS = 3
 _CLOSE_CALLS = 4
 _FEW_PRODUCTS = 20  # With more, one product is too small a part of the profit for a simulation to judge.
 _SEASON_SCENARIOS = 1024
+_GAIN_OF_TRAINING = 0.005  # Training in full adds no more than this part of the products' worth to a brief one.
 
 
 class Trial(NamedTuple):
@@ -40,23 +43,21 @@ class Trial(NamedTuple):
     profit: float
 
 
-def trained_rule(shop: Shop, runtime: Runtime) -> OrderingRule:
+def trained_rule(shop: Shop, clock: Clock) -> Training[OrderingRule]:
+    return with_polished_levels((yield from _by_gradients(shop, clock)), shop.instance.settings.effort, clock)
+
+
+def _by_gradients(shop: Shop, clock: Clock, near: Weights | None = None) -> Training[OrderingRule]:
     if not shop.carried.any():
         return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
-    effort, clock = shop.instance.settings.effort, runtime.clock
-    trained = _alone(training(shop, effort, clock), runtime)
-    return with_polished_levels(OrderingRule(shop, *trained), effort, clock)
+    return OrderingRule(shop, *(yield from training(shop, shop.instance.settings.effort, clock, near)))
 
 
-def best_rule(shop: Shop, choices: Choices, runtime: Runtime) -> OrderingRule:
+def best_rule(shop: Shop, choices: Choices, runtime: Runtime) -> Training[OrderingRule]:
     """With its range. `shop` carries every product that may be."""
-    rule = RangeSearch(shop, choices, runtime).best()
-    rule = _alone(improvement(rule, shop.instance.settings.effort, runtime.clock), runtime)
+    rule = yield from RangeSearch(shop, choices, runtime).best()
+    rule = yield from improvement(rule, shop.instance.settings.effort, runtime.clock)
     return with_turns_if_better(rule, shop, runtime.clock)
-
-
-def _alone(steps: Training[Result], runtime: Runtime) -> Result:
-    return trained_together([steps], runtime._replace(capacity=1))[0]
 
 
 def is_one_season(shop: Shop) -> bool:
@@ -81,11 +82,13 @@ class RangeSearch:
         self._products, self._trials = shop.instance.products, dict[bytes, Trial]()
         self._demand = shop.details.paths.mean.mean(axis=0)
 
-    def best(self) -> OrderingRule:
-        shop, choices, fixed = self._shop, self._choices, self._products["fixed_cost"]
+    def best(self) -> Training[OrderingRule]:
+        shop, choices, fixed, clock = self._shop, self._choices, self._products["fixed_cost"], self._runtime.clock
         if not choices.free.any():
-            return trained_rule(shop, self._runtime)
-        whole = self._tried(shop.carried)
+            return (yield from trained_rule(shop, clock))
+        unpolished = yield from _by_gradients(shop, clock)
+        whole = self._judged(with_polished_levels(unpolished, shop.instance.settings.effort, clock))
+        self._near, self._polish = unpolished.weights, whole.rule.weights.level - unpolished.weights.level
         # A forecast changes, so a product that is free to carry is left for each order to decide.
         elsewhere = self._most_elsewhere(whole)
         doubtful = (
@@ -103,33 +106,47 @@ class RangeSearch:
         steered = shop.instance.customers.matrix is None and not shop.instance.customers.never_substitute
         free = choices.free if too_many or steered else doubtful
         pinned = shop.carried & ~free
-        self._try_proposals(Choices(pinned, free, pinned), whole)
+        yield from self._try_proposals(Choices(pinned, free, pinned), whole)
         if len(fixed) <= _FEW_PRODUCTS:
             closeness = np.abs(whole.worth - fixed - elsewhere) / np.maximum(
                 np.abs(shop.underage) * self._demand, 1e-300
             )
-            self._try_flips(
+            yield from self._try_flips(
                 [at for at in np.argsort(closeness) if free[at]][: _CLOSE_CALLS * shop.instance.settings.effort]
             )
-        leader = self._leader()
+        leader = yield from self._best_in_full(whole)
         return replace(
             leader.rule, shop=replace(leader.rule.shop, carried=leader.rule.carried & (leader.tried | pinned))
         )
 
-    def _leader(self) -> Trial:
-        allowed = (
-            each for each in self._trials.values() if each.rule.carried.sum() <= self._shop.feasible.most_products
-        )
-        return max(allowed, key=lambda each: (each.profit, -each.rule.carried.sum()))
+    def _ranked(self) -> list[Trial]:
+        """Those that have no more products than are allowed, with the best first."""
+        most = self._shop.feasible.most_products
+        allowed = (each for each in self._trials.values() if each.rule.carried.sum() <= most)
+        return sorted(allowed, key=lambda each: (-each.profit, each.rule.carried.sum()))
 
-    def _tried(self, carried: np.ndarray) -> Trial:
+    def _best_in_full(self, whole: Trial) -> Training[Trial]:
+        """The whole range, or else the best of the others once it has been trained as well as that."""
+        leader, *others = self._ranked()
+        rival, clock = others[0] if leader is whole and others else leader, self._runtime.clock
+        is_near = rival.profit + _GAIN_OF_TRAINING * np.abs(whole.worth).sum() >= leader.profit
+        if rival is whole or not is_near or clock.expired():
+            return leader
+        rival = self._judged((yield from trained_rule(rival.rule.shop, clock)))
+        return next(each for each in self._ranked() if each is whole or each is rival)
+
+    def _tried(self, carried: np.ndarray) -> Training[Trial]:
         if carried.tobytes() not in self._trials:
-            rule = trained_rule(replace(self._shop, carried=carried), self._runtime)
-            run = LongRun(self._shop.instance, rule, periods_to_evaluate(len(carried)) // 4, fresh=False, stream=4)
-            worth = run.mean("profit") + self._products["shortage_cost"] * self._demand
-            passed_on, tried = self._passed_on(run.sales_matrix), run.mean("first") + run.mean("second") > 0
-            self._trials[carried.tobytes()] = Trial(rule, worth, passed_on, tried, run.interval.mean)
+            rule = yield from _by_gradients(replace(self._shop, carried=carried), self._runtime.clock, self._near)
+            self._judged(replace(rule, weights=rule.weights._replace(level=rule.weights.level + self._polish)))
         return self._trials[carried.tobytes()]
+
+    def _judged(self, rule: OrderingRule) -> Trial:
+        run = LongRun(self._shop.instance, rule, most_periods(len(rule.carried)) // 4, fresh=False, stream=4)
+        worth = run.mean("profit") + self._products["shortage_cost"] * self._demand
+        passed_on, tried = self._passed_on(run.sales_matrix), run.mean("first") + run.mean("second") > 0
+        trial = self._trials[rule.carried.tobytes()] = Trial(rule, worth, passed_on, tried, run.interval.mean)
+        return trial
 
     def _passed_on(self, sales_matrix: np.ndarray) -> np.ndarray:
         margin = self._products["price"] - self._products["cost"]
@@ -153,7 +170,7 @@ class RangeSearch:
         )
         return carried & np.isin(np.arange(len(carried)), best_first[: self._shop.feasible.most_products])
 
-    def _try_proposals(self, choices: Choices, latest: Trial) -> None:
+    def _try_proposals(self, choices: Choices, latest: Trial) -> Training[None]:
         season, constraints = self._season()
         overstated, unlimited = np.zeros(len(self._demand)), replace(constraints, max_products=None)
         for number in range(_PROPOSALS):
@@ -173,13 +190,13 @@ class RangeSearch:
             carried = found.stocked & (found.orders > 1e-6 * self._demand) | choices.pinned
             if number and (carried.tobytes() in self._trials or self._runtime.clock.expired()):
                 return
-            latest = self._tried(carried)
+            latest = yield from self._tried(carried)
 
-    def _try_flips(self, products: list[int]) -> None:
+    def _try_flips(self, products: list[int]) -> Training[None]:
         for product in products:
-            carried = self._leader().rule.carried ^ (np.arange(len(self._demand)) == product)
+            carried = self._ranked()[0].rule.carried ^ (np.arange(len(self._demand)) == product)
             if carried.sum() <= self._shop.feasible.most_products and not self._runtime.clock.expired():
-                self._tried(carried)
+                yield from self._tried(carried)
 
     def _season(self) -> tuple[Instance, Constraints]:
         """One period, in which a unit too many costs what `first_weights` takes it to."""

@@ -14,12 +14,13 @@ from jaxnv.solver.training.pathwise import Pathwise
 
 _STEPS = 160  # gradient steps in a full round of training
 _FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
-_MANY_PRODUCTS = 16  # With fewer, all the steps take little time.
+_FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.153, 0.003
 _LEVEL_GRADIENT = 1e-4  # In profit for each unit at stake. A weight whose gradient is smaller stays where it began.
 _STILL_MOVING = 0.9  # The part of its steps' length that a level covers, if its gradient keeps one sign.
 _AT_REST = 0.4  # A level that covers less than this part of the last steps' length needs no more of them.
 _MOST_RUNS, _LEAST_RUNS = 256, 8
+_MOST_RUNS_IF_PLAIN = 64  # Further runs add only some 0.003% to the profit.
 _CELLS = 2**18  # products × runs × periods × (ledger entries + 8) in a step, beyond which the runs are fewer
 
 
@@ -31,11 +32,12 @@ class Trained(NamedTuple):
     curve: tuple[tuple[str, np.ndarray], ...]
 
 
-def training(shop: Shop, effort: int, clock: Clock) -> Training[Trained]:
+def training(shop: Shop, effort: int, clock: Clock, near: Weights | None = None) -> Training[Trained]:
+    """From the weights of a `near` shop, if there is one, a short round may be enough."""
     (numbers, money), rng, curve = numbers_of(shop), np.random.default_rng([shop.seed, 1]), []
-    position = Position.at(shop.first_weights(), first_ledger(shop, numbers, _runs(numbers)))
+    position = Position.at(near or shop.first_weights(), first_ledger(shop, numbers, _runs(shop, numbers)))
     adam = adam_for(position.parameters, numbers)
-    for steps in _rounds(shop, effort):
+    for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
         ascent = Ascent(
             Pathwise(recomputes=True), numbers, position, adam, numbers.counted, rates, 0 * rates, rng, cycle
@@ -81,19 +83,27 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
 
 
 def _rounds(shop: Shop, effort: int) -> list[int]:
-    """The steps of each. The first weights are nearly right in a plain shop, and far off if the newest sell first."""
-    options = shop.details.keys
-    if options.sold_first == "newest" and shop.ageing.any():
+    """The steps of each. The first weights are far off if the newest sell first."""
+    if shop.details.keys.sold_first == "newest" and shop.ageing.any():
         return [2 * _STEPS * effort]
-    plain = options.every == 1 and (shop.life > np.maximum(shop.lead, 2)).all() and not shop.feasible.has_resources
-    if plain and effort == 1 and len(shop.lead) > _MANY_PRODUCTS and not shop.details.paths.is_forecast:
-        return [_FEW_STEPS, _STEPS]
+    if _is_plain(shop):
+        return [_FEW_STEPS * (1 if len(shop.lead) > _MANY_PRODUCTS else 2), _STEPS]
     return [_STEPS * effort]
 
 
-def _runs(numbers: Numbers) -> int:
+def _is_plain(shop: Shop) -> bool:
+    """Whether it is a range whose first weights are nearly right. In a small one, lots make them less so."""
+    lasts = (shop.life > np.maximum(shop.lead, 2)).all() and shop.details.keys.every == 1
+    is_usual = shop.instance.settings.effort == 1 and not (
+        shop.feasible.has_resources or shop.details.paths.is_forecast
+    )
+    return bool(lasts and is_usual and len(shop.lead) > (_MANY_PRODUCTS if shop.lot.any() else _FEW_PRODUCTS))
+
+
+def _runs(shop: Shop, numbers: Numbers) -> int:
     (entries, products, _), periods = numbers.on_shelf.shape, len(numbers.ordering)
-    return 2 ** int(np.log2(np.clip(_CELLS / (products * periods * (entries + 8)), _LEAST_RUNS, _MOST_RUNS)))
+    most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) and not numbers.terms.newest_first else _MOST_RUNS
+    return 2 ** int(np.log2(np.clip(_CELLS / (products * periods * (entries + 8)), _LEAST_RUNS, most)))
 
 
 def first_ledger(shop: Shop, numbers: Numbers, runs: int) -> np.ndarray:

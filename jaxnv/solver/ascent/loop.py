@@ -1,4 +1,4 @@
-"""The one compiled program: successive halving, in which each round's survivors ascend further in the next.
+"""The search's main compiled program: many candidates, of many problems, each ascended and then evaluated.
 
 Scenarios come in chunks of one size, so the working set stays in cache however many there are. On a CPU every count
 is a run-time value, and a single compilation serves each stage of a search. A GPU would have to ask the host whether
@@ -18,92 +18,51 @@ from jaxtyping import Array
 from jaxnv.smooth.objective import unit_profits_of, unsmoothed
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.climb import climb
-from jaxnv.solver.ascent.pruning import Brackets, pruned
 from jaxnv.solver.ascent.task import Ends, Starts, Task, blank_scenarios, repeated, sum_over_chunks
-from jaxnv.solver.schedule import Round, Schedule
+from jaxnv.solver.schedule import Schedule
 
 _COUNTS = ("steps", "chunks_per_step", "chunks_evaluated", "steps_skipped")
 
 
 class Batching(NamedTuple):
-    """What is fixed about a round when it is compiled."""
+    """What is fixed when the program is compiled."""
 
     width: int  # candidates vmapped together
     lanes: int | None = None  # chunks vmapped together
-    round_: Round | None = None  # If it is given, then so are its counts. If not, this serves every round.
-
-
-class Entrants(NamedTuple):
-    """A row for each candidate. Those after `size` are padding."""
-
-    starts: Array  # the fields of `Starts`, side by side
-    brackets: Brackets | None  # If None, there is one round, and nobody is dropped.
-    size: Any
-
-
-class Results(NamedTuple):
-    ends: Array  # the fields of `Ends`, side by side
-    queue: Array  # rows, of which the first `size` are still running
-    size: Array
+    counts: Schedule | None = None  # If they are given, every row is ascended. If not, this serves every schedule.
 
 
 def ascend(
     tasks: Task,
-    entrants: Entrants,
-    rounds: Array,
-    batchings: tuple[Batching, ...],
+    starts: Array,
+    used: Array,
+    numbers: Array,
+    batching: Batching,
     optimizer: optax.GradientTransformation | None,
-) -> Results:
-    """Run the entrants through the `rounds`, a table with a row of `as_numbers` for each.
+) -> Array:
+    """The `Ends` of the first `used[0]` rows of `Starts`, on the schedule that has these `numbers`.
 
     Fields go side by side in one array, as XLA would compile a kernel for each operation on each.
     """
-    rows, size = len(entrants.starts), dimensions_of(tasks)
+    size, width, schedule = dimensions_of(tasks), batching.width, _from_numbers(numbers, batching.counts)
 
-    def one_round(round_: Round, batching: Batching, before: Results) -> Results:
-        width = batching.width
+    def one_candidate(row: Array) -> Array:
+        start = starts_in(row, size)
+        start = start._replace(problem=None if tasks.chunks.problem is None else start.problem.astype("int32"))
+        return jnp.hstack(_ascended(tasks, schedule, batching.lanes, optimizer, start))
 
-        def one_candidate(row: Array) -> Array:
-            start, end = _rows_of((entrants.starts, before.ends), row)
-            start, end = starts_in(start, size), ends_in(end, size)
-            problem = None if tasks.chunks.problem is None else start.problem.astype("int32")
-            start = start._replace(orders=end.orders, multipliers=end.multipliers, problem=problem)
-            new = _ascended(tasks, round_.schedule, batching.lanes, optimizer, start)
-            return jnp.hstack(new._replace(rounds_run=end.rounds_run + 1))
+    # Under vmap, a line search's branches would copy every scenario for every candidate.
+    in_turn = _searches_lines(optimizer) or width == 1
+    each_candidate = functools.partial(jax.lax.map, one_candidate) if in_turn else jax.vmap(one_candidate)
 
-        # Under vmap, a line search's branches would copy every scenario for every candidate.
-        in_turn = _searches_lines(optimizer) or width == 1
-        each_candidate = functools.partial(jax.lax.map, one_candidate) if in_turn else jax.vmap(one_candidate)
+    def one_batch(at: Array, ends: Array) -> Array:
+        """Padding repeats the last candidate."""
+        some = jnp.minimum(at * width + jnp.arange(width, dtype="int32"), jnp.maximum(used[0] - 1, 0))
+        new = each_candidate(_rows_of(starts, some)).astype(ends.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(ends, new, at * width, 0, allow_negative_indices=False)
 
-        def one_batch(at: Array, ends: Array) -> Array:
-            """Padding repeats the last candidate, and writes the same answer again."""
-            some = before.queue[jnp.minimum(at * width + jnp.arange(width, dtype="int32"), before.size[0] - 1)]
-            return ends.at[some].set(each_candidate(some), mode="promise_in_bounds", wrap_negative_indices=False)
-
-        ends = repeated(
-            1 if width == rows else jax.lax.div(before.size[0] + width - 1, np.int32(width)), one_batch, before.ends
-        )
-
-        def survivors() -> tuple[Array, Array]:
-            """They move to the front, so that the batches are full however few of them each bracket has."""
-            assert entrants.brackets is not None
-            standing = ends_in(ends, size)
-            running = standing.rounds_run == standing.rounds_run[before.queue[0]]
-            order, goes_on = pruned(standing, running & (before.size > 0), entrants.brackets, round_)
-            return jax.lax.sort((~goes_on, order.astype("int32")), num_keys=1)[1], goes_on.sum(
-                keepdims=True, dtype="int32"
-            )
-
-        prunes = batching.round_ is not None and batching.round_.prunes
-        return Results(ends, *(survivors() if prunes else before[1:]))
-
-    # Orders and multipliers come first in both, and the rest of the ends begin at zero.
-    blank = sum(_widths_of_ends(size)) - sum(size)
-    ends = jnp.pad(entrants.starts[:, : sum(size)], ((0, 0), (0, blank)))
-    results = Results(ends, jnp.arange(rows, dtype="int32"), entrants.size)
-    for at, batching in enumerate(batchings):
-        results = one_round(_from_numbers(rounds[at], batching.round_), batching, results)
-    return results
+    batches = len(starts) // width if batching.counts else jax.lax.div(used[0] + width - 1, np.int32(width))
+    return repeated(batches, one_batch, jnp.zeros_like(starts, shape=(len(starts), sum(_widths_of_ends(size)))))
 
 
 def dimensions_of(task: Task) -> tuple[int, int]:
@@ -123,31 +82,23 @@ def ends_in(array: Any, size: tuple[int, int]) -> Ends:
 
 
 def _widths_of_ends(size: tuple[int, int]) -> tuple[int, ...]:
-    return *size, tuning.BATCH_MEANS, size[0], 1, 1, 1, 1
+    return *size, tuning.BATCH_MEANS, size[0], 1, 1, 1
 
 
 def _split(array: Any, widths: tuple[int, ...]) -> list[Any]:
     return [array[..., end - width : end] for width, end in zip(widths, itertools.accumulate(widths), strict=True)]
 
 
-def as_numbers(round_: Round) -> list[float]:
-    return [*round_.schedule, *round_[1:]]
+def counts_of(schedule: Schedule) -> Schedule:
+    """The schedule without the numbers that can change with no new compilation."""
+    return Schedule(**{name: int(getattr(schedule, name)) for name in _COUNTS})
 
 
-def counts_of(round_: Round) -> Round:
-    """The round without the numbers that can change with no new compilation."""
-    counts = Schedule(**{name: int(getattr(round_.schedule, name)) for name in _COUNTS})
-    return Round(counts, slack=0.0) if round_.prunes else Round(counts)
-
-
-def _from_numbers(numbers: Array, known: Round | None = None) -> Round:
-    *own, slack, least, most = jnp.unstack(numbers)
-    schedule = Schedule._make(own)
-    if known is None:
-        counts = {name: getattr(schedule, name).astype("int32") for name in _COUNTS}
-    else:
-        counts = {name: getattr(known.schedule, name) for name in _COUNTS}
-    return Round._make((schedule._replace(**counts), slack, least, most))
+def _from_numbers(numbers: Array, known: Schedule | None) -> Schedule:
+    schedule = Schedule._make(jnp.unstack(numbers))
+    return schedule._replace(
+        **{name: getattr(known, name) if known else getattr(schedule, name).astype("int32") for name in _COUNTS}
+    )
 
 
 def _rows_of(tree: Any, rows: Array) -> Any:
@@ -182,7 +133,7 @@ def _ascended(
     profit -= unit_profits.max() * jnp.sum(shortfall + tuning.FAR_SHORT * far)
     profit_scale = jnp.sum(start.stocked * start.demand_scale * unit_profits)
     residual = jnp.max(start.stocked * jnp.abs(slopes) / unit_profits)
-    return Ends(orders, multipliers, deviations, shortfall, profit, profit_scale, residual, 0)
+    return Ends(orders, multipliers, deviations, shortfall, profit, profit_scale, residual)
 
 
 def one_of(tasks: Task, problem: Array) -> Task:

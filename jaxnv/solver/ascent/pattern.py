@@ -120,10 +120,10 @@ def best_move(task: Task, around: Around, tables: Array, chunks: Any) -> Moved:
     can_move = (paired != 0) & (True if filler is None else filler.marked == 0)
     options = tables[can_move.sum()][jnp.argsort(jnp.argsort(~can_move))]
     combined, predicted = (
-        sum(jnp.where(options == at, each[:, None], 0) for at, each in enumerate(values, 1))
+        functools.reduce(jnp.add, (jnp.where(options == at, each[:, None], 0) for at, each in enumerate(values, 1)))
         for values in (moves, alone)
     )
-    is_allowed, filling = summed((options != 0) & (combined == 0)) == 0, 0.0
+    is_allowed, filling = summed((options != 0) & (combined == 0)) == 0, jnp.zeros((), moves.dtype)
     if filler is not None:
         filled = _filled(filler, of_filler, dot(usage, filler.marked), room[:, None] - dot(usage, combined))
         combined, filling = combined + filler.marked[:, None] * filled, _between(filled, filler.moves, of_filler)

@@ -47,7 +47,7 @@ class Starts(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Where a candidate stood after the last round that it ran in."""
+    """Where a candidate stood after its ascent."""
 
     orders: Float[Array, "*batch products"]
     multipliers: Float[Array, "*batch resources"]
@@ -56,7 +56,6 @@ class Ends(NamedTuple):
     profit: Float[Array, "*batch"]
     profit_scale: Float[Array, "*batch"]
     residual: Float[Array, "*batch"]
-    rounds_run: Any
 
 
 class Ascent(NamedTuple):

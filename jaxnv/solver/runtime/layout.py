@@ -1,6 +1,5 @@
 """How much work a device is handed at a time, and in what shapes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import jax
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.loop import Batching, counts_of
 from jaxnv.solver.runtime.threads import cores
-from jaxnv.solver.schedule import Round
+from jaxnv.solver.schedule import Schedule
 
 
 class Size(NamedTuple):
@@ -35,29 +34,20 @@ class Layout:
     chunks_at_once: int | None = None
 
     @property
-    def prunes_on_device(self) -> bool:
-        """Whether a call runs every round and prunes between them, which saves an accelerator trips to the host."""
+    def is_an_accelerators(self) -> bool:
         return self.chunks_at_once is not None
 
-    def shapes(self, rounds: Sequence[Round], rows: int, brackets: int) -> tuple[int, tuple[Batching, ...]]:
-        """The rows that a call has room for, and how each round is batched.
+    def shapes(self, schedule: Schedule, rows: int) -> tuple[int, Batching]:
+        """The rows that a call has room for, and how they are batched.
 
-        An accelerator's are sized to the work, in powers of two. No batch is wider than twice the candidates that are
-        sure to be in its round, so at least half of its rows do real work.
+        An accelerator's are sized to the work, in powers of two, so at least half of its rows do real work.
         """
-        if self.chunks_at_once is None or any(round_.schedule.steps_skipped for round_ in rounds):
-            return self.capacity, (Batching(self.batch),)
-        room = sure = _power_above(rows)
-        batchings = []
-        for round_ in rounds:
-            chunks = max(
-                round_.schedule.chunks_per_step * (round_.schedule.steps > 0), round_.schedule.chunks_evaluated
-            )
-            lanes = min(chunks, self.chunks_at_once)
-            width = min(sure, self.batch, _power_below(self.chunks_at_once // lanes))
-            batchings.append(Batching(width, lanes, counts_of(round_)))
-            sure = min(sure, _power_above(brackets * min(round_.least, round_.most))) if round_.prunes else sure
-        return room, tuple(batchings)
+        if self.chunks_at_once is None or schedule.steps_skipped:
+            return self.capacity, Batching(self.batch)
+        chunks = max(schedule.chunks_per_step * (schedule.steps > 0), schedule.chunks_evaluated)
+        room, lanes = _power_above(rows), min(chunks, self.chunks_at_once)
+        width = min(room, self.batch, _power_below(self.chunks_at_once // lanes))
+        return room, Batching(width, lanes, counts_of(schedule))
 
 
 def layout_for(device: jax.Device, size: Size) -> Layout:

@@ -31,7 +31,7 @@ def each_row(
     for first in range(0, len(problem), room):
         count, taken = min(room, len(problem) - first), np.arange(first, first + room).clip(None, len(problem) - 1)
         some = jax.tree.map(lambda each, taken=taken: each[taken].astype(np.float32), rows)
-        counts, fixed = (np.int32([count, chunks]), None) if lanes is None else (None, (chunks, lanes))
+        counts, fixed = (np.array([count, chunks], np.int32), None) if lanes is None else (None, (chunks, lanes))
         with jax.enable_x64(task.model.profit.needs_float64):
             results.append(compiled_rows(program, fixed, task, np.int32(problem[taken]), some, shared, counts))
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(problem)], *results)

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jaxnv.core.runtime import Runtime
-from jaxnv.solver.ascent.task import Task
-from jaxnv.solver.runtime.dispatch import Rows, Survivors, ascend_rows, compile_once, placed, split_evenly
+from jaxnv.solver.ascent.task import Ends, Starts, Task
+from jaxnv.solver.runtime.dispatch import ascend_rows, compile_once, placed
 from jaxnv.solver.runtime.layout import Layout
 from jaxnv.solver.runtime.rows import RowProgram, each_row
 from jaxnv.solver.runtime.threads import workers
-from jaxnv.solver.schedule import Round, Schedule
+from jaxnv.solver.schedule import Schedule
 
 _CELLS_FOR_A_THREAD = 400_000  # Less work than this is not worth handing to another thread.
 _CELLS_PER_CALL = 5e7  # About a tenth of a second, so that the clock and the progress bar are consulted often.
@@ -30,52 +30,50 @@ class Runner:
         runtime.clock.report("Compiling", 0, 1)
         compile_once(self._task, layout, runtime)
 
-    def ascend(self, rows: Rows, rounds: Sequence[Round], stage: str, finishing: bool) -> Iterator[Survivors]:
-        """The survivors among the rows that time allows for, a call at a time. If `finishing`, time allows for all."""
-        layout, clock, count, devices = self._layout, self._runtime.clock, len(rows.bracket), len(self._runtime.devices)
-        if layout.prunes_on_device or devices > 1:
-            shards = split_evenly(rows.bracket, layout.capacity, devices)
-        else:
-            room = self._rows_in_a_call(count, rounds[0].schedule)
-            shards = [slice(at, at + room) for at in range(0, count, room)]
+    def ascend(self, starts: Starts, schedule: Schedule, stage: str, finishing: bool) -> Iterator[tuple[slice, Ends]]:
+        """The rows that time allows for, a call at a time, with their ends. If `finishing`, time allows for all."""
+        layout, clock, count = self._layout, self._runtime.clock, len(starts.orders)
+        room = self._rows_in_a_call(count, schedule) * len(self._runtime.devices)
 
-        def call(some: Sequence[slice]) -> Survivors | None:
-            parts = [rows.part(shard) for shard in some]
+        def call(rows: slice) -> Ends | None:
+            some = Starts._make(field[rows] for field in starts)
             if finishing or clock.remaining == np.inf:
-                return self._call(parts, rounds)
+                return self._call(some, schedule)
             if clock.expired():
                 return None
-            return self._call(parts, rounds) if layout.prunes_on_device else self._timed(parts, rounds[0].schedule)
+            return self._call(some, schedule) if layout.is_an_accelerators else self._timed(some, schedule)
 
-        calls = [shards[at : at + devices] for at in range(0, len(shards), devices)]
+        calls = [slice(at, min(at + room, count)) for at in range(0, count, room)]
         clock.report(stage, 0, count)
         results = (workers(layout.threads).map if min(len(calls), layout.threads) > 1 else map)(call, calls)
-        for some, survivors in zip(calls, results, strict=True):
-            clock.report(stage, min(some[-1].stop, count), count)
-            if survivors is not None:
-                yield survivors._replace(rows=survivors.rows + some[0].start)
+        for rows, ends in zip(calls, results, strict=True):
+            clock.report(stage, rows.stop, count)
+            if ends is not None:
+                yield rows, ends
 
     def each_row(self, program: RowProgram, problem: np.ndarray, rows: Any, shared: Any, chunks: int) -> Any:
         return each_row(program, self._task, self._layout, problem, rows, shared, chunks)
 
     def _rows_in_a_call(self, count: int, schedule: Schedule) -> int:
         layout, cells = self._layout, schedule.passes * self._cells_per_pass
+        if layout.is_an_accelerators or len(self._runtime.devices) > 1:
+            return layout.capacity
         threads = max(min(layout.threads, count * cells // _CELLS_FOR_A_THREAD), 1)
         batches = min(-(-count // (layout.batch * threads)), int(_CELLS_PER_CALL // (layout.batch * cells)))
         return min(layout.capacity, layout.batch * max(batches, 1))
 
-    def _call(self, shards: Sequence[Rows], rounds: Sequence[Round]) -> Survivors:
-        return ascend_rows(self._task, shards, rounds, self._runtime.optimizer, self._layout, self._runtime.devices)
+    def _call(self, starts: Starts, schedule: Schedule) -> Ends:
+        return ascend_rows(self._task, starts, schedule, self._runtime.optimizer, self._layout, self._runtime.devices)
 
-    def _timed(self, shards: Sequence[Rows], schedule: Schedule) -> Survivors:
+    def _timed(self, starts: Starts, schedule: Schedule) -> Ends:
         """One call, with fewer steps if all of them would run past the limit."""
-        batches, clock = -(-len(shards[0].bracket) // self._layout.batch), self._runtime.clock
+        batches, clock = -(-len(starts.orders) // self._layout.batch), self._runtime.clock
         if self._seconds_per_pass * batches * schedule.passes > clock.remaining:
             affordable = clock.remaining / (self._seconds_per_pass * batches)
             steps = int((affordable - schedule.chunks_evaluated) // schedule.chunks_per_step)
             schedule, clock.cut_short = schedule._replace(steps=max(steps, 0)), True
         began = time.monotonic()
-        ends = self._call(shards, [Round(schedule)])
+        ends = self._call(starts, schedule)
         if (seconds := time.monotonic() - began) > _SHORTEST_TIMING:
             self._seconds_per_pass = seconds / (batches * schedule.passes)
         return ends

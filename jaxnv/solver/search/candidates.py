@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.pruning import margins_of_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,3 +96,9 @@ class Candidates:
     def one_for_each_assortment(self) -> "Candidates":
         """The first of each."""
         return self[np.sort(np.unique(self.stocked, axis=0, return_index=True)[1])]
+
+
+def margins_of_error(deviations: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """How far sampling may have put each difference in profit from its value on all the scenarios."""
+    differences = deviations - others
+    return tuning.STANDARD_ERRORS * np.sqrt(np.einsum("...i,...i", differences, differences))

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,9 @@ from jaxnv.core.instance import Job
 from jaxnv.core.runtime import Runtime
 from jaxnv.solver import tuning
 from jaxnv.solver.ascent.task import Starts, for_optimizer
-from jaxnv.solver.runtime.dispatch import Rows
 from jaxnv.solver.runtime.rows import RowProgram
 from jaxnv.solver.runtime.runner import Runner
-from jaxnv.solver.schedule import Round, Schedule
+from jaxnv.solver.schedule import Schedule
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.measured import refuse_failure
 from jaxnv.solver.search.stack import Stack
@@ -132,53 +130,14 @@ class Engine:
         self, candidates: Candidates, schedule: Schedule, stage: str, held: np.ndarray | None, finishing: bool
     ) -> Candidates:
         """`run`, for a schedule that has been `fitted`."""
-        alone = np.arange(len(candidates))
-        return self._through([Round(schedule)], candidates, alone, np.ones_like(alone), stage, held, finishing)
-
-    def halve_on_device(self, candidates: Candidates, rounds: Sequence[Round], stage: str) -> Candidates:
-        """Those that survive all of these rounds, which run as one compiled program.
-
-        A problem with more candidates than a call holds has several brackets, which take its candidates in turn.
-        """
-        order = np.argsort(candidates.problem, kind="stable")
-        candidates = candidates[order] if (np.diff(order) < 0).any() else candidates
-        first, end = (np.searchsorted(candidates.problem, candidates.problem, side) for side in ("left", "right"))
-        shares = -(-(end - first) // self.layout.capacity)
-        bracket = first + (np.arange(len(candidates)) - first) % shares
-        if (shares > 1).any():
-            order = np.argsort(bracket, kind="stable")
-            candidates, bracket = candidates[order], bracket[order]
-        fitted = [round_._replace(schedule=self.fitted(round_.schedule)) for round_ in rounds]
-        return self._through(fitted, candidates, bracket, shares, stage, None, finishing=False)
-
-    def _through(
-        self,
-        rounds: Sequence[Round],
-        candidates: Candidates,
-        bracket: np.ndarray,
-        shares: np.ndarray,
-        stage: str,
-        held: np.ndarray | None,
-        finishing: bool,
-    ) -> Candidates:
-        rows = Rows(self.in_units(candidates, held), bracket, shares)
-        reached = list(self._runner.ascend(rows, rounds, stage, finishing))
-        for numbers, ends in reached:
-            for row in np.flatnonzero(~np.isfinite(ends.profit))[:1]:
-                stack = self.only(candidates.problem[numbers[row]]).stack
-                refuse_failure(stack.instance, candidates.stocked[numbers[row]], ends.orders[row] * stack.quantity)
-        # Where nobody is dropped every row comes back, whether or not there was time for it.
-        prunes = bool(reached) and any(round_.prunes for round_ in rounds)
-        kept = np.concatenate([numbers for numbers, _ in reached]) if prunes else np.arange(len(candidates))
-        run = Candidates.joined(candidates[kept] if prunes else candidates)
-        run = dataclasses.replace(run, deviations=np.zeros((len(run), tuning.BATCH_MEANS)))
-        for numbers, ends in reached:
-            at = np.searchsorted(kept, numbers)
+        run = dataclasses.replace(
+            Candidates.joined(candidates), deviations=np.zeros((len(candidates), tuning.BATCH_MEANS))
+        )
+        for at, ends in self._runner.ascend(self.in_units(candidates, held), schedule, stage, finishing):
             quantity, money, multipliers = self.stack.units(run.problem[at])
-            run.orders[at], run.multipliers[at] = (
-                ends.orders * quantity,
-                ends.multipliers * multipliers,
-            )
+            run.orders[at], run.multipliers[at] = ends.orders * quantity, ends.multipliers * multipliers
+            for row in at.start + np.flatnonzero(~np.isfinite(ends.profit))[:1]:
+                refuse_failure(self.only(run.problem[row]).instance, run.stocked[row], run.orders[row])
             run.profit[at], run.deviations[at] = ends.profit * money, ends.deviations * money[:, None]
             run.profit_scale[at], run.shortfall[at] = ends.profit_scale * money, ends.shortfall * quantity
             run.residual[at] = ends.residual

@@ -8,9 +8,8 @@ import numpy as np
 from jaxnv import limits
 from jaxnv.core.choices import subsets
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.pruning import margins_of_error
 from jaxnv.solver.schedule import Round
-from jaxnv.solver.search.candidates import Candidates
+from jaxnv.solver.search.candidates import Candidates, margins_of_error
 from jaxnv.solver.search.engine import Engine
 from jaxnv.solver.search.halving import successive_halving
 from jaxnv.solver.search.moves import Neighbourhood, flippable
@@ -61,7 +60,7 @@ def _entrants(
     pinned, fallback = (
         np.broadcast_to(each, varied.shape) for each in (engine.choices.pinned, engine.choices.fallback)
     )
-    every = subsets(varied.any(axis=0), np.zeros(varied.shape[1], bool), codes)
+    every = subsets(np.asarray(varied.any(axis=0)), np.zeros(varied.shape[1], bool), codes)
     problem, subset = np.nonzero(wanted[:, None] & ~(~varied @ every.T))
     served = every[subset] | (pinned & ~varied)[problem]
     if engine.feasible.constrains:

@@ -33,7 +33,7 @@ def finished_by_slopes(engine: Engine, leaders: Candidates) -> tuple[dict[int, F
         return {}, leaders
     if np.isfinite(leaders.profit).all():
         leaders = contenders(engine, leaders, tuning.FINE._replace(slack=tuning.POLISH_GAIN))
-    brief = tuning.POLISH_UNDER_RESOURCES if feasible.has_resources else tuning.BRIEF_POLISH
+    brief = tuning.BRIEF_POLISH._replace(steps=tuning.BRIEF_POLISH_STEPS[min(len(feasible.resources), 2)])
     polish = [Round(brief, 0.0, most=1)]
     if engine.chunks > brief.chunks_per_step:
         polish = [Round(brief), Round(tuning.LAST_LOOK, 0.0, most=1)]

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxnv.solver import tuning
-from jaxnv.solver.ascent.pruning import brackets_of, pruned
 from jaxnv.solver.schedule import Round
-from jaxnv.solver.search.candidates import Candidates
+from jaxnv.solver.search.candidates import Candidates, margins_of_error
 from jaxnv.solver.search.engine import Engine
 
 
@@ -19,15 +18,11 @@ def successive_halving(
 
     An `allowance` is a further profit, for each problem, by which a candidate may trail and still go on.
     """
-    last = rounds[-1]
-    rounds = [_for(engine, round_) for round_ in rounds]
-    if engine.layout.prunes_on_device and allowance is None:
-        run = engine.halve_on_device(candidates, rounds, stage)
-    else:
-        for round_ in rounds[:-1]:
-            run = engine.run(candidates, round_.schedule, stage)
-            candidates = _not_behind(run, round_, allowance) if np.isfinite(run.profit).any() else candidates
-        run = engine.run(candidates, last.schedule, stage)
+    *earlier, last = rounds
+    for round_ in earlier:
+        run = engine.run(candidates, round_.schedule, stage)
+        candidates = _not_behind(run, _for(engine, round_), allowance) if np.isfinite(run.profit).any() else candidates
+    run = engine.run(candidates, last.schedule, stage)
     return contenders(engine, run, last, allowance) if np.isfinite(run.profit).any() else candidates
 
 
@@ -41,14 +36,16 @@ def _for(engine: Engine, round_: Round) -> Round:
 
 
 def _not_behind(run: Candidates, round_: Round, allowance: np.ndarray | None) -> Candidates:
+    """In order of problem and then of profit. One is dropped only if it clearly trails on the same scenarios."""
     if len(run) <= 1 or not round_.prunes:
         return run
-    run = run[np.argsort(run.problem, kind="stable")] if (np.diff(run.problem) < 0).any() else run
-    everyone = np.ones(len(run), bool)
-    order, goes_on = pruned(
-        run, everyone, brackets_of(run.problem, everyone), round_, 0.0 if allowance is None else allowance[run.problem]
-    )
-    return run[order[goes_on]]
+    order = np.lexsort((-run.profit, run.problem))
+    problem, profit, scale = run.problem[order], run.profit[order], run.profit_scale[order]
+    leader = np.searchsorted(problem, problem)
+    reach = profit + round_.slack * np.maximum(scale, scale[leader]) + (0 if allowance is None else allowance[problem])
+    reach += margins_of_error(run.deviations[order], run.deviations[order[leader]])
+    is_near, rank = (profit > -np.inf) & (reach >= profit[leader]), np.arange(len(run)) - leader
+    return run[order[(is_near | (rank < round_.least)) & (rank < round_.most)]]
 
 
 def distinct(engine: Engine, candidates: Candidates, most: int | None = None) -> Candidates:

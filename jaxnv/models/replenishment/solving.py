@@ -1,0 +1,51 @@
+"""The plans of a batch of problems, whose rules are trained side by side."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from jaxnv.core.instance import Job
+from jaxnv.core.plan import Found
+from jaxnv.core.runtime import Runtime
+from jaxnv.models.replenishment.interim import with_interim
+from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.polish import todays_orders
+from jaxnv.models.replenishment.search import best_rule, is_one_season, standing_order, trained_rule
+from jaxnv.models.replenishment.shop import Shop
+from jaxnv.solver.training.ascent import Training, trained_together
+
+
+def best_plans(jobs: Sequence[Job], runtime: Runtime) -> list[Found]:
+    return _together([_best_plan(job, runtime) for job in jobs], runtime)
+
+
+def best_levels(plans: Sequence[Found], runtime: Runtime) -> list[Found]:
+    """For the range of each plan, the best levels to order up to."""
+
+    def levels(plan: Found) -> Training[Found]:
+        assert isinstance(plan.rule, OrderingRule)
+        rule = yield from trained_rule(replace(plan.rule.shop, projects=False), runtime.clock)
+        return _found(rule, "order-up-to")._replace(multipliers=None, converged=None)
+
+    return _together(list(map(levels, plans)), runtime)
+
+
+def _together(trainings: Sequence[Training[Found]], runtime: Runtime) -> list[Found]:
+    """One shop's runs already fill a core's vectors, and a CPU is five times as slow at the gathers of vmapped ones."""
+    return trained_together(
+        trainings, runtime._replace(capacity=1) if runtime.devices[0].platform == "cpu" else runtime
+    )
+
+
+def _best_plan(job: Job, runtime: Runtime) -> Training[Found]:
+    instance, feasible, choices = job
+    shop = Shop(instance, feasible, choices.pinned | choices.free, instance.settings.seed)
+    if is_one_season(shop):
+        return _found(standing_order(shop, choices, runtime), "one-season")
+    best = partial(best_rule, runtime=runtime)
+    rule = yield from best(shop, choices)
+    return _found((yield from with_interim(rule, shop, choices, best)), "trained-rule")
+
+
+def _found(rule: OrderingRule, search: str) -> Found:
+    return Found(rule.carried, todays_orders(rule.for_now), rule.multipliers, rule.settled, search, rule)
