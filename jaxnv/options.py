@@ -40,8 +40,7 @@ def options(table: str) -> Callable[[type[Options]], type[Options]]:
         @functools.wraps(validate)
         def initialise(self: Options, /, *args: Any, **keys: Any) -> None:
             check_keys(keys, fields, f"[{table}]")
-            given = signature.bind_partial(*args, **keys).arguments
-            given = _without_numpy(given)
+            given = _without_numpy(signature.bind_partial(*args, **keys).arguments if args else keys)
             try:
                 validate(self, **given)
             except pydantic.ValidationError as error:

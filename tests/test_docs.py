@@ -31,11 +31,12 @@ def test_python_examples_run(page, monkeypatch, capsys):
     assert "navy" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_on_a_smaller_grid(capsys):
     cells = json.loads((ROOT / "docs" / "colab.ipynb").read_text(encoding="utf-8"))["cells"]
     lines = [line for cell in cells if cell["cell_type"] == "code" for line in [*cell["source"], "\n"]]
     exec("".join(line for line in lines if not line.startswith("%")).replace("values = 10", "values = 3"), {})
-    assert "cpu: 27 points in" in capsys.readouterr().out
+    assert re.findall(r"cpu: (\d+) points in", capsys.readouterr().out) == ["27", "27", "9"]
 
 
 def test_the_readme_shows_what_its_command_prints(cli):

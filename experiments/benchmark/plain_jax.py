@@ -24,7 +24,11 @@ def best_orders(profit: Callable[..., Any], columns: dict[str, np.ndarray], dema
 @partial(jax.jit, static_argnums=0)
 def _best_orders(profit: Callable[..., Any], columns: dict[str, jax.Array], demand: jax.Array) -> jax.Array:
     assortments = jnp.array(list(itertools.product([0.0, 1.0], repeat=demand.shape[1]))[1:])
-    mean, spread, adam = demand.mean(axis=0), demand.std(axis=0), optax.adam(optax.cosine_decay_schedule(0.4, STEPS))
+    mean, spread, adam = (
+        demand.mean(axis=0),
+        demand.std(axis=0),
+        optax.adam(optax.cosine_decay_schedule(1.0, STEPS), b1=0.5, b2=0.9),
+    )
     minibatches = demand[jnp.arange(STEPS * MINIBATCH) % len(demand)].reshape(STEPS, MINIBATCH, -1)
 
     def solved(products: dict[str, jax.Array], stocked: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -30,7 +30,8 @@ def every_kind(device: str) -> Iterator[Comparison | Fact]:
     """It needs the repository's history, and greenlet, which that release imports. Both run on the default device."""
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.run(["git", "archive", RELEASE, "jaxnv"], cwd=ROOT, check=True, capture_output=True)
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(release, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(release, filter="data")
         for kind in kinds.KINDS:
             ours, theirs = (_measured(kind, source) for source in (ROOT, release))
             points, lead = len(ours["profits"]), sum(ours["profits"]) / sum(theirs["profits"]) - 1
@@ -70,7 +71,7 @@ def host_time(device: str) -> Iterator[Fact]:
 
 
 def own_function(device: str) -> Iterator[Comparison]:
-    problem, grid = kinds.KINDS["a user's function"]()
+    problem, grid = kinds.KINDS["a user's function"]()[0], kinds.prices(256)
     table = jaxnv.sweep(problem, grid)
     points = [problem.changed(point) for point in table[list(grid)].to_dict("records")]
     names = ("price", "cost", "salvage", "fixed_cost", "walk_away")
@@ -81,4 +82,6 @@ def own_function(device: str) -> Iterator[Comparison]:
     runs = [(timed(jaxnv.sweep, problem, grid)[1], timed(best_orders, *arguments)[1]) for _ in range(3)]
     theirs = sum(jaxnv.evaluate(*pair).expected_profit for pair in zip(points, orders, strict=True))
     seconds = np.median(runs, axis=0) / len(points)
-    yield Comparison("a point: a user's function", "plain JAX", *seconds, table["expected_profit"].sum() / theirs - 1)
+    yield Comparison(
+        "a point of 256: a user's function", "plain JAX", *seconds, table["expected_profit"].sum() / theirs - 1
+    )

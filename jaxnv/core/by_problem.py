@@ -1,6 +1,5 @@
 """Records that hold the numbers of one problem, or those of many with a leading axis of problems."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -18,8 +17,13 @@ class ByProblem:
 
     def of(self, problem: np.ndarray | int) -> Self:
         """With a row for each of these problems, or with the numbers of one."""
-        own = {name: _of(getattr(self, name), axes, problem) for name, axes in self.AXES.items()}
-        return self if all(own[name] is getattr(self, name) for name in own) else self._with(own)
+        own = {}
+        for name, axes in self.AXES.items():
+            if isinstance(value := getattr(self, name), np.ndarray) and value.ndim > axes:
+                own[name] = value.take(problem, axis=0)
+            elif isinstance(value, ByProblem) and (its_own := value.of(problem)) is not value:
+                own[name] = its_own
+        return self._with(own) if own else self
 
     @classmethod
     def joined(cls, parts: Sequence[Self], counts: Sequence[int]) -> Self:
@@ -28,15 +32,9 @@ class ByProblem:
         return parts[0]._with(rows)
 
     def _with(self, attributes: dict[str, Any]) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **attributes)
         return changed
-
-
-def _of(value: Any, axes: int, problem: np.ndarray | int) -> Any:
-    if isinstance(value, ByProblem):
-        return value.of(problem)
-    return value.take(problem, axis=0) if isinstance(value, np.ndarray) and value.ndim > axes else value
 
 
 def _joined(values: list[Any], axes: int, counts: Sequence[int]) -> Any:

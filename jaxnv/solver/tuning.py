@@ -62,6 +62,7 @@ ONE_IN_A_SCREEN, LEAST_SCREENED = 16, 256
 APPRAISE = Schedule(0, 32, chunks_evaluated=32)  # It evaluates orders as they are, on all the scenarios of a search.
 MOST_JOINED = 16  # Problems with up to this many products are searched as arrays, and larger ones one by one.
 BLOCK_CELLS = 2**17  # Assortments × products held at once, which bounds the memory of an exhaustive search.
+CELLS_OF_ALL_PROBLEMS = 2**18  # The same for all the problems of a batch that are searched at once.
 LEADERS = 4  # The plans that go on from the last round.
 LEADERS_FOR_PACKS = 48  # Rounding to packs reorders the leaders, so it needs many.
 LEADERS_IF_PAIRWISE = 8  # Those sure of the last round if the model works on pairs of products, and each step is dear.
@@ -151,6 +152,7 @@ SETTLE = Schedule(
 )
 PERTURBATION_CELLS = 40_000_000  # The work of a round, about a tenth of a second.
 MOST_COPIES, PARENTS = 256, 4  # A round's perturbed plans, and the leading plans that they are copies of.
+COPIES_WITH_MANY_SCENARIOS = 16  # With a year of days, more copies gained under 0.001%.
 MOST_PERTURBATION_ROUNDS, PERTURBATION_PATIENCE = 8, 2  # It also stops after two rounds in a row without a gain.
 
 # ---- The pattern search on a lattice

@@ -1,9 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import jaxnv
+from jaxnv.demand import marginals
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.solver.runtime.chunks import deal
 
@@ -129,3 +132,10 @@ def test_the_fresh_interval_of_counts_has_a_width_and_holds_the_truth(mean, orde
         assert 0 < fresh.high - fresh.low < 0.03
         hits += fresh.low <= truth <= fresh.high
     assert hits >= stats.binom.ppf(0.01, 30, 0.95)
+
+
+@given(st.floats(0.02, 3), st.floats(0.1, 1e4))
+def test_gamma_scenarios_are_scipys_quantiles(variation, mean):
+    levels = np.concatenate([[1e-9, 1 - 1e-9], (np.arange(500) + 0.5) / 500])
+    wanted = stats.gamma.ppf(levels, variation**-2, scale=mean * variation**2)
+    np.testing.assert_allclose(marginals._gamma(levels, mean, mean * variation), wanted, rtol=1e-7, atol=1e-12 * mean)

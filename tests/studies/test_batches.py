@@ -1,14 +1,24 @@
 """A study's points as one batch, in which each is solved as it would be alone."""
 
+import itertools
+import os
+import subprocess
+import sys
+from functools import partial
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, special, stats
 
 import jaxnv
 from experiments import peers
+from experiments.benchmark import kinds
 from experiments.cases import ma_example, ma_sweep, varied_problem
 from jaxnv.errors import warnings_held
 from jaxnv.studies.points import Points
+from tests.oracles import ROOT
 
 STACKED = {
     "products.p1.price": [21, 30],
@@ -102,3 +112,102 @@ def test_each_stores_plan_has_all_that_it_would_have_alone():
         alone = jaxnv.solve(jaxnv.Problem(products, own, constraints=problem.constraints))
         assert plan.binding[0].shadow_price == pytest.approx(alone.binding[0].shadow_price, rel=1e-2)
         assert plan.binding[0].shadow_price > 0
+
+
+def test_a_sweep_of_a_users_function_is_exact_and_as_good_as_scipy_and_the_built_in_model():
+    grid, demand = {"products.a.price": [8, 11, 14], "products.walk_away": [0.2, 0.6, 0.9]}, kinds.scenarios(4096)
+    table = jaxnv.sweep(kinds.given(demand, model=kinds.with_substitution), grid)
+    problem = kinds.given(demand)
+    share = problem.scenarios.mean / problem.scenarios.mean.sum()
+    for row in table.to_dict("records"):
+        each = problem.changed({key: row[key] for key in grid})
+        columns = {name: each.products[name] for name in ("price", "cost", "salvage", "fixed_cost", "walk_away")}
+        orders = np.array([row[f"order_{name}"] for name in each.names])
+        profit = partial(numpy_profit, demand=demand, products=columns | {"share": share})
+        assert row["expected_profit"] == pytest.approx(profit(orders), rel=1e-9)
+        best = optimize.minimize(lambda x, f=profit, on=orders > 0: -f(np.abs(x) * on), orders, method="Powell")
+        assert row["expected_profit"] >= -best.fun * (1 - 1e-4)
+        assert row["expected_profit"] >= profit(jaxnv.solve(each).orders) * (1 - 1e-4)
+
+
+def numpy_profit(orders, demand, products):
+    stocked = orders > 0
+    share = stocked * products["share"]
+    moving = (1 - products["walk_away"]) * np.maximum(demand - orders, 0) / (share.sum() - share + 1e-9)
+    sold = np.minimum(orders, demand + share * (moving.sum(axis=1, keepdims=True) - moving)).mean(axis=0)
+    earned = products["price"] * sold + products["salvage"] * (orders - sold) - products["cost"] * orders
+    return stocked @ (earned - products["fixed_cost"])
+
+
+@pytest.mark.slow
+def test_a_sweep_finds_the_second_peak_of_a_users_function():
+    def with_a_rebate(orders, demand, products, plus):
+        rebate = products["rebate"] * jax.nn.sigmoid((orders - 160) / 2)
+        return (products["price"] * (demand - plus(demand - orders)) - products["cost"] * orders + rebate).sum()
+
+    demand, levels = np.random.default_rng(0).gamma(25, 4, (4096, 1)), np.arange(60, 200, 0.05)
+    problem = jaxnv.Problem({"name": "a", "price": 10, "cost": 6, "rebate": 0}, demand, model=with_a_rebate)
+    plain = 10 * np.minimum(levels, demand).mean(axis=0) - 6 * levels
+    for row in jaxnv.sweep(problem, {"products.rebate": [0, 100, 300, 400, 450, 900]}).to_dict("records"):
+        best = (plain + row["products.rebate"] * special.expit((levels - 160) / 2)).max()
+        assert row["expected_profit"] == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("budget", [None, 150])
+def test_a_sweep_in_packs_on_a_history_matches_brute_force(budget):
+    rng, packs = np.random.default_rng(3), np.array([6, 4, 3])
+    products = {"name": list("abc"), "price": [10, 11, 9], "cost": [6, 6.5, 5], "fixed_cost": [12, 9, 5], "pack": packs}
+    problem = jaxnv.Problem(
+        products,
+        rng.poisson([17, 11, 6], (120, 3)),
+        constraints=jaxnv.Constraints(budget=budget),
+        defaults={"walk_away": 0.5},
+    )
+    grid = {"products.a.price": [7, 10, 14], "products.walk_away": [0.1, 0.5, 0.9]}
+    plans = np.array(list(itertools.product(range(8), range(11), range(13)))) * packs
+    plans = plans[plans @ products["cost"] <= (budget or np.inf)]
+    for row in jaxnv.sweep(problem, grid).to_dict("records"):
+        each, best = problem.changed({key: row[key] for key in grid}), 0
+        for stocked in peers.assortments(each)[1:]:
+            assortment, own = peers.Assortment(each, stocked), plans[((plans > 0) == stocked).all(axis=1)]
+            best = max([best, *(assortment.profit_and_gradient(orders[stocked])[0] for orders in own)])
+        assert row["expected_profit"] == pytest.approx(best, rel=1e-9)
+
+
+def test_fresh_profits_are_those_of_the_true_distribution(cli, shop):
+    products = {"name": "bread", "price": 10, "cost": 6, "mean": 100, "std": 20}
+    problem = jaxnv.Problem(products, jaxnv.Distribution("normal", scenarios=16))
+    table = jaxnv.sweep(problem, {"products.cost": [3, 6], "products.std": [10, 20]}, fresh=True)
+    z = (table["order_bread"] - 100) / table["products.std"]
+    lost = table["products.std"] * (stats.norm.pdf(z) - z * stats.norm.sf(z))
+    true = 10 * (100 - lost) - table["products.cost"] * table["order_bread"]
+    assert table["fresh_profit"].tolist() == pytest.approx(true.tolist(), rel=2e-4)
+    assert (table["fresh_low"] < table["fresh_profit"]).all()
+    assert (table["fresh_profit"] < table["fresh_high"]).all()
+    assert "needs a distribution" in cli("sweep", shop(), "--vary", "products.cost=4,5", "--fresh").err
+
+
+@pytest.mark.slow
+def test_all_compiled_work_runs_on_the_chosen_device():
+    program = """if True:
+        import warnings, jax, jaxnv
+        from jax._src import compiler
+        from experiments.benchmark import kinds
+        from experiments.simulations.cases import zipkin
+
+        compile_, used = compiler.compile_or_get_cached, set()
+        def spy(backend, computation, devices, *rest, **keys):
+            used.update((device.id, str(computation.operation.attributes["sym_name"])) for device in devices.flat)
+            return compile_(backend, computation, devices, *rest, **keys)
+        compiler.compile_or_get_cached = spy
+        warnings.simplefilter("ignore")
+        for kind in ("a history", "a user's function", "stock that keeps"):
+            problem = kinds.KINDS[kind]()[0].changed({"solver.device": "cpu:1"})
+            jaxnv.sweep(problem, {"products.a.price": [9, 10, 11]})
+        jaxnv.solve(zipkin("Poisson", 9, 2).problem.changed({"solver.device": "cpu:1"}))
+        print(sorted(each for each in used if each[0] != 1), len(used) > 4)"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    run = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True, cwd=ROOT, check=False
+    )
+    assert run.stdout.strip() == "[] True", run.stderr

@@ -125,7 +125,8 @@ class _Shop:
             multipliers, expected = self._clearing(newsvendors, aim - offset)
             tried.append(plans := self.solved(multipliers))
             used = plans.used.sum(axis=0)
-            bound = min(bound, plans.profits.sum() + multipliers @ (self._room - used))
+            if (dual := plans.profits.sum() + multipliers @ (self._room - used)) < bound:
+                bound, tightest = dual, multipliers
             weights, profit, prices = _blended(tried, self._room * (1 - _MARGIN))
             if bound - profit <= _NEAR_THE_BOUND * abs(profit) or self._runtime.clock.expired():
                 break
@@ -139,14 +140,13 @@ class _Shop:
             # The later blends keep their shares, and this one has all that the others leave.
             taken = np.where(np.isin(np.arange(len(found)), blends[blends > category])[:, None], shares, used)
             room = self._room * (1 - _MARGIN) - taken.sum(axis=0) + taken[category]
-            job, members = (
-                self._part(category, 0 * prices, np.maximum(room, used[category] * (1 + 1e-14))),
-                self._members[category],
-            )
+            job = self._part(category, 0 * prices, np.maximum(room, used[category] * (1 + 1e-14)))
+            members = self._members[category]
             (plan,) = search([job], self._runtime._replace(capacity=1))
             found[category] = plan._replace(stocked=plan.stocked[: len(members)], orders=plan.orders[: len(members)])
             used[category] = self._job.feasible.usage[:, members] @ found[category].orders
-        return self.whole(found, prices)
+        # The linear program sees no price on a resource if every round left a little of it.
+        return self.whole(found, np.where(prices > 0, prices, tightest))
 
     def _least(self) -> _Plans:
         """The least that each category must order, which fits the resources."""

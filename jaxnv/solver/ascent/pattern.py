@@ -23,19 +23,19 @@ _ROUNDING = 1e-6  # of the room in a resource, which is counted in about what a 
 class Filler(NamedTuple):
     """The product that takes up what each combination leaves of the resources, however many packs that is."""
 
-    marked: PerProduct  # 1 for it, and 0 for the rest
-    moves: Array  # some that it may make, in rising order, between which its gain is interpolated
-    pack: Array  # 0 for any amount
+    marked: Any  # 1 for it, and 0 for the rest
+    moves: Any  # some that it may make, in rising order, between which its gain is interpolated
+    pack: Any  # 0 for any amount
 
 
 class Around(NamedTuple):
-    """A plan and its possible moves, in the ascent's units."""
+    """A plan and its possible moves, in the ascent's units. The search fills it in NumPy, with a row for each plan."""
 
-    orders: PerProduct
-    stocked: PerProduct
-    moves: Array  # options × products: what each adds to the order, or 0 where it is not allowed
-    usage: Array  # resources × products
-    room: Array  # what the plan leaves of each resource
+    orders: Any
+    stocked: Any
+    moves: Any  # options × products: what each adds to the order, or 0 where it is not allowed
+    usage: Any  # resources × products
+    room: Any  # what the plan leaves of each resource
     filler: Filler | None  # None if there is no resource
 
 

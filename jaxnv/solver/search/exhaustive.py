@@ -26,9 +26,24 @@ def search_every_assortment(
     If `screened`, those that the surrogate finds far behind do not enter. With an `allowance` for each problem, those
     that trail its leader by less go on too, and a problem that has none is left out.
     """
-    block = tuning.BLOCK_CELLS // len(engine.instance.products)
-    blocks, leaders = -(-(2 ** int(varied_in(engine.stack).any(axis=0).sum())) // block), engine.no_candidates()
+    products, assortments = len(engine.instance.products), 2 ** int(varied_in(engine.stack).any(axis=0).sum())
     wanted = np.ones(len(engine), bool) if allowance is None else allowance > 0
+    at_once = max(tuning.CELLS_OF_ALL_PROBLEMS // min(assortments * products, tuning.BLOCK_CELLS), 1)
+    turn = (wanted.cumsum() - 1) // at_once
+    groups = [wanted & (turn == each) for each in range(max(turn.max(), 0) + 1)]
+    return Candidates.merged(*(_leaders(engine, some, assortments, rounds, screened, allowance) for some in groups))
+
+
+def _leaders(
+    engine: Engine,
+    wanted: np.ndarray,
+    assortments: int,
+    rounds: Sequence[Round],
+    screened: bool,
+    allowance: np.ndarray | None,
+) -> Candidates:
+    block = tuning.BLOCK_CELLS // len(engine.instance.products)
+    blocks, leaders = -(-assortments // block), engine.no_candidates()
     halved = partial(successive_halving, engine, allowance=allowance)
     for number in range(blocks):
         if number and engine.clock.expired():

@@ -16,6 +16,14 @@ def after_perturbing(engine: Engine, candidates: Candidates, rng: np.random.Gene
     """Perturb a few orders of the leading plans in many ways, and let each settle while already cold."""
     products = candidates.orders.shape[1]
     copies = min(tuning.MOST_COPIES, tuning.PERTURBATION_CELLS // engine.cells(SETTLE))
+    instance = engine.instance
+    is_usual = instance.risk is None and instance.settings.effort == 1 and not engine.surrogate.is_measured
+    if (
+        is_usual
+        and len(instance.scenarios) >= tuning.LEAST_SCENARIOS_FOR_A_LATTICE
+        and not engine.feasible.has_resources
+    ):
+        copies = min(copies, tuning.COPIES_WITH_MANY_SCENARIOS)
     best, stalled = -np.inf, 0
     for _ in range(tuning.MOST_PERTURBATION_ROUNDS if copies >= 2 * tuning.PARENTS else 0):
         parents = candidates[: tuning.PARENTS]
