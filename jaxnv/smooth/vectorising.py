@@ -25,7 +25,7 @@ _ELEMENTWISE = frozenset(("add", "add_any", "sub", "mul", "div", "max", "min", "
 
 def over_last_axis(function: Callable[..., Any], *arguments: Any) -> Any:
     """As `jax.vmap(function, -1, -1)(*arguments)`."""
-    leaves = jax.tree.leaves(arguments)
+    leaves = list(map(jnp.asarray, jax.tree.leaves(arguments)))
     if (size := leaves[0].shape[-1]) < _WORTH_TRACING:
         return jax.vmap(function, -1, -1)(*arguments)
     one_each = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape[:-1], jnp.result_type(each)), arguments)

@@ -141,7 +141,7 @@ def numpy_profit(orders, demand, products):
 
 @pytest.mark.slow
 def test_a_sweep_finds_the_second_peak_of_a_users_function():
-    def with_a_rebate(orders, demand, products, plus):
+    def with_a_rebate(orders, stocked, demand, products, plus):
         rebate = products["rebate"] * jax.nn.sigmoid((orders - 160) / 2)
         return (products["price"] * (demand - plus(demand - orders)) - products["cost"] * orders + rebate).sum()
 
@@ -195,6 +195,7 @@ def test_all_compiled_work_runs_on_the_chosen_device():
         from experiments.benchmark import kinds
         from experiments.simulations.cases import zipkin
 
+        simulation = zipkin("Poisson", 9, 2).problem
         compile_, used = compiler.compile_or_get_cached, set()
         def spy(backend, computation, devices, *rest, **keys):
             used.update((device.id, str(computation.operation.attributes["sym_name"])) for device in devices.flat)
@@ -204,7 +205,7 @@ def test_all_compiled_work_runs_on_the_chosen_device():
         for kind in ("a history", "a user's function", "stock that keeps"):
             problem = kinds.KINDS[kind]()[0].changed({"solver.device": "cpu:1"})
             jaxnv.sweep(problem, {"products.a.price": [9, 10, 11]})
-        jaxnv.solve(zipkin("Poisson", 9, 2).problem.changed({"solver.device": "cpu:1"}))
+        jaxnv.solve(simulation.changed({"solver.device": "cpu:1"}))
         print(sorted(each for each in used if each[0] != 1), len(used) > 4)"""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     run = subprocess.run(

@@ -36,7 +36,7 @@ def _has_a_ridge(engine: Engine, problem: np.ndarray) -> np.ndarray:
 
 
 def _has_other_peaks(engine: Engine, plans: Candidates) -> np.ndarray:
-    """Whether profit along some order, with the others held, has a second peak that is nearly as high as its first."""
+    """Whether profit along some order, with the others held, has another peak that is nearly as high or higher."""
     surrogate, feasible = engine.surrogate.of(plans.problem), engine.feasible.of(plans.problem)
     (quantity, money, _), scale = engine.stack.units(plans.problem), surrogate.alone.demand_scale
     usual = np.maximum(np.maximum(plans.orders, surrogate.alone.orders), scale)
@@ -52,5 +52,7 @@ def _has_other_peaks(engine: Engine, plans: Candidates) -> np.ndarray:
     lowest_after = np.minimum.accumulate(np.where(is_before, gains, np.inf)[::-1])[::-1]
     lowest_before = np.minimum.accumulate(np.where(is_before, np.inf, gains))
     height = gains - np.where(is_before, lowest_after, lowest_before)
-    is_near = gains + tuning.NEARLY_AS_HIGH * surrogate.unit_profit * np.maximum(levels, scale) > gains.max(axis=0)
-    return (is_near & (height > tuning.LEAST_VALLEY * surrogate.unit_profit * scale)).any(axis=(0, 2))
+    own, leeway = -feasible.charge(plans.multipliers) * plans.orders, tuning.NEARLY_AS_HIGH * surrogate.unit_profit
+    is_near = gains + leeway * np.maximum(levels, scale) > np.minimum(gains.max(axis=0), own)
+    is_a_peak = height > tuning.LEAST_VALLEY * surrogate.unit_profit * scale
+    return ((is_near & is_a_peak) | (plans.stocked & (gains > own + leeway * scale))).any(axis=(0, 2))

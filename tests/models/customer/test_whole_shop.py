@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxnv
+import jaxnv.core.plan
 from experiments import peers
 from experiments.cases import categories_of, whole_shop
 from jaxnv import limits
@@ -15,6 +16,7 @@ from jaxnv import limits
 @pytest.fixture
 def small_limit(monkeypatch):
     """A few dozen products then take the way of many thousands."""
+    monkeypatch.setattr(jaxnv.core.plan, "_MATRIX_IN_JSON", 20)
     monkeypatch.setattr(limits, "PRODUCTS", 20)
 
 
@@ -41,7 +43,7 @@ def test_each_category_is_as_good_as_scipy_makes_it_and_is_evaluated_as_in_one_r
 @pytest.mark.slow
 @pytest.mark.parametrize("integer", [False, True])
 def test_a_shared_budget_is_kept_and_earns_what_one_search_finds(monkeypatch, integer):
-    problem = in_small_categories()
+    problem = whole_shop(1, 200, days=120)
     budget = 0.6 * problem.products["cost"] @ problem.scenarios.mean
     problem = problem.changed({"constraints.budget": budget, "constraints.integer": integer})
     as_one = jaxnv.solve(problem)
@@ -49,8 +51,8 @@ def test_a_shared_budget_is_kept_and_earns_what_one_search_finds(monkeypatch, in
     plan = jaxnv.solve(problem)
     assert plan.violations == ()
     assert problem.products["cost"] @ plan.orders <= budget
-    assert plan.expected_profit >= as_one.expected_profit * (1 - 2e-3)
-    assert plan.binding[0].shadow_price == pytest.approx(as_one.binding[0].shadow_price, rel=0.2)
+    assert plan.expected_profit >= as_one.expected_profit * (1 - 5e-4)
+    assert plan.binding[0].shadow_price == pytest.approx(as_one.binding[0].shadow_price, rel=0.1)
 
 
 @pytest.mark.usefixtures("small_limit")
