@@ -33,6 +33,7 @@ from experiments.replenishment.cases import grocer
 from experiments.review_cases import review_problem
 from experiments.sell_outs.shops import Shop
 from experiments.simulations.cases import zipkin
+from jaxnv.solver.ascent.loop import Batching
 
 # NVIDIA's published figures for the A100, in the text form of XLA's GpuTargetConfigProto.
 A100 = f"""
@@ -128,6 +129,11 @@ def compiled_for(device: jax.Device, call: Call) -> Compiled:
     return Compiled(len(re.findall(r" (?:fusion|custom-call)\(", text)), len(loops), size / 1e6)
 
 
+def steps_of(call: Call) -> int:
+    """An ascent has a program for each schedule, of which the longest is the one to report."""
+    return sum(each.counts.steps for each in call.arguments if isinstance(each, Batching) and each.counts)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=WORK, default=WORK)
@@ -142,7 +148,7 @@ def main() -> None:
         with gpu_layout(), recording() as calls:
             WORK[work]()
         for name, own in calls.items():
-            kernels, loops, megabytes = compiled_for(device, own[0])
+            kernels, loops, megabytes = compiled_for(device, max(own, key=steps_of))
             print(f"| {work} | `{name}` | {len(own)} | {kernels} | {loops} | {megabytes:.3g} |", flush=True)
 
 

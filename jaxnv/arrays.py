@@ -1,5 +1,6 @@
 """What all compiled code shares: the shapes of arrays, the matrix product and the compiler's options."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ XLA_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,  # It saves a quarter of the time on a processor that has such vectors.
 }
+# On a CPU this halves the time to compile, and the code runs no slower. What it does to a GPU's code is not known.
+if find_spec("jax_plugins") is None:
+    XLA_OPTIONS["xla_backend_optimization_level"] = 1
 
 
 def dot(left: Array, right: Array) -> Array:

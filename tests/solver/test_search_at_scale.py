@@ -103,3 +103,8 @@ def test_an_assortment_that_wins_only_with_an_empty_shelf_is_found():
     default, thorough = (jaxnv.solve(varied_problem(1012, 6, "market-share", 4096, effort=each)) for each in (1, 3))
     assert default.stocked.tolist() == thorough.stocked.tolist() == [True, True, True, False, True, False]
     assert default.expected_profit == pytest.approx(thorough.expected_profit, rel=1e-5)
+
+
+def test_calls_on_other_threads_share_one_compilation(compilations):
+    jaxnv.solve(random_problem(0, 13, "market-share", 1280))
+    assert len(compilations) == 1

@@ -59,8 +59,8 @@ def ascend_rows(
         for place, field in zip(starts_in(shard[: end - first], size), starts, strict=True):
             place[...] = field[first:end]
     run = compiled_ascend if len(devices) == 1 else _sharded(_mesh(*devices))
-    # The caller's own mode must change neither the plan nor the compiled code.
-    with jax.enable_x64(task.model.profit.needs_float64):
+    # Neither the caller's own mode nor its thread's default device may change the plan or the compiled code.
+    with jax.enable_x64(task.model.profit.needs_float64), jax.default_device(devices[0]):
         ends = run(task, table.reshape(-1, table.shape[2]), counts, np.array(schedule, np.float32), batching, optimizer)
     shards = np.asarray(ends).reshape(len(devices), room, -1)
     return ends_in(np.concatenate([own[:count] for own, count in zip(shards, counts, strict=True)], dtype=float), size)

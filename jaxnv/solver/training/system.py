@@ -11,9 +11,9 @@ from jaxnv.arrays import XLA_OPTIONS
 States = Any  # a pytree, with a state for each run
 Parameters = Any  # a NamedTuple of what is trained. Its field `level` is what shifts the proposals up or down.
 
-# A period is hundreds of small kernels, which compile in half of the time this way and run no slower.
-TRAINING_OPTIONS = XLA_OPTIONS | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 256}
-if jax.__version_info__ < (0, 11):  # Its older code generator halves the time again. Later ones are as quick without.
+# A period is hundreds of small kernels, which compile sooner this way and run no slower.
+TRAINING_OPTIONS = XLA_OPTIONS | {"xla_cpu_prefer_vector_width": 256}
+if jax.__version_info__ < (0, 11):  # Its older code generator halves the time. Later ones are as quick without.
     TRAINING_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
