@@ -27,6 +27,7 @@ _LONGEST_ROLLOUT = 64  # periods, unless the lead time needs more
 _FEW_PRODUCTS = 4  # With more, the runs are too few to tell small gains from noise.
 _LARGE_LOT = 0.75  # of the spread
 _STEPS, _RATE = 800, 0.04
+_STEPS_OF_A_RANGE = 300  # With more than a few products, further steps gained nothing.
 _BLURS = (0.2, 0.05)  # in the first step and the last, as parts of a lot
 _TOSSES, _COINS = 4, 256  # the turned-away customers who each toss a coin to substitute, and the coins to pick from
 _JUDGED_CELLS = 2**21  # products × periods on which the new weights are compared with the old
@@ -55,7 +56,8 @@ def improvement(rule: OrderingRule, effort: int, clock: Clock) -> Training[Order
             coins=rng.permuted(np.tile((np.arange(_COINS) + 0.5) / _COINS, (_TOSSES, count, 1)), axis=2)
         )
     runs = 2 ** int(np.log2(np.clip(_CELLS / (count * periods), _LEAST_RUNS, _MOST_RUNS)))
-    position, steps = Position.at(rule.weights, first_ledger(shop, numbers, runs)), _STEPS * effort
+    position = Position.at(rule.weights, first_ledger(shop, numbers, runs))
+    steps = effort * (_STEPS if count <= _FEW_PRODUCTS else _STEPS_OF_A_RANGE)
     adam = adam_for(rule.weights, numbers)._replace(b1=0.9, b2=0.99)
     rates = cosine(_RATE, _RATE / 50, steps) * np.minimum(np.arange(steps) / 10, 1)
     blurs = np.linspace(*_BLURS, steps)
