@@ -17,7 +17,7 @@ XLA_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,  # It saves a quarter of the time on a processor that has such vectors.
 }
-# On a CPU this halves the time to compile, and the code runs no slower. What it does to a GPU's code is not known.
+# On a CPU this compiles a tenth sooner, and the code runs no slower. What it does to a GPU's code is not known.
 if find_spec("jax_plugins") is None:
     XLA_OPTIONS["xla_backend_optimization_level"] = 1
 

@@ -33,7 +33,9 @@ def every_kind(device: str) -> Iterator[Comparison | Fact]:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(release, filter="data")
         for kind in kinds.KINDS:
-            ours, theirs = (_measured(kind, source) for source in (ROOT, release))
+            # The machine's speed drifts, so this version's short run is made on both sides of the release's long one.
+            ours, theirs, again = (_measured(kind, source) for source in (ROOT, release, ROOT))
+            ours["compiled"] = (ours["compiled"] + again["compiled"]) / 2
             points, lead = len(ours["profits"]), sum(ours["profits"]) / sum(theirs["profits"]) - 1
             yield Comparison(f"a point: {kind}", RELEASE, ours["compiled"] / points, theirs["compiled"] / points, lead)
             yield Fact(f"{kind}: a first sweep of {points:,}", f"{ours['first']:.1f} s; {theirs['first']:.1f} s before")
