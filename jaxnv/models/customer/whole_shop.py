@@ -127,7 +127,7 @@ class _Shop:
             used = plans.used.sum(axis=0)
             if (dual := plans.profits.sum() + multipliers @ (self._room - used)) < bound:
                 bound, tightest = dual, multipliers
-            weights, profit, prices = _blended(tried, self._room * (1 - _MARGIN))
+            weights, profit = _blended(tried, self._room * (1 - _MARGIN))
             if bound - profit <= _NEAR_THE_BOUND * abs(profit) or self._runtime.clock.expired():
                 break
             offset, aim = used - expected, self._room * (1 + _OVERSHOOT * np.sign(self._room - used))
@@ -140,13 +140,13 @@ class _Shop:
             # The later blends keep their shares, and this one has all that the others leave.
             taken = np.where(np.isin(np.arange(len(found)), blends[blends > category])[:, None], shares, used)
             room = self._room * (1 - _MARGIN) - taken.sum(axis=0) + taken[category]
-            job = self._part(category, 0 * prices, np.maximum(room, used[category] * (1 + 1e-14)))
+            job = self._part(category, 0 * tightest, np.maximum(room, used[category] * (1 + 1e-14)))
             members = self._members[category]
             (plan,) = search([job], self._runtime._replace(capacity=1))
             found[category] = plan._replace(stocked=plan.stocked[: len(members)], orders=plan.orders[: len(members)])
             used[category] = self._job.feasible.usage[:, members] @ found[category].orders
-        # The linear program sees no price on a resource if every round left a little of it.
-        return self.whole(found, np.where(prices > 0, prices, tightest))
+        # The multipliers that give the lowest bound are the nearest to the shadow prices.
+        return self.whole(found, tightest)
 
     def _least(self) -> _Plans:
         """The least that each category must order, which fits the resources."""
@@ -175,8 +175,8 @@ class _Shop:
         return multipliers, used(multipliers)
 
 
-def _blended(tried: Sequence[_Plans], room: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The best weights of each category's plans, as rounds × categories; their profit; and the resources' prices."""
+def _blended(tried: Sequence[_Plans], room: np.ndarray) -> tuple[np.ndarray, float]:
+    """The best weights of each category's plans, as rounds × categories, and their profit."""
     profits, used = np.array([plans.profits for plans in tried]), np.array([plans.used for plans in tried])
     money, unit = np.abs(profits).mean() or 1.0, np.maximum(used.mean(axis=(0, 1)), 1e-300)
     best = optimize.linprog(
@@ -188,4 +188,4 @@ def _blended(tried: Sequence[_Plans], room: np.ndarray) -> tuple[np.ndarray, flo
         method="highs-ds",
         options={"primal_feasibility_tolerance": 1e-10},
     )
-    return best.x.reshape(profits.shape), -best.fun * money, -best.ineqlin.marginals * money / unit + 0.0
+    return best.x.reshape(profits.shape), -best.fun * money
