@@ -17,7 +17,7 @@ class ByProblem:
 
     def of(self, problem: np.ndarray | int) -> Self:
         """With a row for each of these problems, or with the numbers of one."""
-        own = {}
+        own: dict[str, Any] = {}
         for name, axes in self.AXES.items():
             if isinstance(value := getattr(self, name), np.ndarray) and value.ndim > axes:
                 own[name] = value.take(problem, axis=0)

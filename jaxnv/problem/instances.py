@@ -56,17 +56,14 @@ def columns_named(problem: Problem) -> set[str]:
 
 def _pinned(problem: Problem) -> "OwnModel | SimulationModel":
     """JAX is imported only now, so that a built-in model's plan can be evaluated without it."""
-    from jaxnv.devices import on_device
+    if problem.simulation is None:
+        from jaxnv.models.own.pinning import pinned_model
 
-    with on_device(problem.solver.device):
-        if problem.simulation is None:
-            from jaxnv.models.own.pinning import pinned_model
+        return pinned_model(problem.model, partial(_for_tracing, problem))
+    from jaxnv.models.simulation.model import SimulationModel
+    from jaxnv.models.simulation.pinning import traced
 
-            return pinned_model(problem.model, partial(_for_tracing, problem))
-        from jaxnv.models.simulation.model import SimulationModel
-        from jaxnv.models.simulation.pinning import traced
-
-        return SimulationModel(traced(problem.simulation, _for_tracing(problem, CUSTOMER)))
+    return SimulationModel(traced(problem.simulation, _for_tracing(problem, CUSTOMER)))
 
 
 def _for_tracing(problem: Problem, model: AbstractModel) -> Instance:

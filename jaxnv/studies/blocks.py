@@ -115,9 +115,12 @@ class Study:
 
     @property
     def batch_size_here(self) -> int:
+        return self.batch_size_on(find_device(self.problem.solver.device).platform)
+
+    def batch_size_on(self, device: str) -> int:
         """An accelerator needs more to keep it busy."""
-        is_cpu = find_device(self.problem.solver.device).platform == "cpu"
-        return self.batch_size * (1 if is_cpu or self.batch_size == 1 else _ON_AN_ACCELERATOR)
+        is_small = device.startswith(("cpu", "auto")) or self.batch_size == 1
+        return self.batch_size * (1 if is_small else _ON_AN_ACCELERATOR)
 
     def solve_block(self, block: Block, report: Progress | None = None) -> Answers:
         """Each point's answers, evaluated exactly."""

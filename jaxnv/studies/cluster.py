@@ -34,7 +34,7 @@ def solve_on_cluster(
         raise InputError(f"cannot connect ({error}); start `dask scheduler` there first", place=_PLACE) from None
     try:
         workers = _Workers(client)
-        size = min(study.batch_size, -(-count // workers.threads()))
+        size = min(study.batch_size_on(study.problem.solver.device), -(-count // workers.threads()))
         # A task, unlike scattered data, is made again if the worker that held it dies.
         shared, executor = client.submit(_unwrap, _Opaque(study), pure=False), client.get_executor(pure=False)
         try:

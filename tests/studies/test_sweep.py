@@ -224,6 +224,28 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(swept, solved, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_sweep_may_name_a_device_that_only_the_workers_have(cli, shop, tmp_path):
+    import distributed
+
+    (tmp_path / "model.py").write_text(
+        "def profit(orders, stocked, demand, products, plus):\n"
+        "    return (products['price'] * (orders - plus(orders - demand)) - products['cost'] * orders).sum()\n"
+    )
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    path = shop(
+        products="name,price,cost\nnavy,9,6\n",
+        sales="navy\n10\n20\n",
+        problem='products = "products.csv"\n[demand]\nhistory = "sales.csv"\n',
+    )
+    with distributed.LocalCluster(n_workers=1, env={"JAX_NUM_CPU_DEVICES": "2"}, **local) as cluster:
+        keys = ["--scheduler", cluster.scheduler_address, "--device", "cpu:1", "--model", f"{tmp_path}/model.py:profit"]
+        run = cli("sweep", path, "--vary", "products.cost=3,6", *keys, "--out", tmp_path / "grid.csv")
+    assert run.code == 0, run.err
+    assert pd.read_csv(tmp_path / "grid.csv")["expected_profit"].tolist() == pytest.approx([75, 30])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_sweep_that_loses_its_last_worker_says_so_and_checks_the_next(tmp_path, monkeypatch):
     import distributed
 

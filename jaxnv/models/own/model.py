@@ -15,6 +15,7 @@ from jaxnv.core.model import AbstractModel, Bound, Hints, Solved
 from jaxnv.core.plan import Found
 from jaxnv.core.pytree import SmoothModel, SmoothProfit
 from jaxnv.core.runtime import Runtime
+from jaxnv.core.settings import Settings
 from jaxnv.errors import InputError, warn
 from jaxnv.models.own.base import FunctionModel, Model
 from jaxnv.models.own.blame import refuse_plan
@@ -96,7 +97,8 @@ class OwnModel(AbstractModel):
         # The rest of a class is NumPy, which cannot be traced. So its code counts, and so do its results for a plan.
         classes = [each for each in type(self.given).__mro__ if each not in Model.__mro__]
         everything = np.ones(len(instance.products), bool)
-        evaluator = instance.evaluator(everything)
+        # A sweep on a cluster may name a device that only the workers have.
+        evaluator = dataclasses.replace(instance, settings=Settings(device="cpu")).evaluator(everything)
         for each in (*classes, type(evaluator)):
             for name, member in sorted(vars(each).items()):
                 yield from (name, *_instructions(member.__code__)) if inspect.isfunction(member) else ()

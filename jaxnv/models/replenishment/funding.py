@@ -62,7 +62,8 @@ def shared_out(weights: Weights, terms: Terms, reading: Reading, need: np.ndarra
         queue = np.argsort(np.divide(orders - shares, step, out=np.full(step.shape, np.inf), where=step > 0), axis=0)
         taken = ((usage * step)[:, queue, runs].cumsum(axis=1) <= spare[:, None]).all(axis=0)
         orders[queue, runs] += step[queue, runs] * taken
-    return np.where(np.asarray(fits), nearest, orders)
+    orders[:, fits] = nearest[:, fits]
+    return orders
 
 
 def _room(terms: Terms, reading: Reading) -> np.ndarray:

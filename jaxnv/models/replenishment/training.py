@@ -22,6 +22,7 @@ _AT_REST = 0.4  # A level that covers less than this part of the last steps' len
 _MOST_RUNS, _LEAST_RUNS = 256, 8
 _MOST_RUNS_IF_PLAIN = 64  # Further runs add only some 0.003% to the profit.
 _CELLS = 2**18  # products × runs × periods × (ledger entries + 8) in a step, beyond which the runs are fewer
+_STORED_CELLS = 2**20  # Beyond this, each period is worked out again for the gradient, which bounds the memory.
 
 
 class Trained(NamedTuple):
@@ -36,13 +37,10 @@ def training(shop: Shop, effort: int, clock: Clock, near: Weights | None = None)
     """From the weights of a `near` shop, if there is one, a short round may be enough."""
     (numbers, money), rng, curve = numbers_of(shop), np.random.default_rng([shop.seed, 1]), []
     position = Position.at(near or shop.first_weights(), first_ledger(shop, numbers, _runs(shop, numbers)))
-    adam = adam_for(position.parameters, numbers)
+    adam, estimator = adam_for(position.parameters, numbers), Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS)
     for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
-        ascent = Ascent(
-            Pathwise(recomputes=True), numbers, position, adam, numbers.counted, rates, 0 * rates, rng, cycle
-        )
-        ascended = yield ascent
+        ascended = yield Ascent(estimator, numbers, position, adam, numbers.counted, rates, 0 * rates, rng, cycle)
         position, covered = ascended.position, _covered(ascended, rates)
         curve.append(("gradient", ascended.profits * money * shop.unit))
         if _at_rest(covered) or clock.expired():
@@ -100,10 +98,15 @@ def _is_plain(shop: Shop) -> bool:
     return bool(lasts and is_usual and len(shop.lead) > (_MANY_PRODUCTS if shop.lot.any() else _FEW_PRODUCTS))
 
 
+def _cells(numbers: Numbers) -> int:
+    """Of one run."""
+    entries, products, _ = numbers.on_shelf.shape
+    return products * len(numbers.ordering) * (entries + 8)
+
+
 def _runs(shop: Shop, numbers: Numbers) -> int:
-    (entries, products, _), periods = numbers.on_shelf.shape, len(numbers.ordering)
     most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) and not numbers.terms.newest_first else _MOST_RUNS
-    return 2 ** int(np.log2(np.clip(_CELLS / (products * periods * (entries + 8)), _LEAST_RUNS, most)))
+    return 2 ** int(np.log2(np.clip(_CELLS / _cells(numbers), _LEAST_RUNS, most)))
 
 
 def first_ledger(shop: Shop, numbers: Numbers, runs: int) -> np.ndarray:

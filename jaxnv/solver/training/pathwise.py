@@ -17,7 +17,7 @@ from jaxnv.solver.training.system import Parameters, States, System
 
 @dataclass(frozen=True)
 class Pathwise:
-    """With `recomputes`, each period is worked out again on the way back, which is quicker if it has many values."""
+    """With `recomputes`, each period is worked out again on the way back, which saves memory."""
 
     recomputes: bool = False
 
