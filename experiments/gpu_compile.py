@@ -66,7 +66,6 @@ WORK: dict[str, Callable[[], object]] = {
     "12 products": lambda: jaxnv.solve(random_problem(1, 12, "market-share", 4096)),
     "200 products": lambda: jaxnv.solve(random_problem(1, 200, "matrix", 1024)),
     "a plain sweep": lambda: swept("plain"),
-    "a sweep on a history": lambda: swept("a history"),
     "a sweep with a budget and packs": lambda: swept("a budget and packs"),
     "a sweep of a user's function": lambda: swept("a user's function"),
     "the seller": lambda: jaxnv.solve(seller_problem(1, 15, 500, 2.5)),

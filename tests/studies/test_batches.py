@@ -190,16 +190,18 @@ def test_fresh_profits_are_those_of_the_true_distribution(cli, shop):
 @pytest.mark.slow
 def test_all_compiled_work_runs_on_the_chosen_device():
     program = """if True:
-        import warnings, jax, jaxnv
+        import inspect, warnings, jax, jaxnv
         from jax._src import compiler
         from experiments.benchmark import kinds
         from experiments.simulations.cases import zipkin
 
         simulation = zipkin("Poisson", 9, 2).problem
         compile_, used = compiler.compile_or_get_cached, set()
-        def spy(backend, computation, devices, *rest, **keys):
-            used.update((device.id, str(computation.operation.attributes["sym_name"])) for device in devices.flat)
-            return compile_(backend, computation, devices, *rest, **keys)
+        def spy(*arguments, **keys):
+            given = inspect.signature(compile_).bind(*arguments, **keys).arguments
+            name = str(given["computation"].operation.attributes["sym_name"])
+            used.update((device.id, name) for device in given["executable_devices"])
+            return compile_(*arguments, **keys)
         compiler.compile_or_get_cached = spy
         warnings.simplefilter("ignore")
         for kind in ("a history", "a user's function", "stock that keeps"):

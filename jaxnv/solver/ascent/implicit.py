@@ -149,7 +149,10 @@ def optimum(
         has_aux=True,
     )
     variables = root[:count] * scale
-    variables += jax.lax.stop_gradient(within(variables) - variables)  # rounding must not carry it past a bound
+    # Rounding must neither carry a variable past its bound, nor leave it just short.
+    rounding = 4 * jnp.finfo(variables.dtype).eps * jnp.abs(variables)
+    exact = jnp.where(variables <= lower + rounding, lower, jnp.where(variables >= upper - rounding, upper, variables))
+    variables += jax.lax.stop_gradient(exact - variables)
     possible = (lower <= upper).all() & (dot(usage[:, :products], lower[:products]) <= caps * (1 + 1e-6)).all()
     variables = jnp.where(possible, variables, jnp.nan)
     return Optimum(variables, root[count:] * typical, (residual <= _LEVEL) | ~possible, bandwidth)

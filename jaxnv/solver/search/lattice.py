@@ -17,6 +17,8 @@ from jaxnv.solver.ascent.pattern import OPTIONS, Around, Filler, best_move, comb
 from jaxnv.solver.search.candidates import Candidates
 from jaxnv.solver.search.engine import Engine
 
+_HAIR = 1e-5  # of what a step of every order uses. Float32 may overlook a smaller excess.
+_SUM_ROUNDING = 1e-15
 _STAGE = "Searching among packs and kinks"
 
 
@@ -82,16 +84,19 @@ def _searched(engine: Engine, relaxed: Candidates) -> OnALattice:
         stocked.sum(axis=1), tuning.FILLERS + (stocked & (packs == 0)).any(axis=1)
     )
     rows, idle = np.flatnonzero((floors <= every.ceilings).all(axis=1)), np.zeros(len(orders), int)
-    settled = np.zeros(len(orders), bool)
+    settled, is_strict = np.zeros(len(orders), bool), np.zeros((len(orders), len(every.resources)), bool)
     for turn in range(tuning.MOST_TURNS_ON_A_LATTICE):
         if not len(rows) or (turn and engine.clock.expired()):
             break
         engine.clock.report(_STAGE, len(orders) - len(rows), len(orders))
         plans, steps = replace(relaxed, orders=orders)[rows], (strides * finest)[rows]
-        moved, gain, reached = _turn(engine, plans, floors[rows], steps, idle[rows])
-        gains = (gain > least_gain[rows]) & (moved != plans.orders).any(axis=1)
+        moved, gain, reached, just_over = _turn(engine, plans, floors[rows], steps, idle[rows], is_strict[rows])
+        # Float32 took such a move to fit. It is not made, and that resource is given a margin from now on.
+        is_misjudged = (just_over & ~is_strict[rows]).any(axis=1)
+        is_strict[rows] |= just_over
+        gains = (gain > least_gain[rows]) & (moved != plans.orders).any(axis=1) & ~is_misjudged
         orders[rows[gains]], profit[rows] = moved[gains], reached  # Without a gain, it is all but the same.
-        idle[rows] = np.where(gains, 0, idle[rows] + 1)
+        idle[rows] = np.where(gains | is_misjudged, 0, idle[rows] + 1)
         is_stuck = idle[rows] >= np.maximum(fillers[rows], 1)
         stuck = rows[is_stuck]
         settled[stuck], idle[stuck] = (strides[stuck] <= 1).all(axis=1), 0
@@ -107,9 +112,12 @@ def _searched(engine: Engine, relaxed: Candidates) -> OnALattice:
 
 
 def _turn(
-    engine: Engine, plans: Candidates, floors: np.ndarray, steps: np.ndarray, idle: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each plan's orders after its best move, the gain, and the profit. `idle` counts its turns without a gain."""
+    engine: Engine, plans: Candidates, floors: np.ndarray, steps: np.ndarray, idle: np.ndarray, is_strict: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Each plan's orders after its best move, the gain, the profit, and the resources that it exceeds by a hair.
+
+    `idle` counts its turns without a gain.
+    """
     feasible, (quantity, money, _), here = (
         engine.feasible.of(plans.problem),
         engine.stack.units(plans.problem),
@@ -124,7 +132,9 @@ def _turn(
     if feasible.has_resources:
         marked, its_moves, pack = _filler(feasible, here, floors, steps, usage.sum(axis=1), idle)
         filler = Filler(marked, its_moves / quantity, pack / quantity[:, 0])
-    around = Around(here / quantity, plans.stocked, moves, usage * quantity[..., None], room, filler)
+    around = Around(
+        here / quantity, plans.stocked, moves, usage * quantity[..., None], room - _HAIR * is_strict, filler
+    )
     tables = combinations(here.shape[1], tuning.MOST_COMBINATIONS[feasible.has_resources])
     moved = engine.each_row(best_move, plans.problem, around, tables)
     # Float32 has only picked the levels, which are taken in all their digits.
@@ -134,7 +144,10 @@ def _turn(
         fills = marked & (np.abs(nearest - reached) > 1e-6 * np.abs(reached - here))
         nearest = np.where(fills, np.clip(feasible.in_packs(reached), floors, feasible.ceilings), nearest)
         nearest = _with_the_rest(feasible, nearest, fills & (feasible.packs == 0), steps, floors)
-    return nearest, moved.gain * money, moved.profit * money
+    over = feasible.uses(nearest) - feasible.caps
+    is_whole = ((feasible.packs > 0) | (steps == 0)).all(axis=1, keepdims=True)  # Other orders are trimmed to fit.
+    just_over = is_whole & (over > _SUM_ROUNDING * feasible.caps) & (over < _HAIR * size)
+    return nearest, moved.gain * money, moved.profit * money, just_over
 
 
 def _filler(
