@@ -50,9 +50,9 @@ gpu_device_info {{
 """
 
 
-def swept(kind: str) -> None:
+def swept(kind: str, values_tried: int = 4) -> None:
     problem, grid = KINDS[kind]()
-    jaxnv.sweep(problem, {key: values[:4] for key, values in grid.items()})
+    jaxnv.sweep(problem, {key: values[:values_tried] for key, values in grid.items()})
 
 
 def estimated() -> None:
@@ -67,6 +67,7 @@ WORK: dict[str, Callable[[], object]] = {
     "200 products": lambda: jaxnv.solve(random_problem(1, 200, "matrix", 1024)),
     "a plain sweep": lambda: swept("plain"),
     "a sweep with a budget and packs": lambda: swept("a budget and packs"),
+    "a sweep of a distribution": lambda: swept("the spread varied", 24),
     "a sweep of a user's function": lambda: swept("a user's function"),
     "the seller": lambda: jaxnv.solve(seller_problem(1, 15, 500, 2.5)),
     "periodic review": lambda: jaxnv.solve(review_problem(0, 5, "matrix", 40)),

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -32,24 +32,37 @@ def _lognormal(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
 
 
 def _gamma(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
-    """SciPy finds each quantile by a root search. Their logarithm is smooth in the normal score, so a few will do."""
     shape = (mean / std) ** 2
-    if len(levels) > 4 * _DEGREE and shape >= _LEAST_SHAPE:
+    if len(levels) > 4 * _DEGREE:
         nodes, terms = (_remembered_terms if len(levels) <= _REMEMBERED_LEVELS else _chebyshev_terms)(levels.tobytes())
-        below, above = special.gammaincinv(shape, special.ndtr(nodes[nodes <= 0])), special.ndtr(-nodes[nodes > 0])
-        coefficients = _FROM_NODES @ np.log(np.append(below, special.gammainccinv(shape, above)) / shape)
-        if np.abs(coefficients[-3:]).max() < _SERIES_ERROR:
+        if (coefficients := _gamma_series(np.array(shape), nodes)) is not None:
             return mean * np.exp(terms(coefficients))
     return special.gammaincinv(shape, levels) * std**2 / mean
 
 
+def _gamma_series(shape: np.ndarray, nodes: np.ndarray) -> np.ndarray | None:
+    """SciPy finds each quantile by a root search. Their logarithm is smooth in the normal score, so a few will do."""
+    if (shape < _LEAST_SHAPE).any():
+        return None
+    shape, chances = shape[..., None], special.ndtr(-np.abs(nodes))
+    below, above = special.gammaincinv(shape, chances[nodes <= 0]), special.gammainccinv(shape, chances[nodes > 0])
+    coefficients = np.log(np.concatenate([below, above], axis=-1) / shape) @ _FROM_NODES.T
+    return coefficients if np.abs(coefficients[..., -3:]).max() < _SERIES_ERROR else None
+
+
 def _chebyshev_terms(levels: bytes) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
     """The normal scores at which a series is fitted, and the function that sums it at each level."""
-    scores = special.ndtri(np.frombuffer(levels))
-    reach = np.abs(scores).max().clip(1, 40)
+    scores, reach = _scaled_scores(np.frombuffer(levels))
     if len(scores) > _REMEMBERED_LEVELS:
-        return reach * _NODES, functools.partial(chebyshev.chebval, scores / reach)
-    return reach * _NODES, chebyshev.chebvander(scores / reach, _DEGREE).dot
+        return reach * _NODES, functools.partial(chebyshev.chebval, scores)
+    return reach * _NODES, chebyshev.chebvander(scores, _DEGREE).dot
+
+
+def _scaled_scores(levels: np.ndarray) -> tuple[np.ndarray, float]:
+    """Their normal scores, divided by the largest so that they lie within ±1, and that divisor."""
+    scores = special.ndtri(levels)
+    reach = np.abs(scores).max().clip(1, 40)
+    return scores / reach, reach
 
 
 _remembered_terms = functools.lru_cache(maxsize=4)(_chebyshev_terms)  # Every product and point asks for the same.
@@ -60,7 +73,12 @@ def _uniform(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
 
 
 def _count(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
-    """Negative binomial, of which Poisson is the case with variance equal to the mean."""
+    counts, chances = _count_table(levels.max(), mean, std)
+    return counts[np.minimum(np.searchsorted(chances, levels), len(counts) - 1)]
+
+
+def _count_table(highest_level: float, mean: float, std: float) -> tuple[np.ndarray, np.ndarray]:
+    """Counts and their cumulative chances. It is a negative binomial, or a Poisson if the variance equals the mean."""
     excess = std**2 - mean
 
     def cdf(counts: Any) -> np.ndarray:
@@ -71,10 +89,10 @@ def _count(levels: np.ndarray, mean: float, std: float) -> np.ndarray:
     # SciPy finds each quantile by a root search, so look them up in a table. Where the table would be
     # too wide, its steps are whole numbers that are tiny beside the spread.
     low, high = max(np.floor(mean - 8 * std), 0), np.ceil(mean + 8 * std)
-    while cdf(high) < levels.max():
+    while cdf(high) < highest_level:
         high *= 2
     counts = np.arange(low, high + 1 + (high - low) // _WIDEST_TABLE, 1 + (high - low) // _WIDEST_TABLE)
-    return counts[np.minimum(np.searchsorted(cdf(counts), levels), len(counts) - 1)]
+    return counts, cdf(counts)
 
 
 def _fuzzy(levels: np.ndarray, low: float, mode: float, high: float) -> np.ndarray:
@@ -91,6 +109,21 @@ _QUANTILES: dict[str, Callable[..., np.ndarray]] = {
     "negative-binomial": _count,
     "fuzzy": _fuzzy,
 }
+
+
+class Series(NamedTuple):
+    """Quantiles as a sum of terms that depend only on the levels, or as the exponential of that sum."""
+
+    coefficients: np.ndarray  # rows × terms
+    terms: np.ndarray  # terms × the shape of the levels
+    is_logarithm: bool
+
+
+class CountTables(NamedTuple):
+    """Both are rows × entries. A quantile is the first count whose cumulative chance reaches the level."""
+
+    counts: np.ndarray
+    chances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +167,37 @@ class Marginals:
         for row, row_levels, mean, std in zip(demand, levels, self.parameters["mean"], self.spread, strict=True):
             row[:] = quantile(row_levels, mean, std) if std > 0 and (mean > 0 or self.family == "normal") else mean
         return demand
+
+    def compactly(self, levels: np.ndarray) -> Series | CountTables | None:
+        """The few numbers from which a device can work out `quantiles`, or None if there are no such."""
+        if self.family == "fuzzy":
+            low, mode, high = self.parameters.values()
+            terms = [np.ones(levels.shape), np.minimum(2 * levels, 1), np.maximum(2 * levels - 1, 0)]
+            return Series(np.column_stack([low, mode - low, high - mode]), np.array(terms), False)
+        mean, std = self.parameters["mean"], self.spread
+        if self.family in ("normal", "uniform"):
+            scores = special.ndtri(levels) if self.family == "normal" else np.sqrt(3) * (2 * levels - 1)
+            return Series(np.column_stack([mean, std]), np.array([np.ones(levels.shape), scores]), False)
+        if not ((mean > 0) & (std > 0)).all():
+            return None
+        if self.family == "lognormal":
+            log_variance = np.log1p((std / mean) ** 2)
+            coefficients = np.column_stack([np.log(mean) - log_variance / 2, np.sqrt(log_variance)])
+            return Series(coefficients, np.array([np.ones(levels.shape), special.ndtri(levels)]), True)
+        if self.family == "gamma":
+            scores, reach = _scaled_scores(levels)
+            if (series := _gamma_series((mean / std) ** 2, reach * _NODES)) is None:
+                return None
+            series[:, 0] += np.log(mean)
+            return Series(series, np.moveaxis(chebyshev.chebvander(scores, _DEGREE), -1, 0), True)
+        if 16 * std.max() > levels.size:  # The tables would be larger than the sample.
+            return None
+        tables = [_count_table(levels.max(), *each) for each in zip(mean, std, strict=True)]
+        width = 1 << max(len(counts) for counts, _ in tables).bit_length()  # Each width compiles anew.
+        places = np.arange(width)
+        return CountTables._make(
+            np.array([each.take(places, mode="clip") for each in part]) for part in zip(*tables, strict=True)
+        )
 
 
 def read_marginals(family: str, given: dict[str, np.ndarray], products: Products) -> Marginals:

@@ -40,9 +40,13 @@ class Sampler:
 
     @functools.cached_property
     def scenarios(self) -> Scenarios:
-        every = list(map(self._independent, range(len(self.regimes))))
-        demands = [matched(own[: self._products], regime)[1] for own, regime in zip(every, self.regimes, strict=True)]
-        return self._mixed(demands, [own[self._products :] for own in every], balanced=True)
+        own = enumerate(self.regimes)
+        return self.with_demand([matched(self.independent(at)[: self._products], regime)[1] for at, regime in own])
+
+    def with_demand(self, demands: list[np.ndarray]) -> Scenarios:
+        """Its scenarios, from the demand in each state."""
+        others = [self.independent(number)[self._products :] for number in range(len(demands))]
+        return self._mixed(demands, others, balanced=True)
 
     def fresh(self, count: int) -> Iterator[Scenarios]:
         """Sets of `count` scenarios in each state that no plan has seen, each unbiased and independent of the others.
@@ -87,7 +91,7 @@ class Sampler:
         marginals, copula, independent = (
             self.regimes[0].marginals,
             self.regimes[0].copula,
-            self._independent(0)[: self._products],
+            self.independent(0)[: self._products],
         )
         levels, jumps, tuning = matched(independent, self.regimes[0])[0], {}, {}
         own = shift_and_stretch(self.scenarios).own if marginals.family == "fuzzy" else {}
@@ -107,7 +111,8 @@ class Sampler:
         through = CopulaSlopes(tuning, copula.factor, special.ndtri(independent), (above - below) / (2 * reach))
         return DemandSlopes(own, jumps, through)
 
-    def _independent(self, number: int) -> np.ndarray:
+    def independent(self, number: int) -> np.ndarray:
+        """A state's uniform numbers: a row for each product, and then those of the other random values."""
         count = len(range(number, self.distribution.scenarios, len(self.regimes)))
         return sobol_levels(
             self._products + self._random.dimensions, count, self.distribution.seed, 2 * number

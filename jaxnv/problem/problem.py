@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -154,6 +154,9 @@ class Problem(Keys):
         >>> problem.changed({"products.bread.price": 4, "constraints.budget": 12}).constraints.budget
         12.0
         """
+        return changed_together(self, [values], lambda samplers: None)[0]
+
+    def _with_new_keys_and_demand(self, values: Mapping[str, Any]) -> "Problem":
         by_table: dict[str, dict[str, Any]] = {}
         for key, value in values.items():
             table, _, rest = str(key).partition(".")
@@ -177,7 +180,6 @@ class Problem(Keys):
             new.products = self.products.changed(columns)
         new._check_limits()
         new.sources = self.sources.after(new._keys(), list(map(str, values)))
-        check_together(new, new.sources)
         return new
 
     def as_fitted(self) -> "Problem":
@@ -313,6 +315,18 @@ class Problem(Keys):
             else f"{len(self.scenarios)} scenarios"
         )
         return f"<Problem: {size}, {'a model of its own' if self.model else f'{self.substitution.rule} rule'}>"
+
+
+def changed_together(
+    problem: Problem, changes: Sequence[Mapping[str, Any]], draw: Callable[[list[Sampler]], None]
+) -> list[Problem]:
+    """`problem.changed` for each. `draw` may give the new samplers their scenarios, before any draws its own."""
+    every = [problem._with_new_keys_and_demand(values) for values in changes]
+    draw([new.sampler for new in every if new.sampler is not None and new.sampler is not problem.sampler])
+    for new, values in zip(every, changes, strict=True):
+        new.sources.finish_after(problem.sources, list(map(str, values)))
+        check_together(new, new.sources)
+    return every
 
 
 def check_problem(given: object) -> None:

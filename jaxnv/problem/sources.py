@@ -52,11 +52,11 @@ class Sources:
         return new
 
     def after(self, keys: Keys, changed: Collection[str]) -> "Sources":
-        """For new keys. Only what depends on the `changed` ones, which are dotted as for `--set`, is read again."""
-        new, old = self.under(keys), self.keys
-        tables = {key.partition(".")[0] for key in changed}
-        columns = {key.rpartition(".")[2] for key in changed if key.startswith(("products.", "defaults."))}
-        of_stock = {(*key.split("."), "")[1] for key in changed if key.partition(".")[0] == "replenishment"}
+        """For new keys. Only what depends on the `changed` ones, which are dotted as for `--set`, is read again.
+
+        It reads as far as the demand. `finish_after` reads the rest, which may need the scenarios to be drawn.
+        """
+        new, old, (tables, columns, of_stock) = self.under(keys), self.keys, _parts_of(changed)
         recounted = bool(of_stock & {"", *COUNT_KEYS}) or (bool(of_stock) and old.replenishment is None)
         if recounted and not isinstance(keys.demand, History):
             new._read_count()
@@ -73,13 +73,17 @@ class Sources:
             new._read_demand()
         for column in columns & set(new.forecaster.money if new.forecaster else ()):
             warn(f"a change of {column} does nothing where [forecast] future gives each period's; change it there")
-        moves_dates = new.periods is not self.periods or (new.periods is not None and keys.demand is not old.demand)
-        if of_stock or moves_dates or columns & set(LATER_COLUMNS):
-            new._read_stock()
-        learnt = self.estimator is not None or old.substitution.estimate or new.periods is not self.periods
-        if "substitution" in tables or self.given_customers.given_matrix is None or learnt or old.substitution.within:
-            new._read_customers()
         return new
+
+    def finish_after(self, old: "Sources", changed: Collection[str]) -> None:
+        (tables, columns, of_stock), substitution = _parts_of(changed), old.keys.substitution
+        has_other_periods = self.periods is not old.periods
+        moves_dates = has_other_periods or (self.periods is not None and self.keys.demand is not old.keys.demand)
+        if of_stock or moves_dates or columns & set(LATER_COLUMNS):
+            self._read_stock()
+        learnt = old.estimator is not None or substitution.estimate or has_other_periods
+        if "substitution" in tables or old.given_customers.given_matrix is None or learnt or substitution.within:
+            self._read_customers()
 
     def _read_count(self, sales: Sales | None = None) -> None:
         """A fitted history has forgotten its sales, so what they said of products and stores is kept."""
@@ -263,6 +267,15 @@ class Sources:
             return False
         ours, theirs = (None if each.shelf is None else each.shelf.empty.tolist() for each in (self, other))
         return ours != theirs
+
+
+def _parts_of(changed: Collection[str]) -> tuple[set[str], set[str], set[str]]:
+    """The tables, the product columns and the keys of [replenishment] that these dotted keys name."""
+    return (
+        {key.partition(".")[0] for key in changed},
+        {key.rpartition(".")[2] for key in changed if key.startswith(("products.", "defaults."))},
+        {(*key.split("."), "")[1] for key in changed if key.partition(".")[0] == "replenishment"},
+    )
 
 
 def moves_demand(key: str) -> bool:

@@ -17,6 +17,7 @@ from jaxnv.core.instance import Instance, by_instance
 from jaxnv.core.plan import Found
 from jaxnv.core.runtime import Clock, Progress, Runtime
 from jaxnv.demand.sampler import Sampler
+from jaxnv.demand.together import draw_together
 from jaxnv.devices import find_device, find_devices, on_device
 from jaxnv.errors import InfeasibleError, InputError, warnings_held
 from jaxnv.problem.instances import checked, instance_of, model_of
@@ -25,7 +26,7 @@ from jaxnv.problem.plans import on_fresh_scenarios
 from jaxnv.problem.problem import Problem
 from jaxnv.solver.policies import Planner
 from jaxnv.solver.runtime.threads import cores, one_blas_thread
-from jaxnv.studies.points import variations
+from jaxnv.studies.points import Variations
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 
 _LARGEST_BLOCK = 128
@@ -126,25 +127,26 @@ class Study:
         """Each point's answers, evaluated exactly."""
         answers: Answers = {}
         with one_blas_thread(), on_device(self.problem.solver.device):
-            for numbers, outcome in self._decided(block, report):
+            stacker = self._stacker(block)
+            for numbers, outcome in self._decided(block, stacker, report):
                 if isinstance(outcome, InfeasibleError):
                     answers |= {
                         number: [Answer("infeasible", cause=outcome.cause)] * len(self.policies) for number in numbers
                     }
                 else:
-                    samplers = self._samplers(dict(block), numbers, outcome.instances)
+                    samplers = self._samplers(stacker, dict(block), numbers, outcome.instances)
                     answers |= dict(zip(numbers, _answers(outcome, samplers), strict=True))
         return answers
 
     def _samplers(
-        self, points: dict[int, Point], numbers: list[int], batch: list[Instance]
+        self, stacker: Stacker, points: dict[int, Point], numbers: list[int], batch: list[Instance]
     ) -> list[Sampler | None] | None:
         """What draws each instance's new scenarios, if those are wanted."""
         if not self.fresh:
             return None
         firsts = np.cumsum([0, *(instance.problems for instance in batch[:-1])])
         with warnings_held():
-            return [self._stacker.at(points[numbers[first]]).sampler for first in firsts]
+            return [stacker.at(points[numbers[first]]).sampler for first in firsts]
 
     def find_all(
         self,
@@ -161,7 +163,7 @@ class Study:
 
         def found_in(block: Block, report: Progress) -> dict[int, Any]:
             found = {}
-            for numbers, outcome in self._decided(block, report):
+            for numbers, outcome in self._decided(block, self._stacker(block), report):
                 if isinstance(outcome, InfeasibleError):
                     raise InfeasibleError(outcome.cause, self.problem.source, places[numbers[0]])
                 for at, number in enumerate(numbers):
@@ -179,10 +181,12 @@ class Study:
         devices = tuple(find_devices(self.problem.solver.device))
         return Runtime(Clock(None, report), devices, self.optimizer, self.batch_size_here)
 
-    def _decided(self, block: Block, report: Progress | None) -> Iterator[tuple[list[int], Decided | InfeasibleError]]:
+    def _decided(
+        self, block: Block, stacker: Stacker, report: Progress | None
+    ) -> Iterator[tuple[list[int], Decided | InfeasibleError]]:
         """A batch is halved until its infeasible points stand alone. So does a point that has a time limit."""
         with warnings_held():  # They were given when the points were checked.
-            waiting = [list(self._instances(block))]
+            waiting = [list(self._instances(block, stacker))]
         runtime = self._runtime(report)
         while waiting:
             batch = waiting.pop()
@@ -200,26 +204,34 @@ class Study:
                     continue
             waiting += [batch[len(batch) // 2 :], batch[: len(batch) // 2]]
 
-    def _instances(self, block: Block) -> Iterator[tuple[list[int], Instance]]:
+    def _instances(self, block: Block, stacker: Stacker) -> Iterator[tuple[list[int], Instance]]:
         """With the numbers of their points. Points that differ only in what can be stacked need no problem each."""
         keys = stacked_keys(self.problem, block[0][1]) if self.policies == ("global",) else []
         for run in alike(block, [key for key in block[0][1] if key not in keys]):
             numbers, points = np.array([number for number, _ in run]), [point for _, point in run]
-            stack = self._stacker.stack(points, keys) if len(run) > 1 else None
+            stack = stacker.stack(points, keys) if len(run) > 1 else None
             if stack is None:
-                yield from (([number], instance_of(self._stacker.at(point))) for number, point in run)
+                yield from (([number], instance_of(stacker.at(point))) for number, point in run)
                 continue
             # The search branches on these two, and must treat a problem in a stack as it would treat it alone.
             kinds = 2 * stack.customers.ever_substitute + stack.products["shortage_cost"].any(axis=1)
             for rows in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
                 yield numbers[rows].tolist(), stack.of(rows)
 
+    def _stacker(self, block: Block) -> Stacker:
+        """Where the block's points vary a distribution, their scenarios are drawn now, on the device."""
+        variations, matrices = self._shared_by_blocks
+        with warnings_held():
+            ready = variations.ready_for(point for _, point in block) if self.problem.sampler else variations
+        return Stacker(ready, matrices)
+
     @functools.cached_property
-    def _stacker(self) -> Stacker:
-        return Stacker(variations(self.problem, self.batch_size))
+    def _shared_by_blocks(self) -> tuple[Variations, dict[Any, Any]]:
+        draw = functools.partial(draw_together, platform=find_device(self.problem.solver.device).platform)
+        return Variations.of(self.problem, draw, self.batch_size), {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_stacker"}
+        return {name: value for name, value in vars(self).items() if name != "_shared_by_blocks"}
 
     def on_every_core(
         self, work: Callable[[Block, Progress], Result], points: Iterable[tuple[int, Point]], count: int

@@ -6,23 +6,29 @@ import itertools
 import json
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxnv import limits
+from jaxnv.demand.sampler import Sampler
+from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError, warn, warnings_held
 from jaxnv.problem.instances import checked, columns_named, model_of
-from jaxnv.problem.problem import Problem
+from jaxnv.problem.problem import Problem, changed_together
 from jaxnv.problem.sources import moves_demand
 from jaxnv.studies.stacks import Point, Stacker, alike, stacked_keys
 from jaxnv.tables.products import LIMIT_COLUMNS
 from jaxnv.tables.table import Table
 
 _CHECKED_CELLS = 2**20  # points × products², which bounds the memory of a stack of matrices
+
+Demand = tuple[
+    tuple[str, type, Any], ...
+]  # a point's keys that move demand. With their types, True is not taken for 1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,7 @@ class Points:
             raise InputError(f"{count:,} points is past the limit of {limits.POINTS:,}; use fewer", place="points")
         with warnings_held() as known:
             problem.changed({"demand.seed": problem.sampler.distribution.seed} if problem.sampler else {})
-            already, at = len(known), variations(problem)
+            already, at = len(known), Variations.of(problem, _draw_placeholders)
             for point in self._in_doubt(problem, at):
                 try:
                     varied = at(point)
@@ -103,7 +109,7 @@ class Points:
 
     def _in_doubt(self, problem: Problem, at: Callable[[Point], Problem]) -> Iterator[Point]:
         """The points that could not be checked as arrays, or that failed there."""
-        keys, numbered, stacker = stacked_keys(problem, self.keys), self.in_stacks(problem), Stacker(at)
+        keys, numbered, stacker = stacked_keys(problem, self.keys), self.in_stacks(problem), Stacker(at, {})
         at_once = max(_CHECKED_CELLS // len(problem.names) ** 2, 1)
         while some := list(itertools.islice(numbered, at_once)):
             for run in alike(some, [key for key in self.keys if key not in keys]):
@@ -123,19 +129,44 @@ def _may_matter(key: str, problem: Problem) -> bool:
     return column in reads | columns_named(problem) or (constrains and not problem.simulation) or shapes_demand
 
 
-def variations(problem: Problem, remembered: int = 1) -> Callable[[Point], Problem]:
-    """`problem.changed`, with the scenarios shared among recent points that have the same demand."""
+@dataclass(frozen=True, eq=False)
+class Variations:
+    """Call it for `problem.changed(point)`. Points that have the same demand share its scenarios.
 
-    @functools.lru_cache(remembered, typed=True)
-    def with_demand(**values: Any) -> Problem:
-        return problem.changed(values)
+    `with_demands` makes the problems of some demands, and `known` has those that were made beforehand.
+    """
 
-    def at(point: Point) -> Problem:
-        demand = {key: value for key, value in point.items() if moves_demand(key)}
-        others = {key: value for key, value in point.items() if key not in demand}
-        return with_demand(**demand).changed(others) if others else with_demand(**demand)
+    with_demands: Callable[[Sequence[Demand]], list[Problem]]
+    recent: Callable[[Demand], Problem]
+    known: Mapping[Demand, Problem]
 
-    return at
+    @classmethod
+    def of(cls, problem: Problem, draw: Callable[[list[Sampler]], None], remembered: int = 1) -> "Variations":
+        def with_demands(demands: Sequence[Demand]) -> list[Problem]:
+            return changed_together(problem, [{key: value for key, _, value in each} for each in demands], draw)
+
+        return cls(with_demands, functools.lru_cache(remembered)(lambda demand: with_demands([demand])[0]), {})
+
+    def ready_for(self, points: Iterable[Point]) -> "Variations":
+        """With the demands of these points drawn together."""
+        demands = list(dict.fromkeys(map(_demand_of, points)))
+        known = dict(zip(demands, self.with_demands(demands), strict=True)) if len(demands) > 1 else {}
+        return replace(self, known=known)
+
+    def __call__(self, point: Point) -> Problem:
+        demand, others = _demand_of(point), {key: value for key, value in point.items() if not moves_demand(key)}
+        varied = self.known[demand] if demand in self.known else self.recent(demand)
+        return varied.changed(others) if others else varied
+
+
+def _demand_of(point: Point) -> Demand:
+    return tuple((key, type(value), value) for key, value in point.items() if moves_demand(key))
+
+
+def _draw_placeholders(samplers: list[Sampler]) -> None:
+    """No check depends on the scenarios, so one will do."""
+    for sampler in samplers:
+        sampler.scenarios = Scenarios.equally_likely(np.ones((len(sampler.regimes[0].copula.wanted), 1)))
 
 
 def describe(point: Point) -> str:

@@ -43,11 +43,10 @@ def alike(points: Iterable[tuple[int, Point]], shared: Sequence[str]) -> Iterato
 
 
 class Stacker:
-    """It builds problems by `at`, and remembers the matrices, which many stacks have in common."""
+    """It builds problems by `at`, and remembers the `matrices`, which many stacks have in common."""
 
-    def __init__(self, at: Callable[[Point], Problem]) -> None:
-        self.at = at
-        self._matrices: dict[Any, np.ndarray | None] = {}
+    def __init__(self, at: Callable[[Point], Problem], matrices: dict[Any, np.ndarray | None]) -> None:
+        self.at, self._matrices = at, matrices
 
     def are_sound(self, points: Sequence[Point], keys: Sequence[str]) -> bool:
         """Whether points that differ only in these stacked keys are known to have no fault."""
@@ -91,12 +90,10 @@ class Stacker:
         """There are none unless the keys change the matrix."""
         if not (own := list(filter(_is_of_the_matrix, keys))):
             return []
-        rule, known = (
-            (first.substitution.rule, first.substitution.directed_by, first.substitution.within),
-            self._matrices,
-        )
+        rule = first.substitution.rule, first.substitution.directed_by, first.substitution.within
+        known = self._matrices
         if len(known) * len(first.names) ** 2 > _REMEMBERED_CELLS:
-            known = self._matrices = {}
+            known = {}  # Other threads may be reading the shared one, so it is left full.
         entries = [(*rule, *((type(point[key]), point[key]) for key in own)) for point in points]
         for entry, point in zip(entries, points, strict=True):
             if entry not in known:
