@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxnv.models.own.base import Model
     from jaxnv.models.own.decisions import Decision
     from jaxnv.models.replenishment.keys import Replenishment
+    from jaxnv.models.replenishment.suppliers import Supplier
     from jaxnv.models.review.keys import Review
     from jaxnv.models.simulation.keys import Simulation
     from jaxnv.problem.differentiable import optimal_orders, smooth_model, smooth_profit
@@ -62,6 +63,7 @@ __all__ = [
     "Simulation",
     "State",
     "Substitution",
+    "Supplier",
     "Traits",
     "approximate",
     "backtest",
@@ -112,6 +114,7 @@ _HOMES = {
     "Simulation": "models.simulation.keys",
     "State": "demand.distribution",
     "Substitution": "problem.substitution",
+    "Supplier": "models.replenishment.suppliers",
     "Traits": "core.traits",
     "approximate": "studies.closed_forms",
     "backtest": "studies.backtest",

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import Estimate, PlanWarning, StockAhead
+from jaxnv.core.plan import Estimate, Limit, PlanWarning, StockAhead
+from jaxnv.core.purchases import Purchases
 from jaxnv.core.risk import objective
 
 BLUR = 0.01  # In demand scales. An order this near to a kink or a bound counts as on it.
@@ -41,6 +42,8 @@ class Outcome:
     ahead: StockAhead | None = None
     runs: pd.DataFrame | None = None
     warnings: tuple[PlanWarning, ...] = ()
+    purchases: Purchases | None = None
+    limits: tuple[Limit, ...] = ()  # lower limits of the model's own, which the plan has just reached or falls short of
 
 
 class Surroundings(NamedTuple):

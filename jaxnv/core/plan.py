@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxnv.core.purchases import Purchases
+
 FORMAT = 1
 CONFIDENCE = 0.95
 _MATRIX_IN_JSON = 200  # With more products than this, the JSON omits the products × products matrix of sales.
@@ -171,6 +173,7 @@ class Plan:
             products it is a SciPy sparse array.
         on_hand: the stock that `orders` come on top of, if there is any or if stock keeps.
         ahead: where stock keeps, the coming periods.
+        purchases: where stock keeps, the purchase orders with their reasons, and what needs attention.
         decisions: under a model of your own, the value of each of the problem's `decisions`. Under a `Simulation`
             they are its actions at the start, and `orders` are the first of those that has one entry for each product.
         runs: under a `Simulation`, a few runs of the rule from the start, with a row for each period.
@@ -215,13 +218,15 @@ class Plan:
     trained: Rule | None = dataclasses.field(default=None, repr=False)  # `rule`, even where that is not public
     _without_substitution: Callable[[], float] | None = None
     _warnings: Callable[["Plan"], tuple[PlanWarning, ...]] | None = None
+    purchases: Purchases | None = None
 
     @property
     def rule(self) -> Rule | None:
         """Under replenishment with the same demand in every period, `rule(on_shelf, on_order)` orders in any state.
 
         `on_shelf` is (..., products, the longest shelf_life or 1), by life left and oldest first. `on_order` is
-        (..., products, the longest lead_time − 1), soonest first. Both are once the period's delivery is in.
+        (..., products, the longest lead_time − 1), soonest first. Both are once the period's delivery is in. Backorders
+        are negative stock. It orders for today, and `rule(on_shelf, on_order, period)` for a later period.
 
         Under a `Simulation`, `rule(state)` gives the actions by name, or `rule(state, period)` with a horizon.
         """
@@ -329,6 +334,7 @@ class Plan:
             **({"decisions": {name: each.tolist() for name, each in self.decisions.items()}} if self.decisions else {}),
             "products": records(self.to_frame()),
             **({} if self.ahead is None else {"ahead": records(self.ahead.to_frame())}),
+            **({} if self.purchases is None else {"purchases": _as_records(self.purchases)}),
             **({"rule": saved} if (saved := self.trained and self.trained.saved()) else {}),
         }
 
@@ -340,6 +346,11 @@ class Plan:
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """Its rows, with None for a blank, as JSON has no NaN."""
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
+def _as_records(purchases: Purchases) -> dict[str, Any]:
+    tables = {name: records(getattr(purchases, name)) for name in ("alerts", "suppliers", "lines")}
+    return tables | {name: getattr(purchases, name) for name in ("cost_of_fixed_lines", "cost_of_fill_rates")}
 
 
 def substitute_flows(plan: "Plan") -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,7 +13,12 @@ from jaxnv.tables.products import read_product_key
 from jaxnv.tables.table import Table
 
 _CHANGED = ", as changed by --set"
-_OF_USERS_NAMES = ("demand.where.", "demand.names.", "demand.units.")  # A header or a name may have a point in it.
+_OF_USERS_NAMES = (
+    "demand.where.",
+    "demand.names.",
+    "demand.units.",
+    "replenishment.fixed.",
+)  # A header or a name may have a point in it.
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

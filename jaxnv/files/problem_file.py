@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -27,8 +28,11 @@ from jaxnv.models.review.keys import Review
 from jaxnv.options import check_keys
 from jaxnv.problem.count.headers import likeness_to_a_count
 from jaxnv.problem.problem import Problem
+from jaxnv.problem.purchasing.placed import DRAFT, HEADERS
+from jaxnv.problem.purchasing.suppliers import KEYS as SUPPLIER_KEYS
+from jaxnv.problem.purchasing.suppliers import read_suppliers, with_terms
 from jaxnv.problem.substitution import Substitution
-from jaxnv.tables.products import CATEGORY, COLUMNS, only_products
+from jaxnv.tables.products import CATEGORY, COLUMNS, SUPPLIER, only_products
 from jaxnv.tables.table import Table
 
 FORMAT = 1
@@ -67,6 +71,7 @@ def load(
     """
     reader, overrides = _Reader(Path(path), keep_own=model is not None), dict(overrides or {})
     entries = {key: overrides.pop(key) for key in list(overrides) if key.startswith("substitution.matrix.")}
+    terms = {key.partition(".")[2]: overrides.pop(key) for key in list(overrides) if key.startswith("suppliers.")}
     with blaming(str(path)):
         document = reader.document(overrides)
         defaults, demand, substitution, constraints, risk, review, solver, files, columns, forecast, replenishing = (
@@ -81,6 +86,7 @@ def load(
         reader.conventions = Conventions(**files)
         named = [within] if isinstance(within := substitution.get("within"), str) else []
         named += [resource.column for resource in options["constraints"].shared]
+        named += [SUPPLIER] * ("replenishment" in document or "suppliers" in document)
         listed = only_products(reader.products(document.get("products"), columns, [*COLUMNS, *named]), defaults)
         products = override_products(
             listed, overrides, [*COLUMNS[1:], *named, *([*listed.headers, *defaults] if model else ())]
@@ -95,6 +101,14 @@ def load(
         options["forecast"] = Forecast(**forecast) if "forecast" in document else None
         if isinstance(replenishing.get("stock"), str):
             replenishing["stock"] = reader.count(Replenishment(**replenishing))
+        replenishing |= reader.purchases(replenishing)
+        suppliers = document.get("suppliers")
+        suppliers = reader.table(suppliers, SUPPLIER_KEYS) if isinstance(suppliers, str) else suppliers
+        if not isinstance(suppliers, Table | list | None):
+            raise InputError(
+                'give a path, as in suppliers = "suppliers.csv", or [[suppliers]] tables', place="suppliers"
+            )
+        options["suppliers"] = with_terms(read_suppliers(suppliers), terms)
         options["replenishment"] = Replenishment(**replenishing) if "replenishment" in document else None
         options["decisions"] = {name: _decision(name, keys) for name, keys in document.get("decisions", {}).items()}
         options["random"] = {
@@ -109,6 +123,13 @@ def load(
         problem.products.warn_if_idle(key)
     problem.files, problem.conventions = tuple(reader.files), reader.conventions
     return problem
+
+
+def purchase_order_files(folder: Path) -> list[Path]:
+    """The tables in it, and in its folders that are named by a date alone."""
+    days = [each for each in sorted(folder.iterdir()) if each.is_dir() and re.fullmatch(r"\d{4}-\d\d-\d\d", each.name)]
+    files = (file for each in (folder, *days) for file in sorted(each.iterdir()))
+    return [file for file in files if file.suffix.lower() in (".csv", ".xlsx") and not file.name.startswith((".", "~"))]
 
 
 def _decision(name: str, keys: Any) -> Decision:
@@ -144,7 +165,7 @@ class _Reader:
         version = document.get("format", FORMAT)
         if version != FORMAT or isinstance(version, bool):
             raise InputError(f"this jaxnv reads format {FORMAT}, not {version!r}; a newer one may", place="format")
-        check_keys(document, ("format", "products", *_TABLES, *_OF_A_MODEL), None)
+        check_keys(document, ("format", "products", "suppliers", *_TABLES, *_OF_A_MODEL), None)
         for name in (*_TABLES, *_OF_A_MODEL):
             if not isinstance(document.get(name, {}), dict):
                 raise InputError(f"should be a table, written [{name}] with its keys below it", place=name)
@@ -155,6 +176,29 @@ class _Reader:
 
     def count(self, keys: Replenishment) -> Table:
         return read_stock_count(self._path(keys.stock), keys, self.names, self.conventions)
+
+    def purchases(self, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """The tables that `[replenishment]` names, of fixed lines and of orders. A folder holds jaxnv's own orders."""
+        tables: dict[str, Any] = {}
+        if isinstance(keys.get("fixed"), str):
+            tables["fixed"] = self.table(keys["fixed"], ["name", "order", "units", *self.names])
+        if (given := keys.get("orders")) is None:
+            return tables
+        names = given if isinstance(given, list) else [given]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(
+                "should be the path of a table or a folder, or a list of those", place="[replenishment] orders"
+            )
+        tables["orders"], words = [], [*(header for each in HEADERS.values() for header in each), *self.names]
+        for name in names:
+            if not (path := self._path(name)).is_dir():
+                tables["orders"].append(read_table(path, words, conventions=self.conventions))
+                continue
+            for file in purchase_order_files(path):
+                self.files.append(file)
+                table = read_table(file, words, conventions=dataclasses.replace(self.conventions, encoding=None))
+                tables["orders"].append(dataclasses.replace(table, title=DRAFT))
+        return tables
 
     def _path(self, name: str) -> Path:
         if not name.strip():

@@ -26,6 +26,10 @@ def check_limits(keys: Keys) -> None:
             if clash is not None:
                 raise InputError(f"it chooses a model, and so does {what}; keep one", place="[replenishment]")
         check_products(keys.products, keys.replenishment)
+    elif keys.suppliers:
+        raise InputError(
+            "need stock that keeps; add a [replenishment] table, even an empty one", keys.suppliers.source, "suppliers"
+        )
     if keys.simulation is not None:
         _check_simulation(keys)
     for table, given in (("decisions", keys.decisions), ("random", keys.random)):
@@ -106,8 +110,9 @@ def warn_of_unused(keys: Keys) -> None:
         if names := [name for name, is_free in zip(keys.names, free, strict=True) if is_free]:
             cause = "costs nothing to keep, so it is stocked to almost never run out"
             warn(f"{listing(names)}: {cause}; give a holding_cost or a shelf_life")
-        if names := keys.products.left_blank("lead_time"):
-            warn(f"{listing(names)}: lead_time is blank, so an order is taken to arrive at once; put 0 if it does")
+        has_rates = keys.substitution.matrix is not None or (keys.products["walk_away"] < 1).any()
+        if keys.replenishment.customers_wait and keys.substitution.rule != "none" and has_rates:
+            warn('[substitution] is not used, as customers wait for their choice with unmet = "backordered"')
 
 
 def check_together(keys: Keys, sources: Sources) -> None:
@@ -138,6 +143,11 @@ def check_together(keys: Keys, sources: Sources) -> None:
     ):
         if clash:
             raise InputError(f"{cause}; remove it", place=place)
+    if keeps and sources.sampler is not None:
+        varies = np.any([regime.marginals.spread > 0 for regime in sources.sampler.regimes], axis=0)
+        has_no_top = any(regime.marginals.family not in ("uniform", "fuzzy") for regime in sources.sampler.regimes)
+        cause = "a min_fill_rate of 1 cannot be reached, as its demand has no upper bound; promise less, such as 0.999"
+        keys.products.forbid((keys.products["min_fill_rate"] == 1) & varies & has_no_top, "min_fill_rate", cause)
     if seller:
         cause = 'min_fill_rate has no meaning with directed_by = "seller", who may withhold stock; use min_order'
         keys.products.forbid(keys.products["min_fill_rate"] > 0, "min_fill_rate", cause)

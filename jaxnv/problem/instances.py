@@ -122,12 +122,20 @@ def instance_of(problem: Problem) -> Instance:
         products = products.without_limits() if problem.simulation else products
     elif problem.review is not None:
         products, details = products.with_columns(on_hand=0 * products["on_hand"]), {"details": problem.review}
-    elif problem.replenishment is not None and problem.stock is not None:
+    elif problem.replenishment is not None and problem.stock is not None and (timetable := problem.sources.timetable):
         margins = np.array([each["price"] - each["cost"] for each in by_period])
         own = ReplenishmentDetails(
-            problem.replenishment, problem.stock, Paths(scenarios, problem.sampler, coming), margins
+            problem.replenishment,
+            problem.stock,
+            Paths(scenarios, problem.sampler, coming),
+            margins,
+            timetable,
+            problem.sources.fixed,
         )
-        products, details = own.as_seen_by_a_rule(products), {"details": own}
+        products, details = (
+            own.as_seen_by_a_rule(products, problem.constraints.max_products is not None),
+            {"details": own},
+        )
     elif (on_hand := products["on_hand"]).any():
         fixed_cost, required = products["fixed_cost"] - products["cost"] * on_hand, products["required"] | (on_hand > 0)
         products, details = products.with_columns(fixed_cost=fixed_cost, required=required), {"on_hand": on_hand}

@@ -12,6 +12,7 @@ from jaxnv.demand.history import History
 from jaxnv.demand.periods import Periods
 from jaxnv.models.own.decisions import Decision
 from jaxnv.models.replenishment.keys import Replenishment
+from jaxnv.models.replenishment.suppliers import Suppliers
 from jaxnv.models.review.keys import Review
 from jaxnv.models.simulation.keys import Simulation
 from jaxnv.problem.substitution import Substitution
@@ -34,6 +35,7 @@ class Keys:
     replenishment: Replenishment | None
     decisions: dict[str, Decision]
     random: dict[str, Any]
+    suppliers: Suppliers
 
     @property
     def simulation(self) -> Simulation | None:

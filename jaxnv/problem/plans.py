@@ -15,6 +15,7 @@ from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import Scenarios, quantiles
 from jaxnv.errors import InputError, blaming, warn
 from jaxnv.models.own.decisions import broken_bounds
+from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.problem.doubts import Past, warnings_of
 from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule
 from jaxnv.problem.orders import read_chosen, read_orders
@@ -95,6 +96,8 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
     reached = audit.binding(
         feasible, stocked, orders, figures["fill_rate"], outcome.fill_per_unit, found.multipliers, held
     )
+    reached += tuple(limit for limit in outcome.limits if limit.value >= limit.limit)
+    broken += tuple(limit for limit in outcome.limits if limit.value < limit.limit)
     if (stake := found.at_stake) is not None:
         is_met = stake.value <= stake.limit + _STAKE_ROUNDING
         reached, broken = ((stake, *reached), broken) if is_met else (reached, (stake, *broken))
@@ -131,6 +134,7 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
         mean_stock=outcome.mean_stock,
         on_hand=instance.on_hand if outcome.ahead is None else outcome.ahead.on_hand,
         ahead=outcome.ahead,
+        purchases=outcome.purchases,
         runs=outcome.runs,
         trained=found.rule,
         decisions=decisions,
@@ -148,8 +152,10 @@ def _checks(problem: Problem, instance: Instance, found: Found, profit: float) -
     """The fields of a plan that wait to be asked for, as a study of many plans seldom reads them."""
     periods, past = problem.periods, None
     if periods is not None:
-        keys, lead_time = problem.replenishment, problem.products["lead_time"]
-        spans = np.ones(len(lead_time)) if keys is None else lead_time + keys.every
+        spans = np.ones(len(found.orders))
+        if isinstance(found.rule, OrderingRule):
+            shop = found.rule.shop
+            spans = shop.lead + np.maximum(shop.timetable.covers[0], np.ceil(shop.order_cycle))
         past = Past(periods.demand if periods.sales is None else periods.sales, periods.dropped, spans.astype(int))
     return {
         "_without_substitution": partial(_without_substitution, instance, found, profit),

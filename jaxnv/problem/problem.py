@@ -34,6 +34,7 @@ from jaxnv.options import check_keys, with_values
 from jaxnv.problem.checks import check_limits, check_together, warn_of_unused
 from jaxnv.problem.count import Count
 from jaxnv.problem.keys import Keys
+from jaxnv.problem.purchasing.suppliers import read_suppliers, with_terms
 from jaxnv.problem.sources import WHOLE, Sources
 from jaxnv.problem.substitution import Substitution, with_entries
 from jaxnv.tables.products import read_products
@@ -71,6 +72,7 @@ class Problem(Keys):
         decisions: for a model of your own, what else it chooses with the orders: a `Decision` by name.
         random: for a model of your own, what else is random. Each entry is a frozen SciPy distribution, which is drawn
             for each product, or an array with a row for each scenario.
+        suppliers: where stock keeps, a list of `Supplier`s, or a table with their keys as its columns.
 
     >>> products = {"name": ["navy", "red"], "price": [9, 10], "cost": 6, "walk_away": 0.5}
     >>> Problem(products, demand=[[12, 5], [9, 7], [15, 4]])
@@ -93,6 +95,7 @@ class Problem(Keys):
         replenishment: Replenishment | None = None,
         decisions: Mapping[str, Decision] | None = None,
         random: Mapping[str, Any] | None = None,
+        suppliers: Any = None,
     ) -> None:
         if isinstance(model, type) or not (
             model is None or callable(model) or isinstance(model, Model | Simulation | AbstractModel)
@@ -105,7 +108,14 @@ class Problem(Keys):
         constraints = _table(constraints, "constraints") or Constraints()
         named = [*filter(None, [substitution.within]), *(resource.column for resource in constraints.shared)]
         super().__init__(
-            products=read_products(products, defaults or {}, model is not None, named, isinstance(model, Simulation)),
+            products=read_products(
+                products,
+                defaults or {},
+                model is not None,
+                named,
+                isinstance(model, Simulation),
+                replenishment is not None,
+            ),
             demand=demand if isinstance(demand, Distribution | History | None) else History(demand),
             substitution=substitution,
             constraints=constraints,
@@ -117,6 +127,7 @@ class Problem(Keys):
             replenishment=_table(replenishment, "replenishment"),
             decisions=cast(dict[str, Decision], {} if decisions is None else copy.copy(decisions)),
             random=cast(dict[str, Any], {} if random is None else copy.copy(random)),
+            suppliers=read_suppliers(suppliers),
         )
         self.files: tuple[Path, ...] = ()  # what it was loaded from, the problem file first
         self.conventions: Any = None  # its [files] table, which holds for a plan's file too
@@ -160,7 +171,7 @@ class Problem(Keys):
         by_table: dict[str, dict[str, Any]] = {}
         for key, value in values.items():
             table, _, rest = str(key).partition(".")
-            check_keys([table], ("products", "defaults", *OPTIONS, "decisions", "random"), None)
+            check_keys([table], ("products", "defaults", *OPTIONS, "decisions", "random", "suppliers"), None)
             by_table.setdefault(table, {})[key if table in ("products", "defaults") else rest] = value
         new = copy.copy(self)
         new.constraints = self._asked
@@ -176,6 +187,8 @@ class Problem(Keys):
             setattr(new, table, with_values(whole, keys, table) if keys else whole)
         for table in {"decisions", "random"} & by_table.keys():
             setattr(new, table, _with_named(getattr(self, table), by_table[table], table))
+        if "suppliers" in by_table:
+            new.suppliers = with_terms(self.suppliers, by_table["suppliers"])
         if columns := by_table.get("defaults", {}) | by_table.get("products", {}):
             new.products = self.products.changed(columns)
         new._check_limits()

@@ -13,18 +13,23 @@ from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution
 from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
 from jaxnv.demand.history import ForForecast, History, Sales, Shelf, open_sales, periods_of
+from jaxnv.demand.named_days import dates_named
 from jaxnv.demand.periods import Periods
 from jaxnv.demand.random import RandomValues
 from jaxnv.demand.sampler import Sampler
 from jaxnv.demand.scenarios import Scenarios
 from jaxnv.errors import InputError, warn
-from jaxnv.models.replenishment.keys import COUNT_KEYS, periods_affected, periods_served
+from jaxnv.models.replenishment.keys import COUNT_KEYS, check_size, periods_affected
 from jaxnv.models.replenishment.stock import Stock
+from jaxnv.models.replenishment.timetable import Sourcing, Timetable
 from jaxnv.models.review.periods import rough_demand
 from jaxnv.problem.count.known import Known
 from jaxnv.problem.count.lots import Count
 from jaxnv.problem.count.read import read_count
 from jaxnv.problem.keys import Keys
+from jaxnv.problem.purchasing.fixed import fixed_table, read_fixed
+from jaxnv.problem.purchasing.placed import Placed, with_orders_on_the_way
+from jaxnv.problem.purchasing.sourcing import Coming, sourcing_of
 from jaxnv.problem.stock import stock_counted, stock_on_hand
 from jaxnv.problem.substitution import rates_for_estimate, read_customers
 from jaxnv.tables.products import LATER_COLUMNS
@@ -38,6 +43,7 @@ class Sources:
     def __init__(self, keys: Keys) -> None:
         self.keys = keys
         self.count: Count | None = None  # the stock count, at the locations that are planned for
+        self.placed: Placed | None = None  # the orders that were placed, for the stores that are planned for
         self._known = Known(keys.names)
         if not isinstance(keys.demand, History):
             self._read_count()
@@ -79,9 +85,10 @@ class Sources:
         (tables, columns, of_stock), substitution = _parts_of(changed), old.keys.substitution
         has_other_periods = self.periods is not old.periods
         moves_dates = has_other_periods or (self.periods is not None and self.keys.demand is not old.keys.demand)
-        if of_stock or moves_dates or columns & set(LATER_COLUMNS):
+        if of_stock or moves_dates or columns & set(LATER_COLUMNS) or "suppliers" in tables:
             self._read_stock()
         learnt = old.estimator is not None or substitution.estimate or has_other_periods
+        learnt |= bool(of_stock & {"", "unmet"})
         if "substitution" in tables or old.given_customers.given_matrix is None or learnt or substitution.within:
             self._read_customers()
 
@@ -92,6 +99,11 @@ class Sources:
         if sales is not None or not isinstance(self.keys.demand, Periods | Prediction):
             self._known = Known.of(self.keys.names, self.keys.products._table, sales)
         self.count = None if self.keys.replenishment.stock is None else read_count(self.keys.replenishment, self._known)
+        keys, self.placed = self.keys.replenishment, None
+        if keys.orders is not None:
+            self.placed = Placed.of(keys.orders, keys.dates)
+            for column, store in (self._known.history.where or {}).items():
+                self.placed = self.placed.of_store(column, store, keys.names or {})
 
     @property
     def shelf(self) -> Shelf | None:
@@ -104,19 +116,43 @@ class Sources:
 
     def _read_stock(self) -> None:
         self.stock: Stock | None = None
+        self.timetable: Timetable | None = None
+        self.fixed: np.ndarray | None = None
         self.stock_messages: list[str] = []
-        if self.keys.replenishment is None:
+        if (keys := self.keys.replenishment) is None:
             return
+        planned, history = self._days_planned(), self._known.history
+        sourcing, on_sourcing = self._sourcing(planned)
+        check_size(self.keys.products, sourcing)
+        self.timetable = sourcing.timetable(len(planned) or None)
+        products = self.keys.products.with_columns(lead_time=1.0 * self.timetable.longest_leads)
         if self.count is None:
-            self.stock, self.stock_messages = stock_on_hand(self.keys.products)
+            self.stock, self.stock_messages = stock_on_hand(products)
         else:
-            every, history = self.keys.replenishment.every, self._known.history
-            self.stock, on_times = stock_counted(
-                self.count, self.keys.products, every, history, self.periods, self._days_planned()
-            )
+            self.stock, on_times = stock_counted(self.count, products, self.timetable, history, self.periods, planned)
             self.stock_messages = [*self.count.messages, *self.count.on_adding_up, *on_times]
+        self.stock_messages += on_sourcing
+        if self.placed is not None:
+            self.stock, on_orders = with_orders_on_the_way(
+                self.stock, self.placed, products, self.timetable, self._known.names
+            )
+            self.stock_messages += on_orders
+        if keys.fixed is not None:
+            self.fixed = read_fixed(fixed_table(keys.fixed), self.keys.names, self.timetable)
         for message in self.stock_messages:
             warn(message)
+
+    def _sourcing(self, planned: np.ndarray) -> tuple[Sourcing, list[str]]:
+        keys, today = self.keys.replenishment, None if self.count is None else self.count.counted_on
+        assert keys is not None
+        if today is None and keys.counted_on is not None:
+            today = dates_named([keys.counted_on], keys.dates, "[replenishment] counted_on")[0]
+        if self.periods is not None and (
+            keys.lead_time_in == "days" or any(each.order_on or each.no_delivery for each in self.keys.suppliers)
+        ):
+            self.periods.need_order("the suppliers' calendar")
+        coming = Coming.of(self.periods, self._known.history, planned, today)
+        return sourcing_of(self.keys.products, keys, self.keys.suppliers, coming, self.placed)
 
     def _days_planned(self) -> np.ndarray:
         """Those that a forecast covers, which are known before it is fitted."""
@@ -130,8 +166,8 @@ class Sources:
         """Under replenishment: the periods that a forecast must cover for today's order, and those that it should."""
         if self.keys.replenishment is None:
             return None
-        affected = min(periods_affected(self.keys.products, self.keys.replenishment), limits.PERIODS_AHEAD)
-        return periods_served(self.keys.products, self.keys.replenishment), affected
+        sourcing = self._sourcing(np.empty(0, "datetime64[D]"))[0]
+        return sourcing.served, min(periods_affected(self.keys.products, sourcing), limits.PERIODS_AHEAD)
 
     def _read_demand(self) -> None:
         demand = self.keys.demand
@@ -203,7 +239,7 @@ class Sources:
         """As they were given. A forecast or an estimate is not fitted until it is needed, and may change them then."""
         # A user's model says for itself where customers go, but an estimate from sell-outs still needs the rates.
         sold_out = isinstance(self.keys.demand, History) and self.periods is not None and bool(self.periods.outlets)
-        needs_rates = self.keys.model is None or sold_out
+        needs_rates = not (self.keys.model is not None or self._customers_wait) or sold_out
         self.given_customers = read_customers(
             self.keys.substitution, self.keys.products, self._mean_demand, needs_rates
         )
@@ -229,7 +265,13 @@ class Sources:
         return self.keys.products["rate"] if self.keys.review else (self._scenarios or self.scenarios).mean
 
     @property
+    def _customers_wait(self) -> bool:
+        return self.keys.replenishment is not None and self.keys.replenishment.customers_wait
+
+    @property
     def customers(self) -> Customers:
+        if self._customers_wait:
+            return Customers.who_never_substitute(len(self.keys.names))
         if self.periods is None:
             return self.given_customers
         if self._learnt_customers is None:

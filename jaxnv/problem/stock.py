@@ -12,6 +12,7 @@ from jaxnv.demand.periods import Periods
 from jaxnv.demand.upcoming import Upcoming
 from jaxnv.errors import AmbiguityError, Reading, listing
 from jaxnv.models.replenishment.stock import Stock, shelf_slots
+from jaxnv.models.replenishment.timetable import Timetable
 from jaxnv.problem.count import Count
 from jaxnv.tables.products import Products
 
@@ -25,14 +26,19 @@ def stock_on_hand(products: Products) -> tuple[Stock, list[str]]:
 
 
 def stock_counted(
-    count: Count, products: Products, every: int, history: History, periods: Periods | None, planned: np.ndarray
+    count: Count,
+    products: Products,
+    timetable: Timetable,
+    history: History,
+    periods: Periods | None,
+    planned: np.ndarray,
 ) -> tuple[Stock, list[str]]:
     """With the messages on how its times were taken. `planned` holds the days that a forecast covers."""
     cause = "on_hand is given, and so is [replenishment] stock; keep one of the two"
     products.forbid(products["on_hand"] > 0, "on_hand", cause)
     lots, notes = count.lots[count.lots["units"] > 0], list[str]()
     if lots.empty:
-        return Stock.empty(products), []
+        return _less_backorders(Stock.empty(products), count), []
 
     def note(which: pd.Series, message: str) -> None:
         if which.any():
@@ -50,7 +56,8 @@ def stock_counted(
         "on order with no date: {}. Each is taken to have been ordered last time, and to come after its lead_time, "
         "or else next period; a column of dates can say when it is due",
     )
-    arrives_in = lots["arrives_in"].mask(undated, np.maximum(lots["lead"] - every, 1)).fillna(0)
+    since_last_time = timetable.usual_leads[0] - timetable.covers[-1]
+    arrives_in = lots["arrives_in"].mask(undated, np.maximum(since_last_time[lots["product"]], 1)).fillna(0)
     far = arrives_in > limits.PERIODS_AHEAD
     note(far, f"left out, as it is due more than {limits.PERIODS_AHEAD} periods from now: an order of {{}}")
     note(
@@ -60,7 +67,14 @@ def stock_counted(
     stock = _added_up(lots.assign(arrives_in=arrives_in)[~far], products)
     of_unknown_age = lots["product"][~lots["on_order"] & lots["life_left"].isna()]
     notes += _on_taken_as_fresh(products, np.unique(of_unknown_age), "its life_left or its date of expiry")
-    return stock, [f"{count.source}: {each}" for each in notes]
+    return _less_backorders(stock, count), [f"{count.source}: {each}" for each in notes]
+
+
+def _less_backorders(stock: Stock, count: Count) -> Stock:
+    if count.customers_wait:
+        owed = count.lots[~count.lots["on_order"] & (count.lots["units"] < 0)]
+        np.add.at(stock.on_shelf, (owed["product"], 0), owed["units"])
+    return stock
 
 
 def _added_up(lots: pd.DataFrame, products: Products) -> Stock:

@@ -202,7 +202,7 @@ def _backtests(
     if keeps:
         together, scored_on = None, f"{scored_on} {_CARRIED}"
         with warnings_held():
-            problem = problem.changed({"replenishment.stock": None})  # Today's stock does not apply to the past.
+            problem = problem.changed(_without_today(problem))
     steps = (
         steps_on_forecast(rolls, demand, forecaster, together or 1) if forecaster else steps_on_history(rolls, demand)
     )
@@ -224,6 +224,13 @@ def _backtests(
             roll.window, roll.every, pd.concat(profits[store]), plans_made, together, scored_on, on_top
         )
     return results
+
+
+def _without_today(problem: Problem) -> dict[str, Any]:
+    """Today's stock, orders and date do not apply to the past. The lead times that were learnt still do."""
+    placed = problem.sources.placed
+    changes = dict.fromkeys(("stock", "fixed", "counted_on")) | {"orders": placed and placed.past_only()}
+    return {f"replenishment.{key}": value for key, value in changes.items()}
 
 
 def _check(periods: Periods, window: int | None, every: int | None) -> None:

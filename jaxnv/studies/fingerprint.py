@@ -35,9 +35,10 @@ _ONLY_IF_GIVEN = {
     "Constraints": ("resources",),
     "Forecast": ("events", "adjustments"),
     "Products": ("_unreadable", "_may_lack_prices"),
-    "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats"),
+    "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats", "orders", "fixed"),
     "Substitution": ("estimate", "within", "most_at_stake"),
 }
+_AS_BEFORE = {"unmet": "lost", "lead_time_in": "periods"}  # These count only where they have another value.
 
 
 def fingerprint(problem: Problem, *others: Any, version: str = __version__) -> str:
@@ -46,7 +47,9 @@ def fingerprint(problem: Problem, *others: Any, version: str = __version__) -> s
     parts = (products.without(LATER_COLUMNS), *tables, dataclasses.replace(problem.solver, device="auto"))
     periods = problem.periods
     if problem.replenishment is not None or problem.model is not None:
-        others = (*others, problem.replenishment, problem.stock, *(products[column] for column in LATER_COLUMNS))
+        others = (*others, problem.replenishment, problem.stock, *(products[column] for column in LATER_COLUMNS[:-1]))
+        if problem.suppliers or products.has("every"):
+            others = (*others, problem.suppliers.entries, products["every"])
     elif products["on_hand"].any():
         others = (*others, products["on_hand"])
     if periods is not None and periods.reread:
@@ -74,6 +77,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield from _pieces((list(value.columns), pd.util.hash_pandas_object(value).to_numpy()))
     elif dataclasses.is_dataclass(value):
         keys = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        keys = {key: given for key, given in keys.items() if key not in _AS_BEFORE or given != _AS_BEFORE[key]}
         newer = _ONLY_IF_GIVEN.get(type(value).__name__, ())
         yield from _pieces(
             {key: given for key, given in keys.items() if key not in newer or not (given is None or given is False)}

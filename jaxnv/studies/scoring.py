@@ -130,14 +130,16 @@ def _scored(
             for view, real in enumerate(scored):
                 if (key := (step.store, name, view)) not in replays:
                     replays[key] = Replay(expected, period.known[:, 0])
-                results.append(replays[key].period(rule, expected, real, period.demand[:, 0], period.known[:, 0]))
+                day = None if period.days is None else period.days[0]
+                results.append(replays[key].period(rule, expected, real, period.demand[:, 0], period.known[:, 0], day))
             orders[name], profits[name] = results[0][0], np.array([[profit] for _, profit in results])
         yield Scored(step.store, period, orders, profits)
 
 
 def has_given_rates(problem: Problem) -> bool:
     """Whether customers substitute at rates that the user gave, which a history can neither confirm nor refute."""
-    return not (problem.model or problem.substitution.estimate or problem.substitution.rule == "none")
+    waits = problem.replenishment is not None and problem.replenishment.customers_wait
+    return not (problem.model or problem.substitution.estimate or problem.substitution.rule == "none" or waits)
 
 
 def as_scored(problem: Problem, step: Step) -> list[Instance]:

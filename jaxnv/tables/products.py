@@ -14,7 +14,7 @@ from jaxnv import limits
 from jaxnv.errors import InputError, listing, nearest, suggestion, warn
 from jaxnv.options import check_keys
 from jaxnv.tables.footers import without_footers
-from jaxnv.tables.table import Table, folded, is_unlabelled
+from jaxnv.tables.table import Table, as_text, folded, is_unlabelled
 
 # What each numeric column holds for a product that lacks it. NaN stands for "not given".
 _WHEN_ABSENT = {
@@ -42,9 +42,10 @@ _WHEN_ABSENT = {
     "on_hand": 0.0,
     "lead_time": 0.0,
     "shelf_life": np.inf,
+    "every": np.nan,
 }
 # A table may have its own columns of these names, so their faults are refused only where a model reads them.
-LATER_COLUMNS = ("on_hand", "lead_time", "shelf_life")
+LATER_COLUMNS = ("on_hand", "lead_time", "shelf_life", "every")
 REPLENISHMENT_COLUMNS = LATER_COLUMNS[1:]  # Only [replenishment] reads these.
 _OTHER_NAMES = {"lead_time": r"^lead|lead.?time", "shelf_life": r"shelf.?life|^life|expir", "holding_cost": r"^holding"}
 _FRACTIONS = ("walk_away", "min_fill_rate")
@@ -53,6 +54,7 @@ _FLAGS = dict.fromkeys(("true", "yes", "y", "x", "1", "1.0", "wahr", "vrai", "ja
 _FLAGS |= dict.fromkeys(("false", "no", "n", "0", "0.0", "falsch", "faux", "nein"), False)
 COLUMNS = ("name", *_WHEN_ABSENT)
 CATEGORY = "category"  # the column of text that groups the page, and that `init` names in `within`
+SUPPLIER = "supplier"  # the column of text that names each product's
 LIMIT_COLUMNS = ("min_order", "max_order", "min_fill_rate", "pack", "required")
 BY_POSITION = "entries are in the table's order, so use a position, or a column that is true for that product"
 _ROW_LABELS = r"|Unnamed: 0(?:\.\d+)?|\.\.\.1"  # the headers that pandas and R give to the labels of their rows
@@ -93,14 +95,12 @@ class Products:
         """Refuse the faults in columns that were passed over while no model needed them."""
         for column in REPLENISHMENT_COLUMNS:
             _given(self._table, column)
-        _check_misspelt(self._table, _unknown_headers(self._table), LATER_COLUMNS)
+        _check_misspelt(self._table, _unknown_headers(self._table), LATER_COLUMNS[:-1])
         wanted = {column: pattern for column, pattern in _OTHER_NAMES.items() if column not in self._defaults}
         self._table.refuse_other_names(_unknown_headers(self._table), wanted)
 
-    def left_blank(self, column: str) -> list[str]:
-        """The products that have neither a value nor a default in a column that the table has."""
-        absent = column in self._defaults or self._table.find(column) is None
-        return [] if absent else [self.names[at] for at in np.flatnonzero(np.isnan(self._given[column]))]
+    def has_default(self, column: str) -> bool:
+        return column in self._defaults
 
     def mentions(self, column: str) -> bool:
         """Whether the table, the defaults or a change has this column, whatever it holds."""
@@ -127,6 +127,25 @@ class Products:
     def labels(self, column: str | None) -> list[str] | None:
         """A column as it was typed, if the table has it."""
         return None if not column or self._table.find(column) is None else self._table.texts(column).tolist()
+
+    def texts(self, column: str) -> list[str] | None:
+        """As `labels`, with any default in place of a blank."""
+        default, labels = as_text(self._defaults.get(column, "")), self.labels(column)
+        return [label or default for label in labels or [""] * len(self)] if labels or default else None
+
+    def is_own(self, column: str) -> np.ndarray:
+        """Whether each product gives this number itself, and does not take it from the defaults."""
+        return ~np.isnan(self._given[column])
+
+    def own_columns(self, taken: Collection[str] = ()) -> dict[str, list[str]]:
+        """Those that jaxnv does not know, as they were typed. A header that is `taken` or repeated is marked."""
+        columns: dict[str, list[str]] = {}
+        for at, header in enumerate(self._table.headers):
+            if not re.fullmatch(_ROW_LABELS, header) and folded(header) not in (*COLUMNS, SUPPLIER):
+                while header in columns or folded(header) in taken:
+                    header += " (own)"
+                columns[header] = self._table.texts(at).tolist()
+        return columns
 
     def complete_columns(self) -> dict[str, np.ndarray]:
         """Those in which every product has a number."""
@@ -243,6 +262,11 @@ class Products:
         names = tuple(self.names[row] for row in rows.tolist())
         return replace(self, names=names, _columns={name: each[rows] for name, each in self._columns.items()})
 
+    def rows(self, rows: np.ndarray) -> "Products":
+        """As `only`, with their rows of the table too."""
+        given = {name: each[rows] for name, each in self._given.items()}
+        return replace(self.only(rows), _given=given, _table=self._table.rows(rows))
+
     def with_numbers_of(self, column: str, place: str) -> "Products":
         """With one of the table's own columns read as numbers. `place` is the key that names it."""
         if column in self._columns:
@@ -322,10 +346,12 @@ def read_products(
     keep_own: bool = False,
     named: Collection[str] = (),
     may_lack_prices: bool = False,
+    passes_on: bool = False,
 ) -> Products:
     """With `keep_own`, columns and defaults that jaxnv does not know are kept, for a user's model to read.
 
-    `named` are the columns that the problem's keys name, such as a resource's, which may be called anything.
+    `named` are the columns that the problem's keys name, such as a resource's, which may be called anything. If the
+    problem `passes_on` the other columns to its purchase orders, there is no warning that they are unused.
     """
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = [data]  # a single product
@@ -345,8 +371,10 @@ def read_products(
     if keep_own:
         own, unreadable = _own_columns(table, unknown, defaults)
     else:
-        _check_unknown(table, [header for header in unknown if folded(header) not in (CATEGORY, *map(folded, named))])
-        check_keys(defaults, (*COLUMNS[1:], *named), "[defaults]")
+        _check_unknown(
+            table, [header for header in unknown if folded(header) not in (CATEGORY, *map(folded, named))], passes_on
+        )
+        check_keys(defaults, (*COLUMNS[1:], SUPPLIER, *named), "[defaults]")
     names = tuple(table.names("name"))
     given = {column: _given(table, column) for column in _WHEN_ABSENT if column not in REPLENISHMENT_COLUMNS}
     given |= {column: _given_if_readable(table, column) for column in REPLENISHMENT_COLUMNS} | own
@@ -421,11 +449,18 @@ def _own_columns(
     return columns, unreadable
 
 
-def _check_unknown(table: Table, unknown: list[str]) -> None:
+def _check_unknown(table: Table, unknown: list[str], passes_on: bool) -> None:
     """A planner's own columns are welcome, but a misspelt one must not pass as one of them."""
     _check_misspelt(table, unknown, [column for column in COLUMNS if column not in LATER_COLUMNS])
+    if passes_on:  # One that holds only numbers may still have been meant for jaxnv.
+        unknown = [header for header in unknown if folded(header) != SUPPLIER and _holds_amounts(table, header)]
     if unknown:
         warn(f"{table.source or table.title}: columns that jaxnv does not use: {listing(unknown)}")
+
+
+def _holds_amounts(table: Table, header: str) -> bool:
+    is_code = re.search(r"code|sku|ean|upc|gtin|ref|art|num|nr|no\b|id\b", header, re.IGNORECASE)
+    return not is_code and not np.isnan(table.numbers_or_nan(table.headers.index(header))).all()
 
 
 def _check_misspelt(table: Table, unknown: list[str], columns: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""Evaluate a rule by simulating it on fresh demand: for the long run, and from today's stock."""
+"""Evaluate a rule by simulating it on fresh demand, for the long run."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -7,27 +7,26 @@ import numpy as np
 
 from jaxnv.core.evaluator import Evaluator, Outcome
 from jaxnv.core.instance import Instance
-from jaxnv.core.plan import Estimate, StockAhead
+from jaxnv.core.plan import Estimate, Limit
 from jaxnv.demand.sampler import FRESH_SETS
-from jaxnv.models.replenishment.keys import periods_affected
+from jaxnv.matrices import ratio
+from jaxnv.models.replenishment.ahead import stock_ahead
 from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.purchasing import below_minimums, purchases_of
 from jaxnv.models.replenishment.runs import (
-    demand_ahead,
     in_runs,
-    listed_now,
     long_run_shape,
     long_run_shelves,
     play,
     substituting,
 )
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.simulation import Period, Shelves
+from jaxnv.models.replenishment.simulation import Period
 
 _CELLS = 2**20  # The most products × periods that are simulated to evaluate the long run, which bounds the time.
 _LEAST_PERIODS, _MOST_PERIODS = 2**12, 2**18  # limits on the number of periods that this gives
 _PRECISION = 1e-3  # Fewer are simulated if they give the profit to within this part of the margin on demand.
 _PERIODS_KEPT = 2**16  # of their profits, for the quantiles
-_RUNS_AHEAD = 1024
 
 
 class LongRun:
@@ -42,8 +41,9 @@ class LongRun:
         self.instance, self.carried, self.periods = instance, rule.carried, counted * runs * FRESH_SETS
         self.demand, self._customers = paths.mean.mean(axis=0), substituting(instance, rule, rule.carried, rng)
         self._sums: dict[str, np.ndarray] = dict.fromkeys(Period._fields, np.zeros(len(rule.carried)))
+        self._by_run = np.zeros((2, *demand.shape[1:]))  # the customers, and those of them who were not served at once
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
-        played = play(rule, long_run_shelves(rule, demand.shape[2]), demand, self._customers)
+        played = play(rule, long_run_shelves(rule, demand.shape[2], stream=stream), demand, self._customers)
         self.fixed = instance.products["fixed_cost"] * rule.carried
         self.profits = np.array(list(self._add(period for at, (_, period) in enumerate(played) if at >= warm_up)))
         self.profits -= self.fixed.sum()
@@ -52,6 +52,8 @@ class LongRun:
         for period in periods:
             for name, values in period._asdict().items():
                 self._sums[name] = self._sums[name] + (values.sum(axis=1) if np.ndim(values) else 0)
+            if self.instance.products["min_fill_rate"].any():
+                self._by_run += period.first, period.short
             if self._customers is not None:
                 self._pairs.append((period.short, period.substitute_sales / np.maximum(period.second, 1e-300)))
             yield period.profit.sum(axis=0)
@@ -71,10 +73,20 @@ class LongRun:
         return np.divide(first - self.mean("short"), first, out=np.ones(len(first)), where=first > 0)
 
     @property
+    def fill_error(self) -> np.ndarray:
+        """Three standard errors, if any fill rate is promised."""
+        first, short = self._by_run
+        return 3 * ratio(np.linalg.norm(short - (1 - self.fill_rate)[:, None] * first, axis=1), first.sum(axis=1))
+
+    @property
+    def direct_sales(self) -> np.ndarray:
+        return self.mean("first") - self.mean("short") + self.mean("late_sales")
+
+    @property
     def sales_matrix(self) -> np.ndarray:
         """Everyone who tries a product second has the same chance of getting it."""
         demand, fill_rate = self.demand, self.fill_rate
-        direct, matrix = self.mean("first") - self.mean("short"), np.zeros((len(demand), len(demand)))
+        direct, matrix = self.direct_sales, np.zeros((len(demand), len(demand)))
         if self._customers is not None:
             short, chance = (np.hstack(each) for each in zip(*self._pairs, strict=True))
             matrix = _with_column_sums(
@@ -101,6 +113,8 @@ def _periods_needed(shop: Shop) -> int:
     Let σ be the spread of the money that rides on a period's demand. The mean of n independent periods is within
     2σ / √n. These are drawn evenly, which at least halves that.
     """
+    if shop.has_thresholds or shop.details.keys.customers_wait or np.any(shop.penalty):
+        return most_periods(len(shop.lead))  # Profit then varies with more than each period's own demand.
     at_stake = (np.abs(shop.underage) + shop.overage * np.isfinite(shop.life)) * shop.carried
     spread, margin = (at_stake @ shop.certain).std(axis=1).mean(), (shop.underage * shop.carried @ shop.certain).mean()
     needed = (spread / (_PRECISION * margin)) ** 2 if margin > 1e-3 * spread else np.inf
@@ -129,16 +143,23 @@ class RuleEvaluator(Evaluator):
 
     def outcome(self, orders: np.ndarray) -> Outcome:
         run, carried, customers = self._long_run, self.stocked, self.instance.customers
-        first, short, matrix = run.mean("first"), run.mean("short"), run.sales_matrix
-        lost = short - (matrix.sum(axis=1) - matrix.diagonal())
+        short, matrix, (ahead, chances_out) = (
+            run.mean("short"),
+            run.sales_matrix,
+            stock_ahead(self.instance, self._rule.for_now, orders),
+        )
+        lost = (short - (matrix.sum(axis=1) - matrix.diagonal())) * ~(carried & self._details.keys.customers_wait)
         if customers.matrix is None:
             # Those who moved are now first-choice customers of other products, and are counted there.
             lost = np.where(
                 carried | (customers.group_totals(carried, customers.share) == 0), lost, customers.walk_away * short
             )
-        count = len(self.scenario_profits(orders))
+        count, purchases = (
+            len(self.scenario_profits(orders)),
+            purchases_of(self.instance, self._rule, orders, ahead, chances_out),
+        )
         return Outcome(
-            direct_sales=first - short,
+            direct_sales=run.direct_sales,
             substitute_sales=run.mean("substitute_sales"),
             leftovers=run.mean("waste"),
             lost_demand=np.maximum(lost, 0),
@@ -150,36 +171,16 @@ class RuleEvaluator(Evaluator):
             demand=run.demand,
             weights=np.full(count, 1 / count),
             interval=run.interval,
-            ahead=self._ahead(orders),
+            fill_error=run.fill_error,
+            fill_per_unit=np.zeros(len(orders)),
+            ahead=ahead,
+            purchases=purchases,
+            limits=(*self._promises(), *below_minimums(purchases)),
         )
 
-    def _ahead(self, orders: np.ndarray) -> StockAhead:
-        instance, (options, stock, paths, _), rule = self.instance, self._details, self._rule.for_now
-        rng, count = np.random.default_rng([rule.shop.seed, 11]), periods_affected(instance.products, options)
-        runs = int(np.clip(4 * _CELLS // (len(orders) * count), 64, _RUNS_AHEAD))
-        demand = demand_ahead(rule.shop, runs, rng)
-        customers = substituting(instance, rule, listed_now(rule), rng)
-        played = play(rule, Shelves(instance, runs, stock), demand, customers, first_orders=orders[:, None])
-        means = np.array(
-            [
-                np.mean(
-                    [placed, each.first, each.short, each.substitute_sales + 0 * placed, each.waste, each.carried], 2
-                )
-                for placed, each in played
-            ]
-        )
-        placed, first, short, substitute_sales, waste, carried = means.swapaxes(0, 1)
-        return StockAhead(
-            names=instance.products.names,
-            on_hand=stock.on_shelf.sum(axis=1),
-            on_order=stock.on_order.sum(axis=1),
-            lead_time=rule.shop.lead,
-            taking_space=rule.taking_space(stock),
-            periods=tuple(each.period for each in paths.predictions) or tuple(map(str, range(count))),
-            orders=placed,
-            demand=first,
-            sales=first - short + substitute_sales,
-            waste=waste,
-            stock=carried,
-            fill_rate=np.divide(first - short, first, out=np.ones(first.shape), where=first > 0),
-        )
+    def _promises(self) -> list[Limit]:
+        """The fill rates that hold the rule back. The audit reports any that is missed."""
+        products, binds = self.instance.products, np.broadcast_to(self._rule.shop.penalty, self.stocked.shape) > 0
+        promised = products["min_fill_rate"]
+        reached = np.maximum(self._long_run.fill_rate, promised)
+        return [Limit("min_fill_rate", products.names[at], promised[at], reached[at]) for at in np.flatnonzero(binds)]

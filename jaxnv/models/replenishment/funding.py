@@ -20,7 +20,7 @@ class Turns(NamedTuple):
 def funded_in_turn(turns: Turns, terms: Terms, reading: Reading, need: np.ndarray) -> np.ndarray:
     """Each product gets as many of its lots as fit into what those before it have left."""
     assert terms.usage is not None
-    room, usage, runs = _room(terms, reading), terms.usage, np.arange(need.shape[1])
+    room, usage, runs = room_for_lots(terms, reading), terms.usage, np.arange(need.shape[1])
     queue, orders = np.argsort(-turns.priority, axis=0, kind="stable"), np.zeros(need.shape)
     for amounts in (need, need + turns.extra):
         wanted = np.minimum(in_lots(np, terms, np.clip(amounts, 0, terms.ceiling)), terms.ceiling)
@@ -44,7 +44,7 @@ def funded_in_turn(turns: Turns, terms: Terms, reading: Reading, need: np.ndarra
 def shared_out(weights: Weights, terms: Terms, reading: Reading, need: np.ndarray) -> np.ndarray:
     """The nearest lots if they fit. If not, the rationed orders rounded down, and then up while there is room."""
     assert terms.usage is not None
-    room, usage, wanted = _room(terms, reading), terms.usage, np.clip(need, 0, terms.ceiling)
+    room, usage, wanted = room_for_lots(terms, reading), terms.usage, np.clip(need, 0, terms.ceiling)
     nearest = in_lots(np, terms, wanted)
     fits = ((usage * nearest).sum(axis=1) <= room).all(axis=0)
     if fits.all():
@@ -66,8 +66,10 @@ def shared_out(weights: Weights, terms: Terms, reading: Reading, need: np.ndarra
     return orders
 
 
-def _room(terms: Terms, reading: Reading) -> np.ndarray:
+def room_for_lots(terms: Terms, reading: Reading) -> np.ndarray:
     """Whole lots may fit to the cent, and other amounts must fit however their costs are added up."""
     assert terms.caps is not None
     room, whole = rooms(np, terms, reading), (terms.pack > 0) | (terms.ceiling == 0)
-    return np.maximum(room + _ROUNDING * (1 if whole.all() else -1) * np.minimum(terms.caps[:, None], 1e15 * room), 0)
+    return np.maximum(
+        room + _ROUNDING * (1 if whole.all() else -1) * np.minimum(terms.caps.reshape(len(room), -1), 1e15 * room), 0
+    )

@@ -25,7 +25,7 @@ def with_interim(
     rule: OrderingRule, whole: Shop, choices: Choices, best: Callable[[Shop, Choices], Training[OrderingRule]]
 ) -> Training[OrderingRule]:
     """`best` finds a range and its rule, for a shop that carries every product that may be."""
-    instance, feasible, every = whole.instance, whole.feasible, whole.details.keys.every
+    instance, feasible, every = whole.instance, whole.feasible, whole.timetable.between_orders
     if instance.customers.never_substitute and not feasible.has_resources:
         return rule
     surplus = _with_a_surplus(rule)
@@ -58,8 +58,8 @@ def with_interim(
 
 def _with_a_surplus(rule: OrderingRule) -> np.ndarray:
     """The products whose stock, less what expires, outlasts the periods that any order placed today serves."""
-    shop, (options, stock, paths, _) = rule.shop, rule.shop.details
-    served = int(shop.lead.max()) + options.every
+    shop, stock, paths = rule.shop, rule.shop.details.stock, rule.shop.details.paths
+    served = shop.timetable.sourcing.served
     # A unit counts if it can still be sold in the last of those periods.
     lasting = np.isinf(shop.life)[:, None] | (np.arange(stock.on_shelf.shape[1]) + 1 >= served)
     arriving = np.arange(1, 1 + stock.on_order.shape[1])
@@ -77,6 +77,6 @@ def _matters(rule: OrderingRule, whole: Shop, surplus: np.ndarray) -> bool:
     sales, bought = run.sales_matrix, run.mean("first") - run.mean("short") + run.mean("substitute_sales")
     if (~surplus & (sales[surplus].sum(axis=0) > _MATERIAL * sales.sum(axis=0))).any():
         return True
-    freed = feasible.usage @ (surplus * bought) * whole.details.keys.every > _MATERIAL * feasible.caps
+    freed = feasible.usage @ (surplus * bought) * whole.timetable.between_orders > _MATERIAL * feasible.caps
     is_held_back = (whole.carried & ~surplus & (run.fill_rate < 1 - _MATERIAL)).any() or rule.multipliers.any()
     return bool((freed & ~feasible.counts_stock).any() and is_held_back)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxnv.core.feasible import FillFloors
 from jaxnv.core.instance import Instance, Job
 from jaxnv.core.plan import Found
 from jaxnv.core.runtime import Runtime
@@ -26,6 +28,11 @@ class ReplenishmentModel(SubstitutingModel):
     def evaluator(self, instance: Instance, stocked: np.ndarray) -> RuleEvaluator:
         return RuleEvaluator(instance, stocked)
 
+    def fill_floors(self, instance: Instance) -> FillFloors:
+        """A fill rate holds for the rule in the long run, and puts no floor on any one order."""
+        promised = int((instance.products["min_fill_rate"] > 0).sum())
+        return FillFloors(partial(_no_floors, promised), vary=False)
+
     def pytree(self, instance: Instance) -> SmoothModel:
         raise InputError("has no smooth profit of one set of orders, as its profit comes from a rule", place=self.name)
 
@@ -38,6 +45,10 @@ class ReplenishmentModel(SubstitutingModel):
         from jaxnv.models.replenishment.solving import best_levels
 
         return best_levels([best], runtime)[0]
+
+
+def _no_floors(promised: int, stocked: np.ndarray, roughly: bool) -> np.ndarray:
+    return np.zeros((*stocked.shape[:-1], promised))
 
 
 REPLENISHMENT = ReplenishmentModel()

@@ -10,12 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxnv.core.runtime import Clock
-from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.ordering import OrderingRule, Steps
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.runs import (
     demand_ahead,
     in_runs,
     listed_now,
+    long_run,
+    long_run_demand,
     long_run_shape,
     long_run_shelves,
     periods_ahead,
@@ -25,7 +27,7 @@ from jaxnv.models.replenishment.runs import (
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.simulation import Period, Shelves
 
-_SHIFTS = np.array([0, -1, 1, -2, 2])  # in steps. Of equally good ones, the first is taken.
+SHIFTS = np.array([0, -1, 1, -2, 2])  # in steps. Of equally good ones, the first is taken.
 _COARSE_LOT = 0.2  # of the spread
 _COARSE_FOR_A_RULE = 0.5  # A rule rounds differently from state to state, which evens out sooner than a level does.
 _CELLS = 2**18  # The products × periods in one trial of levels, which bounds its time.
@@ -55,81 +57,100 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
             break
         clock.report("Polishing", 0, 1)
         demand = in_runs(paths.drawn(counted * runs // paths.cycle, rng), warm_up, runs, rng)
-        tried = _in_turn(len(step), runs, rng)
-        customers = substituting(instance, rule, shop.carried, rng, len(_SHIFTS))
-        shifts = step[:, None] * _SHIFTS[tried].reshape(len(step), -1)
-        periods_played = play(rule, long_run_shelves(rule, runs * len(_SHIFTS)), demand, customers, shifts)
-        best = _best(scores(rule, periods_played, np.arange(len(demand)) >= warm_up), tried)
+        tried = in_turn(len(step), runs, rng)
+        customers = substituting(instance, rule, shop.carried, rng, len(SHIFTS))
+        shifts = step[:, None] * SHIFTS[tried].reshape(len(step), -1)
+        periods_played = play(rule, long_run_shelves(rule, runs, len(SHIFTS)), demand, customers, shifts)
+        best = best_shifts(scores(rule, periods_played, np.arange(len(demand)) >= warm_up, fees=False), tried)
         rule = replace(rule, weights=rule.weights._replace(level=rule.weights.level + (best * step / unit)[:, None]))
-        step = step * (np.abs(best) == _SHIFTS.max())  # The best of the rest may lie further on.
+        step = step * (np.abs(best) == SHIFTS.max())  # The best of the rest may lie further on.
     # Shifts that each pay alone may lose together, as when rivals all leave their customers to one another.
-    coupled = shop.flows is not None or shop.feasible.has_resources
     moved = (rule.weights.level != trained.weights.level).any()
-    return best_of([trained, rule], periods, rng) if coupled and moved else rule
+    return best_of([trained, rule], periods, rng) if shop.is_coupled and moved else rule
 
 
 def best_of(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -> OrderingRule:
     """On the same new demand. Products that do not affect one another each take their own best weights."""
-    shop, instance, (warm_up, counted, runs) = rules[0].shop, rules[0].shop.instance, long_run_shape(rules[0], periods)
-    paths, earned = shop.details.paths, []
-    demand = in_runs(paths.drawn(counted * runs // paths.cycle, rng), warm_up, runs, rng)
-    for rule in rules:
-        customers = substituting(instance, rule, shop.carried, np.random.default_rng([shop.seed, 7]))
-        uncharged = replace(rule, recovered=0 * rule.recovered, multipliers=0 * rule.multipliers)
-        played = play(rule, long_run_shelves(rules[0], runs), demand, customers)
-        earned.append(scores(uncharged, played, np.arange(len(demand)) >= warm_up).sum(axis=1))
-    if shop.flows is not None or shop.feasible.has_resources:
-        return rules[np.sum(earned, axis=1).argmax()]
-    best = np.argmax(earned, axis=0)[:, None]
-    each_weight = zip(*(rule.weights for rule in rules), strict=True)
-    return replace(rules[0], weights=Weights._make(np.choose(best, each) for each in each_weight))
+    earned = profits_of(rules, periods, rng)
+    if rules[0].shop.is_coupled:
+        return rules[earned.sum(axis=1).argmax()]
+    return replace(rules[0], weights=mixed([rule.weights for rule in rules], earned.argmax(axis=0)))
 
 
-def todays_orders(rule: OrderingRule) -> np.ndarray:
-    """The rule's own, unless there is a forecast, or stock of a product that is no longer carried.
+def profits_of(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -> np.ndarray:
+    """Rules × products: the profit of a period as training counts it, on the same new demand."""
+    demand, counts = long_run_demand(rules[0], periods, rng)
+    played = ((rule.uncharged, long_run(rule, demand, start=rules[0])) for rule in rules)
+    return np.array([scores(*each, counts / counts.sum()).mean(axis=1) for each in played])
+
+
+def mixed(weights: list[Weights], chosen: np.ndarray) -> Weights:
+    """Each product's own choice among them, where no supplier has weights."""
+    every = zip(*weights, strict=True)
+    return Weights._make(None if each[0] is None else np.choose(chosen[:, None], each) for each in every)
+
+
+def todays_steps(rule: OrderingRule, fixed: np.ndarray | None) -> Steps:
+    """With any lines that the planner has `fixed`, for a rule that has been through `with_todays_shift`."""
+    steps = rule.steps(*rule.laid_out(rule.shop.details.stock), 0, np.reshape(rule.todays_shift, (-1, 1)), fixed)
+    return Steps._make(each[:, 0] for each in steps)
+
+
+def with_todays_shift(rule: OrderingRule) -> OrderingRule:
+    """Today's needs are the rule's own, unless there is a forecast, or stock of a product that is no longer carried.
 
     One rule has to suit all of a forecast's periods, and knows nothing of such stock. Today's order can do better, by
-    trying other amounts from the real stock and leaving the later orders to the rule.
+    trying other amounts from the real stock and leaving the later orders to the rule. A product's own profit in the
+    coming periods cannot judge an order that shares a cost or a minimum, or that keeps a promise, so those stay.
     """
     shop, rng = rule.shop, np.random.default_rng([rule.shop.seed, 3])
-    instance, (_, stock, paths, _) = shop.instance, shop.details
+    instance, stock, paths, fixed = shop.instance, shop.details.stock, shop.details.paths, shop.details.fixed
+    is_tried = (
+        shop.timetable.ordering[0] & ~shop.timetable.sourcing.has_thresholds & (instance.products["min_fill_rate"] == 0)
+    )
     shelf, due = rule.laid_out(stock)
     orders = rule.orders(shelf, due)[:, 0]
     has_leftovers = shop.flows is not None and rule.standing is None and (listed_now(rule) & ~rule.carried).any()
-    if not (paths.is_forecast or has_leftovers) or not shop.projects:
-        return orders
-    count, copies = len(orders), len(_SHIFTS)
+    if not (paths.is_forecast or has_leftovers) or not shop.projects or not is_tried.any():
+        return rule
+    count, copies = len(orders), len(SHIFTS)
     runs = int(np.clip(_TODAYS_CELLS // (count * periods_ahead(shop)) * 8, _LEAST_PATHS, _MOST_PATHS))
-    demand, spread = demand_ahead(shop, runs, rng), shop.expected.spread[0, :, 0] * shop.unit
+    demand, spread = demand_ahead(shop, runs, rng, periods_ahead(shop)), shop.expected.spread[0, :, 0] * shop.unit
     shelves, dues = shelf.tiled(runs * copies), np.tile(due, runs * copies)
     # A shift is counted from the order and not from the need, which may be far below zero.
-    shift = (orders - rule.needs(shelf, due)[:, 0]) * (not shop.feasible.has_resources)
+    shift = (orders - rule.needs(shelf, due)[:, 0]) * (not shop.feasible.has_resources) * is_tried
     for part in (3.6, 1.2, 0.4, 0.13) if has_leftovers else (0.4, 0.13):
         step = np.maximum(shop.feasible.rounded_down(part * spread), shop.feasible.packs)
-        step = np.where(shift + rule.needs(shelf, due)[:, 0] <= shop.lot, np.maximum(step, shop.lot), step)
-        tried = _in_turn(count, runs, rng)
-        first = rule.orders(shelves, dues, 0, shift[:, None] + step[:, None] * _SHIFTS[tried].reshape(count, -1))
+        step = np.where(shift + rule.needs(shelf, due)[:, 0] <= shop.lot, np.maximum(step, shop.lot), step) * is_tried
+        tried = in_turn(count, runs, rng)
+        first = rule.orders(shelves, dues, 0, shift[:, None] + step[:, None] * SHIFTS[tried].reshape(count, -1), fixed)
         customers = substituting(instance, rule, listed_now(rule), rng, copies)
-        periods_played = play(rule, Shelves(instance, runs * copies, stock), demand, customers, first_orders=first)
-        shift = shift + step * _best(scores(rule, periods_played, np.ones(len(demand))), tried, doubt=0)
-    return rule.orders(shelf, due, 0, shift[:, None])[:, 0]
+        periods_played = play(
+            rule, Shelves(instance, rule.carried, runs * copies, stock), demand, customers, first_orders=first
+        )
+        shift = shift + step * best_shifts(scores(rule, periods_played, np.ones(len(demand))), tried, doubt=0)
+    return replace(rule, todays_shift=shift)
 
 
-def _in_turn(products: int, runs: int, rng: np.random.Generator) -> np.ndarray:
+def in_turn(products: int, runs: int, rng: np.random.Generator) -> np.ndarray:
     """Products × copies × runs: which shift each tries. The turns differ, so that the others' shifts cancel."""
-    choices = len(_SHIFTS)
+    choices = len(SHIFTS)
     return (np.arange(choices)[:, None] + rng.integers(choices, size=(products, 1, runs))) % choices
 
 
-def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], counts: np.ndarray) -> np.ndarray:
-    """Products × runs: the sum over the periods, weighted by `counts`."""
+def scores(
+    rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], counts: np.ndarray, fees: bool = True
+) -> np.ndarray:
+    """Products × runs: the sum over the periods, weighted by `counts`. A level's shift leaves the `fees` alone."""
     for_ordering, for_holding = (charge[:, None] for charge in rule.charges)
-    every, instance = rule.shop.details.keys.every, rule.shop.instance
+    every, instance = rule.shop.timetable.between_orders, rule.shop.instance
+    for_short = (rule.recovered - rule.shop.penalty)[:, None]
     tie_break = (rule.shop.holding_cost - instance.products["holding_cost"])[:, None]
     total: np.ndarray | float = 0.0
     for count, (orders, period) in zip(counts, periods, strict=True):
         if count:
-            earned = period.profit + rule.recovered[:, None] * period.short - tie_break * period.carried
+            earned = period.profit + for_short * period.short - tie_break * period.carried
+            earned += 0 if fees else period.fees
             if rule.multipliers.any():
                 in_lead_time = orders * (rule.shop.lead[:, None] + 1)
                 earned -= every * for_ordering * orders + for_holding * (period.carried + in_lead_time)
@@ -137,9 +158,9 @@ def scores(rule: OrderingRule, periods: Iterator[tuple[np.ndarray, Period]], cou
     return np.asarray(total)
 
 
-def _best(earned: np.ndarray, tried: np.ndarray, doubt: float = _STANDARD_ERRORS) -> np.ndarray:
+def best_shifts(earned: np.ndarray, tried: np.ndarray, doubt: float = _STANDARD_ERRORS) -> np.ndarray:
     """Each product's best shift, in steps."""
     by_shift = np.take_along_axis(earned.reshape(tried.shape), np.argsort(tried, axis=1), axis=1)
     gains = by_shift - by_shift[:, :1]
     sure = gains.mean(axis=2) - doubt * gains.std(axis=2) / np.sqrt(gains.shape[2])
-    return _SHIFTS[sure.argmax(axis=1)]
+    return SHIFTS[sure.argmax(axis=1)]

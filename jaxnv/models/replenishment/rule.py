@@ -40,7 +40,7 @@ class Flows(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """Demand as the rule expects it. In a `Shop` each array has a leading axis for the periods of the cycle."""
+    """What the rule expects of a period. In a `Shop` each array has a leading axis, for the periods of its cycle."""
 
     in_stage: Array  # stages × products × 1
     after_arrival: Array  # the same, from the order's arrival until each of the dates at which ages are looked at
@@ -49,13 +49,47 @@ class Expected(NamedTuple):
     spread: Array  # of what the order has to cover
     level_unit: Array
     for_margin: Array  # what is added to the level, where the periods to cover have a margin of their own
+    stage_spread: Array  # each stage's part of the spread; 0 for one that a short lead time does not have
+    covered: Array  # 1 for the dates after the arrival that are before the next one
+    cover: Array  # the periods from the order's arrival until the next one's
+    ordering: Array  # 1 if the product can be ordered
+
+    def at(self, period: Array) -> "Expected":
+        return Expected._make(in_period(each, period) for each in self)
+
+
+def in_period(cycle: Array, period: Array) -> Array:
+    return cycle[period % len(cycle) if len(cycle) > 1 else 0]
+
+
+class SupplierTerms(NamedTuple):
+    """Where some orders have a cost or a minimum. Money is in the shop's own unit, and time in periods."""
+
+    members: Array  # suppliers × products
+    supplier: Array  # each product's place among them
+    # These have a row for each product.
+    unit_cost: Array
+    rate: Array  # the mean demand of a period
+    lasting: Array  # the periods for which a delivery outlives the next one's arrival
+    pace: Array  # what it adds to an order that is being filled up, for each period's worth of filling
+    underage: Array
+    holding_cost: Array
+    overage: Array
+    # And these for each supplier.
+    has_threshold: Array
+    order_cost: Array
+    min_value: Array
+    free_from: Array
+    lot_value: Array  # of a typical lot
+    cover: Array  # the mean time from one chance to order until the next
+    lasts: Array  # the time that its orders are first meant to last, before any filling up
+    cycle: Array  # and the time that they are then expected to last
+    reach: Array  # the most value that it is first thought worth adding, for free delivery
 
 
 class Terms(NamedTuple):
     """What the rule knows of the products, whatever the period."""
 
-    stage_spread: Array  # each stage's part of the spread; 0 for one that a short lead time does not have
-    covered: Array  # 1 for the dates after the arrival that are before the next one
     newest_first: Array
     projects: Array  # 0 makes it the order-up-to rule, which only adds up what is on hand and on order
     ceiling: Array  # 0 for a product that is not carried
@@ -63,12 +97,13 @@ class Terms(NamedTuple):
     least: Array  # of an order that is placed at all
     flows: Flows | None
     usage: Array | None  # resources × products × 1
-    caps: Array | None
+    caps: Array | None  # for each resource, or resources × runs
     counts_stock: Array | None  # 1 for a resource that stock takes up, and 0 for one that limits each order
+    suppliers: SupplierTerms | None
 
 
 class Weights(NamedTuple):
-    """What is trained, for each product. All start from 0 but the level."""
+    """What is trained, for each product. All start from 0 but the level. The last three go with `SupplierTerms`."""
 
     level: Array
     stage_shift: Array
@@ -77,6 +112,9 @@ class Weights(NamedTuple):
     short_lived: Array  # the worth, place and width of the stock that expires at each date after the arrival
     rivals: Array
     priority: Array  # for each resource
+    filling: Array | None = None  # the logarithm of a multiple of its pace
+    anchor: Array | None = None  # the level from which a shortage is judged. It is set, and not trained.
+    switches: Array | None = None  # rows × suppliers: how long an order lasts, and the four of `baskets.basket`
 
 
 class Expiring(NamedTuple):
@@ -94,6 +132,13 @@ class Reading(NamedTuple):
     arrived: Array  # by the end of each stage
     expiring: Expiring | None  # None if nothing expires
     late: Array | None = None  # periods from the next × products × runs: what is due no sooner than today's order
+    owed: Array | None = None  # the backorders, if customers wait
+
+    @property
+    def net_position(self) -> Array:
+        """All that is on hand and on order, less the backorders."""
+        in_all = self.position if self.late is None else self.position + self.late.sum(axis=0)
+        return in_all if self.owed is None else in_all - self.owed
 
     @property
     def taking_space(self) -> Array:
@@ -102,12 +147,12 @@ class Reading(NamedTuple):
         return in_all if self.expiring is None else in_all - self.expiring.before_any
 
 
-def _as_it_is(value: Array) -> Array:
+def as_it_is(value: Array) -> Array:
     return value
 
 
 def needed(
-    xp: Any, weights: Weights, terms: Terms, expected: Expected, reading: Reading, kept: Keep = _as_it_is
+    xp: Any, weights: Weights, terms: Terms, expected: Expected, reading: Reading, kept: Keep = as_it_is
 ) -> Array:
     """What each product is short of, before any limit. It is negative if there is stock to spare.
 
@@ -116,6 +161,11 @@ def needed(
     spread = expected.spread
     left, gone, lost = _projected(xp, weights, terms, expected, reading, kept)
     level = own_level = expected.to_cover + expected.for_margin + weights.level * expected.level_unit
+    if terms.suppliers is not None:
+        level = own_level = level + ordered_ahead(xp, weights, terms.suppliers)
+    if reading.owed is not None:
+        level = level + reading.owed + lost  # Those customers will still be waiting when the order arrives.
+        own_level = own_level + reading.owed
     if terms.flows is not None:
         drawn, spare, sent = weights.rivals
         left = kept(xp.maximum(left - (1 + drawn) * kept(terms.flows.forward(lost)), 0))
@@ -129,13 +179,20 @@ def needed(
         unsold = kept(_hinge(xp, kept(short_lived - expected.after_arrival - shift * spread), spread * xp.exp(width)))
         unsold = kept(xp.minimum(unsold, xp.maximum(short_lived, 0)))
         credited = (worth * spread * _saturated(xp, unsold * (1 / spread))).sum(axis=0)
-        left = kept(left - (unsold * terms.covered).max(axis=0) + credited)
+        left = kept(left - (unsold * expected.covered).max(axis=0) + credited)
     size, place, width, corner = weights.bend
     bend = size * spread * _saturated(xp, kept((left - (1 + place) * spread) * (xp.exp(-width) / 2 / spread)))
     need = kept(level - left + bend)
     need = need + _hinge(xp, -abs(need), spread * xp.exp(corner - 2))
     up_to = expected.in_lead_time + own_level - reading.position
     return kept(xp.where(terms.projects > 0, need, up_to))
+
+
+def ordered_ahead(xp: Any, weights: Weights, suppliers: SupplierTerms) -> Array:
+    """What each level holds beyond the next delivery's needs, so that the supplier's next orders can be skipped."""
+    assert weights.switches is not None
+    periods = xp.maximum(suppliers.lasts * xp.exp(weights.switches[0] / 2) - suppliers.cover, 0)
+    return suppliers.rate * xp.minimum(periods[suppliers.supplier], suppliers.lasting)
 
 
 def _projected(
@@ -149,7 +206,7 @@ def _projected(
         doomed = terms.newest_first * reading.expiring.in_stage[-1]
         arrived = [xp.maximum(each - doomed, 0) for each in arrived]
         expiring = [(1 - terms.newest_first) * each for each in reading.expiring.in_stage]
-    spreads = terms.stage_spread * expected.spread
+    spreads = expected.stage_spread * expected.spread
     wanted, widths = expected.in_stage + weights.stage_shift * spreads, 2 * spreads * xp.exp(weights.stage_width)
     for stage in range(stages):
         there = arrived[stage] - gone
@@ -161,7 +218,7 @@ def _projected(
     return kept(reading.position - gone), kept(gone), kept(lost)
 
 
-def rationed(xp: Any, weights: Weights, terms: Terms, reading: Reading, orders: Array, kept: Keep = _as_it_is) -> Array:
+def rationed(xp: Any, weights: Weights, terms: Terms, reading: Reading, orders: Array, kept: Keep = as_it_is) -> Array:
     """Orders cut to the resources. Each gives up a part that is its weight times one common multiplier."""
     if terms.usage is None:
         return orders
@@ -170,10 +227,10 @@ def rationed(xp: Any, weights: Weights, terms: Terms, reading: Reading, orders: 
         for _ in range(_NEWTON_STEPS):  # The use is convex in the multiplier, so the steps stay below its root.
             rest = xp.maximum(orders - multiplier * given_up, 0)
             slope = (usage * given_up * (rest > 0)).sum(axis=0)
-            multiplier = kept(multiplier + _ratio(xp, xp.maximum((usage * rest).sum(axis=0) - room, 0), slope))
+            multiplier = kept(multiplier + safe_ratio(xp, xp.maximum((usage * rest).sum(axis=0) - room, 0), slope))
         orders = kept(xp.where(usage > 0, xp.maximum(orders - multiplier * given_up, 0), orders))
         used = (usage * orders).sum(axis=0)
-        orders = kept(orders * (1 - (usage > 0) * _ratio(xp, xp.maximum(used - room, 0), used)))
+        orders = kept(orders * (1 - (usage > 0) * safe_ratio(xp, xp.maximum(used - room, 0), used)))
     return orders
 
 
@@ -183,7 +240,7 @@ def rooms(xp: Any, terms: Terms, reading: Reading) -> Array:
     assert terms.caps is not None
     assert terms.counts_stock is not None
     taken = terms.counts_stock[:, None] * (terms.usage * reading.taking_space).sum(axis=1)
-    return xp.maximum(terms.caps[:, None] - taken, 0)
+    return xp.maximum(terms.caps.reshape(len(terms.caps), -1) - taken, 0)
 
 
 def in_lots(xp: Any, terms: Terms, amounts: Array, rounding: float = 0.5) -> Array:
@@ -207,5 +264,5 @@ def _mean_of_senders(xp: Any, flows: Flows, values: Array) -> Array:
     return flows.forward(values) / xp.maximum(flows.forward(xp.ones_like(values[:, :1])), 1)
 
 
-def _ratio(xp: Any, top: Array, bottom: Array) -> Array:
+def safe_ratio(xp: Any, top: Array, bottom: Array) -> Array:
     return xp.where(bottom > 1e-12, top / xp.where(bottom > 1e-12, bottom, 1), 0)

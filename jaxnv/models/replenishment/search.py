@@ -23,8 +23,9 @@ from jaxnv.models.replenishment.improvement import improvement
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import with_polished_levels
 from jaxnv.models.replenishment.rule import Weights
+from jaxnv.models.replenishment.service import with_fill_rates
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.training import training
+from jaxnv.models.replenishment.training import by_gradients
 from jaxnv.models.replenishment.turns import with_turns_if_better
 from jaxnv.solver.training.ascent import Training
 
@@ -44,27 +45,22 @@ class Trial(NamedTuple):
 
 
 def trained_rule(shop: Shop, clock: Clock) -> Training[OrderingRule]:
-    return with_polished_levels((yield from _by_gradients(shop, clock)), shop.instance.settings.effort, clock)
-
-
-def _by_gradients(shop: Shop, clock: Clock, near: Weights | None = None) -> Training[OrderingRule]:
-    if not shop.carried.any():
-        return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
-    return OrderingRule(shop, *(yield from training(shop, shop.instance.settings.effort, clock, near)))
+    return with_polished_levels((yield from by_gradients(shop, clock)), shop.instance.settings.effort, clock)
 
 
 def best_rule(shop: Shop, choices: Choices, runtime: Runtime) -> Training[OrderingRule]:
     """With its range. `shop` carries every product that may be."""
     rule = yield from RangeSearch(shop, choices, runtime).best()
     rule = yield from improvement(rule, shop.instance.settings.effort, runtime.clock)
-    return with_turns_if_better(rule, shop, runtime.clock)
+    return (yield from with_fill_rates(with_turns_if_better(rule, shop, runtime.clock), runtime.clock))
 
 
 def is_one_season(shop: Shop) -> bool:
     """If nothing outlives its first period, each period is a season by itself, however long ago it was ordered for."""
-    options, _, paths, _ = shop.details
+    is_plain = shop.timetable.every == 1 and not (shop.has_thresholds or shop.details.keys.customers_wait)
+    is_plain &= not (shop.details.paths.is_forecast or shop.instance.products["min_fill_rate"].any())
     alike = not shop.feasible.counts_stock.any() or np.ptp(shop.lead) == 0
-    return bool((shop.life == 1).all()) and options.every == 1 and not paths.is_forecast and alike
+    return bool((shop.life == 1).all()) and is_plain and alike
 
 
 def standing_order(shop: Shop, choices: Choices, runtime: Runtime) -> OrderingRule:
@@ -81,12 +77,15 @@ class RangeSearch:
         self._shop, self._choices, self._runtime = shop, choices, runtime
         self._products, self._trials = shop.instance.products, dict[bytes, Trial]()
         self._demand = shop.details.paths.mean.mean(axis=0)
+        # The whole range's weights before their polish, which the others start from, and what that added to the levels.
+        self._near: Weights | None = None
+        self._polish: np.ndarray | float = 0.0
 
     def best(self) -> Training[OrderingRule]:
         shop, choices, fixed, clock = self._shop, self._choices, self._products["fixed_cost"], self._runtime.clock
         if not choices.free.any():
             return (yield from trained_rule(shop, clock))
-        unpolished = yield from _by_gradients(shop, clock)
+        unpolished = yield from by_gradients(shop, clock)
         whole = self._judged(with_polished_levels(unpolished, shop.instance.settings.effort, clock))
         self._near, self._polish = unpolished.weights, whole.rule.weights.level - unpolished.weights.level
         # A forecast changes, so a product that is free to carry is left for each order to decide.
@@ -101,7 +100,10 @@ class RangeSearch:
             return whole.rule
         if shop.instance.customers.never_substitute and not shop.feasible.has_resources:
             carried = self._within_the_count(shop.carried & ~doubtful, whole.worth - fixed)
-            return replace(whole.rule, shop=replace(shop, carried=carried))
+            if not (shop.carried & ~carried & whole.tried & shop.timetable.sourcing.has_thresholds).any():
+                return replace(whole.rule, shop=replace(shop, carried=carried))
+            yield from self._tried(carried)  # The products that stay must now bear their suppliers' terms alone.
+            return (yield from self._best_in_full(whole)).rule
         # By market share, leaving one product out also sends the customers of the others that are left out elsewhere.
         steered = shop.instance.customers.matrix is None and not shop.instance.customers.never_substitute
         free = choices.free if too_many or steered else doubtful
@@ -137,13 +139,21 @@ class RangeSearch:
 
     def _tried(self, carried: np.ndarray) -> Training[Trial]:
         if carried.tobytes() not in self._trials:
-            rule = yield from _by_gradients(replace(self._shop, carried=carried), self._runtime.clock, self._near)
+            rule = yield from by_gradients(replace(self._shop, carried=carried), self._runtime.clock, self._near)
             self._judged(replace(rule, weights=rule.weights._replace(level=rule.weights.level + self._polish)))
         return self._trials[carried.tobytes()]
 
     def _judged(self, rule: OrderingRule) -> Trial:
         run = LongRun(self._shop.instance, rule, most_periods(len(rule.carried)) // 4, fresh=False, stream=4)
-        worth = run.mean("profit") + self._products["shortage_cost"] * self._demand
+        worth, sourcing = (
+            run.mean("profit") + self._products["shortage_cost"] * self._demand,
+            self._shop.timetable.sourcing,
+        )
+        if self._shop.has_thresholds:
+            # Leaving one product out saves no order cost, but a supplier's products together may not earn theirs.
+            gains = np.maximum(worth + run.mean("fees") - self._products["fixed_cost"], 0)
+            pays = sourcing.members @ (gains - run.mean("fees")) > 0
+            worth = np.where(pays[sourcing.supplier], worth + run.mean("fees"), np.minimum(worth, 0))
         passed_on, tried = self._passed_on(run.sales_matrix), run.mean("first") + run.mean("second") > 0
         trial = self._trials[rule.carried.tobytes()] = Trial(rule, worth, passed_on, tried, run.interval.mean)
         return trial
@@ -155,14 +165,14 @@ class RangeSearch:
     def _most_elsewhere(self, whole: Trial) -> np.ndarray:
         """The most that leaving each product out could bring the others: by its customers and its resources."""
         shop, margin = self._shop, np.maximum(self._products["price"] - self._products["cost"], 0)
-        customers, every = shop.instance.customers, shop.details.keys.every
+        customers, every = shop.instance.customers, shop.timetable.between_orders
         if customers.matrix is not None:
             each = customers.matrix @ margin
         else:  # The best of the others may be the only one left.
             *_, second, best = np.sort(np.append(margin * shop.carried, 0))
             each = (1 - customers.walk_away) * np.where(margin < best, best, second)
         for_ordering, for_holding = whole.rule.charges
-        return self._demand * (each + every * for_ordering + (shop.lead + every + 1) * for_holding)
+        return self._demand * (each + every * for_ordering + (shop.lead + shop.order_cycle + 1) * for_holding)
 
     def _within_the_count(self, carried: np.ndarray, gains: np.ndarray) -> np.ndarray:
         best_first = np.argsort(
@@ -200,7 +210,7 @@ class RangeSearch:
 
     def _season(self) -> tuple[Instance, Constraints]:
         """One period, in which a unit too many costs what `first_weights` takes it to."""
-        shop, limits, every = self._shop, self._shop.feasible.constraints, self._shop.details.keys.every
+        shop, limits, every = self._shop, self._shop.feasible.constraints, self._shop.timetable.between_orders
         paths, rng, count = shop.details.paths, np.random.default_rng([shop.seed, 5]), len(self._demand)
         demand = np.hstack(list(paths.drawn(-(-_SEASON_SCENARIOS // paths.cycle), rng)))
         # Blurring whole demand spares the search its kinks, which mean nothing once stock is carried over.
@@ -212,8 +222,9 @@ class RangeSearch:
             salvage=self._products["cost"] - shop.cost_of_a_spare_unit,
             pack=np.full(count, np.nan),
             min_order=np.zeros(count),
-            max_order=self._products["max_order"] / every,
-            space=self._products["space"] * (shop.lead + every),
+            max_order=self._products["max_order"] / shop.timetable.mean_covers,
+            min_fill_rate=np.zeros(count),
+            space=self._products["space"] * (shop.lead + shop.order_cycle),
         )
         scenarios = Scenarios.equally_likely(demand, continuous=True)
         each_period = {each.name: each.limit / every for each in limits.shared if not each.counts_stock}

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxnv.models.replenishment.baskets import basket
 from jaxnv.models.replenishment.rule import (
     Array,
     Expected,
@@ -20,6 +21,7 @@ from jaxnv.models.replenishment.rule import (
     Terms,
     Weights,
     in_lots,
+    in_period,
     needed,
     rationed,
 )
@@ -30,6 +32,14 @@ from jaxnv.solver.training.system import Grid, Transition
 
 _BANDWIDTH = 0.08  # of a period's spread
 _BANDWIDTH_IF_WHOLE = 0.25  # units
+_FEW_SUPPLIERS = 4  # With more, each is judged by its own products' profit, even if it affects the others'.
+_LATENESS_DRAWS = 1021
+_LONGEST_RUN = 2**17, 72, 240  # products × periods in a run that waits for suppliers' cycles, and limits on the periods
+
+
+class Held(NamedTuple):
+    ledger: Array
+    owed: Array | None  # the backorders, if customers wait
 
 
 class Numbers(NamedTuple):
@@ -38,18 +48,20 @@ class Numbers(NamedTuple):
     demand: Array  # periods of the cycle × products × paths
     terms: Terms
     expected: Expected
-    ordering: Array  # for each simulated period, 1 if an order is placed
-    counted: Array  # and its weight in the objective
+    counted: Array  # for each simulated period, its weight in the objective
     margin: Array  # for each period of the cycle
     overage: Array
     holding_cost: Array
-    shortage_cost: Array
+    shortage_cost: Array  # for each unit short
+    waiting_cost: Array  # and for each period that it is owed
     bandwidth: Array
     perishes: Array
     on_shelf: Array  # for each entry of the ledger, 1 if its units have arrived
-    from_order: Array  # and 1 if it counts an order placed now
+    first_entries: Array  # for each period of the timetable and each lead time, the first that counts an order
+    lateness: Array | None  # products × many draws: which of its lead times an order has, if any vary
+    arriving: Array | None  # for each entry, the part of what is on order that such a product's rule takes it to hold
     freshest: Array  # for each product, the place in the flattened ledger of the last entry that is on the shelf
-    arrived: Array  # and those that the rule reads, for each stage and each date
+    arrived: Array  # and those that the rule reads, for each period of the timetable, each stage and each date
     expiring: Expiring | None
     lasting: Array | None  # for a long life: the cost of a unit too many for it, what sells in it, and that's spread
     at_stake: Array  # for each product, the scale of its gradients
@@ -70,7 +82,14 @@ class Numbers(NamedTuple):
 
     @property
     def parts(self) -> int:
-        return 1 if self.charges is None else len(self.overage)
+        if self.charges is not None:
+            return len(self.overage)
+        suppliers, is_coupled = self.terms.suppliers, self.terms.flows is not None or self.terms.usage is not None
+        return (
+            1
+            if suppliers is None or (is_coupled and len(suppliers.members) <= _FEW_SUPPLIERS)
+            else len(suppliers.members)
+        )
 
     @property
     def grid(self) -> Grid:
@@ -82,43 +101,84 @@ class Numbers(NamedTuple):
         """More customers sent on by each product, and more of each resource."""
         return jnp.zeros_like(self.overage), jnp.zeros(0 if self.terms.caps is None else len(self.terms.caps))
 
-    def propose(self, parameters: Weights, states: Array, period: Array) -> Array:
-        phase = period % len(self.demand)
-        expected = jax.tree.map(lambda each: each[phase if len(each) > 1 else 0], self.expected)
-        return needed(jnp, parameters, self.terms, expected, _reading(self, states), self.kept)
+    def propose(self, parameters: Weights, states: Held, period: Array) -> Array:
+        return needed(jnp, parameters, self.terms, self.expected.at(period), _reading(self, states, period), self.kept)
 
     def advance(
-        self, parameters: Weights, states: Array, proposed: Array, period: Array, drawn: Array, probes: Any, blur: Any
+        self, parameters: Weights, states: Held, proposed: Array, period: Array, drawn: Array, probes: Any, blur: Any
     ) -> Transition:
         """Its tally is the customers whom each product turns away."""
-        (more_sent, more_room), phase = probes, period % len(self.demand)
+        (more_sent, more_room), expected = probes, self.expected.at(period)
         terms = self.terms if self.terms.caps is None else self.terms._replace(caps=self.terms.caps + more_room)
-        orders = _orders(self, terms, parameters, _reading(self, states), proposed)
-        orders = self.kept(orders * self.ordering[period % len(self.ordering)])
-        ledger, first = self.kept(states + self.from_order * orders), self.demand[phase][:, drawn]
-        ledger, profit, short, held = _trade(self, ledger, first, self.margin[phase], more_sent, drawn)
-        credits = profit.sum(axis=0, keepdims=True)
+        terms, reading = terms._replace(ceiling=terms.ceiling * expected.ordering), _reading(self, states, period)
+        if terms.suppliers is None:
+            orders, fees = self.kept(_orders(self, terms, parameters, reading, proposed)), 0.0
+        else:
+            orders, fees = _orders_with_fees(self, terms, parameters, expected, reading, proposed)
+        ledger = self.kept(states.ledger + _counts_the_order(self, period, drawn) * orders)
+        first, margin = in_period(self.demand, period)[:, drawn], in_period(self.margin, period)
+        (ledger, owed), profit, short, held, passed_on = _trade(
+            self, Held(ledger, states.owed), first, margin, more_sent, drawn
+        )
+        whole = profit.sum(axis=0) - jnp.sum(fees, axis=0 if jnp.ndim(fees) else None)
+        credits = whole[None]
         if self.charges is not None:
             credits = profit - sum(
                 each * units for each, units in zip(self.charges, (short, orders, held), strict=True)
             )
+        elif terms.suppliers is not None and self.parts > 1:
+            credits = terms.suppliers.members @ (profit + passed_on) - fees
         ledger = _with_bounded_slope(ledger, self.steepest / ledger.shape[2])
-        return Transition(ledger, profit.sum(axis=0), credits, short.mean(axis=1, keepdims=True))
+        return Transition(Held(ledger, owed), whole, credits, short.mean(axis=1, keepdims=True))
 
-    def recovered(self, states: Array) -> Array:
-        """Its rule cannot lead a run astray."""
-        return states
+    def recovered(self, states: Held) -> Held:
+        """Backorders that the limits never let it clear would otherwise grow from step to step."""
+        if states.owed is None:
+            return states
+        return states._replace(
+            owed=jnp.minimum(states.owed, len(self.counted) * self.demand.mean(axis=(0, 2))[:, None])
+        )
 
 
-def _reading(numbers: Numbers, ledger: Array) -> Reading:
-    reading = Reading(ledger[-1], [_entries(row, ledger) for row in numbers.arrived], None)
+def _counts_the_order(numbers: Numbers, period: Array, drawn: Array) -> Array:
+    """For each entry of the ledger."""
+    first, *later = in_period(numbers.first_entries, period)
+    if numbers.lateness is not None:
+        # A run keeps its draw through a forecast's periods, so the period moves it on.
+        which = numbers.lateness[:, (drawn + 389 * period) % numbers.lateness.shape[1]]
+        for number, entries in enumerate(later, 1):
+            first = jnp.where(which == number, entries, first)
+    return jnp.arange(len(numbers.on_shelf))[:, None, None] >= first
+
+
+def _reading(numbers: Numbers, states: Held, period: Array) -> Reading:
+    ledger = states.ledger
+    if numbers.arriving is not None:
+        shelf = _entries(numbers.freshest, ledger)
+        ledger = numbers.kept(jnp.where(numbers.arriving < 0, ledger, shelf + numbers.arriving * (ledger[-1] - shelf)))
+    arrived = [_entries(row, ledger) for row in in_period(numbers.arrived, period)]
+    reading = Reading(ledger[-1], arrived, None, owed=states.owed)
     if numbers.expiring is None:
         return reading
-    in_stage, after_arrival, before_any = numbers.expiring
+    in_stage, after_arrival, before_any = (in_period(each, period) for each in numbers.expiring)
     *by_stage, by_date, first = (
         numbers.perishes * _entries(each, ledger) for each in (*in_stage, after_arrival, before_any)
     )
     return reading._replace(expiring=Expiring(by_stage, by_date, first))
+
+
+def _orders_with_fees(
+    numbers: Numbers, terms: Terms, weights: Weights, expected: Expected, reading: Reading, need: Array
+) -> tuple[Array, Array]:
+    """An order that was filled up is taken to reach its value, whatever rounding and the resources then take off."""
+    suppliers, filled = terms.suppliers, basket(jnp, weights, terms, expected, need, kept=numbers.kept)
+    assert suppliers is not None
+    is_placed = numbers.kept(1.0 * (filled.gain > 0))
+    orders = _orders(
+        numbers, terms._replace(ceiling=terms.ceiling * is_placed[suppliers.supplier]), weights, reading, filled.amounts
+    )
+    pays = (suppliers.members @ orders > 0) & (filled.least_value < suppliers.free_from)
+    return numbers.kept(orders), pays * suppliers.order_cost
 
 
 def _orders(numbers: Numbers, terms: Terms, weights: Weights, reading: Reading, need: Array) -> Array:
@@ -131,16 +191,24 @@ def _orders(numbers: Numbers, terms: Terms, weights: Weights, reading: Reading, 
 
 
 def _trade(
-    numbers: Numbers, ledger: Array, first: Array, margin: Array, more_sent: Array, drawn: Array
-) -> tuple[Array, ...]:
-    """One period, from when its order is placed. Units are paid for as they leave, so the last stock is no loss."""
-    plus, flows = partial(sloped_plus, bandwidth=numbers.bandwidth), numbers.terms.flows
+    numbers: Numbers, states: Held, first: Array, margin: Array, more_sent: Array, drawn: Array
+) -> tuple[Held, Array, Array, Array, Array]:
+    """One period, from when its order is placed. Units are paid for as they leave, so the last stock is no loss.
+
+    With the new states come each product's profit, its units short and held, and the margin that its customers bring
+    the others, less what theirs bring it.
+    """
+    plus, flows, (ledger, owed) = partial(sloped_plus, bandwidth=numbers.bandwidth), numbers.terms.flows, states
     stock = _entries(numbers.freshest, ledger)
-    short = numbers.kept(plus(first - stock))
-    wanted = first
+    wanted = first if owed is None else first + owed
+    short, passed_on = numbers.kept(plus(wanted - stock)), 0 * margin
+    if owed is not None:  # Those who were waiting are served first.
+        short, owed = short - plus(owed - stock), short * (numbers.terms.ceiling > 0)
     if flows is not None:
         second = flows.forward(short * (1 + more_sent))
         wanted = numbers.kept(first + (second if numbers.coins is None else _as_people(numbers, second, short, drawn)))
+        served = margin * jnp.clip((stock - first) / (second + 1e-9), 0, 1)
+        passed_on = short * flows.backward(served) - second * served
     left = numbers.kept(plus(stock - wanted))
     sold = stock - left
     if numbers.expiring is None:
@@ -150,13 +218,15 @@ def _trade(
         shelved = jnp.where(numbers.terms.newest_first > 0, newest_first, oldest_first)
         ledger = numbers.kept(jnp.where(numbers.on_shelf > 0, shelved, ledger - sold))
         waste = numbers.perishes * ledger[0]
-    profit = margin * sold - numbers.shortage_cost * short
+    profit = margin * (sold if owed is None else first * (numbers.terms.ceiling > 0)) - numbers.shortage_cost * short
+    if owed is not None:
+        profit -= numbers.waiting_cost * owed
     profit -= numbers.overage * waste + numbers.holding_cost * (left - waste)
     if numbers.lasting is not None:
         charge, sells, spread = numbers.lasting
         profit -= charge * sloped_plus(stock - sells, spread)
     ledger = jnp.concatenate([ledger[1:], ledger[-1:]]) - waste
-    return ledger, profit, short, left - waste
+    return Held(ledger, owed), profit, short, left - waste, passed_on
 
 
 def _as_people(numbers: Numbers, second: Array, short: Array, drawn: Array) -> Array:
@@ -184,55 +254,80 @@ _with_bounded_slope.defvjp(
 )
 
 
-def numbers_of(shop: Shop) -> tuple[Numbers, float]:
-    """With the money that one of theirs stands for."""
-    products, paths, options = shop.instance.products, shop.details.paths, shop.details.keys
-    perishes, slots = shop.ageing > 0, np.maximum(shop.ageing, 1)
+def numbers_of(shop: Shop) -> Numbers:
+    products, paths, timetable, money = shop.instance.products, shop.details.paths, shop.timetable, shop.money
+    perishes, slots, waits = shop.ageing > 0, np.maximum(shop.ageing, 1), shop.details.keys.customers_wait
     entry = np.arange((shop.lead + slots).max())[:, None]
 
     def places(entries: np.ndarray) -> np.ndarray:
         return (np.clip(entries, 0, entry.max()) * len(slots) + np.arange(len(slots))).astype(np.int32)
 
-    # A period counts only once the orders that made it what it is are in the simulation too.
-    memory, rounds = len(entry) + options.every, np.lcm(paths.cycle, options.every)
-    periods = -(-max(3 * memory, 16) // rounds) * rounds
-    counted = np.arange(periods) >= periods - (periods - memory) // options.every * options.every
-    mean, spread = shop.certain.mean(axis=(0, 2)), np.sqrt(shop.certain.var(axis=2).mean(axis=0))
-    bandwidth = np.maximum(_BANDWIDTH * spread, 1e-3 * mean + 1e-9)
+    counted, spread = _counted(shop, len(entry)), np.sqrt(shop.certain.var(axis=2).mean(axis=0))
+    bandwidth = np.maximum(_BANDWIDTH * spread, 1e-3 * shop.rate + 1e-9)
     if paths.is_whole:
         bandwidth = np.maximum(bandwidth, _BANDWIDTH_IF_WHOLE / shop.unit * (shop.feasible.packs > 0))
-    at_stake = np.abs(shop.underage) + shop.holding_cost + 1e-9 * shop.overage
-    money = float(at_stake.mean())
-    worth = at_stake + shop.overage + periods * shop.holding_cost
+    worth = shop.at_stake + shop.overage + len(counted) * (shop.holding_cost + waits * products["shortage_cost"])
     columns = {
         "steepest": (worth + worth.mean()) / money / counted.sum(),
         "margin": shop.details.margins / money,
         "overage": shop.overage / money,
         "holding_cost": shop.holding_cost / money,
-        "shortage_cost": products["shortage_cost"] / money,
+        "shortage_cost": (products["shortage_cost"] * ~(waits & shop.carried) + shop.penalty) / money,
+        "waiting_cost": products["shortage_cost"] / money,
         "bandwidth": bandwidth,
         "perishes": perishes,
         "on_shelf": entry < slots,
-        "from_order": entry >= shop.lead + slots - 1,
-        "at_stake": at_stake / money * shop.expected.spread.mean(axis=0)[:, 0],
+        "first_entries": timetable.leads.swapaxes(0, 1) + slots - 1,
+        "at_stake": shop.at_stake / money * shop.expected.spread.mean(axis=0)[:, 0],
     }
-    numbers = Numbers(
+    lateness = arriving = None
+    if timetable.varies.any():
+        lateness, in_all = _lateness(shop), timetable.expected_due.cumsum(axis=0)
+        arriving = np.take_along_axis(in_all, np.clip(entry - slots, 0, len(in_all) - 1), axis=0)
+        arriving = np.where(timetable.varies & (entry >= slots), arriving, -1)[..., None]
+    return Numbers(
         demand=shop.first_choices,
         terms=shop.terms,
         expected=shop.expected,
-        ordering=np.arange(periods) % options.every == 0,
         counted=counted / counted.sum(),
+        lateness=lateness,
+        arriving=arriving,
         freshest=places(slots - 1),
-        arrived=places(slots - 1 + np.maximum(shop.stage_bounds[1:] - 1, 0)),
+        arrived=places(slots - 1 + np.maximum(shop.stage_bounds[:, 1:] - 1, 0)),
         expiring=Expiring._make(places(dates - 1) for dates in shop.expiry_dates) if perishes.any() else None,
         charges=None,
         coins=None,
         customer=np.array(1 / shop.unit),
         one=np.ones(()),
-        lasting=_lasting(shop, mean, spread, money),
+        lasting=_lasting(shop, shop.rate, spread, money),
         **{name: values[..., None] for name, values in columns.items()},
     )
-    return numbers, money
+
+
+def longest_cycle(shop: Shop) -> float:
+    """Of a supplier's orders, that a run is made long enough to learn from."""
+    cells, least, most = _LONGEST_RUN
+    return float(np.clip(cells / len(shop.lead), least, most)) / 3
+
+
+def _counted(shop: Shop, entries: int) -> np.ndarray:
+    """A period counts only once the orders that made it what it is are in the simulation too."""
+    timetable, cycle = shop.timetable, shop.timetable.cycle
+    learnt = shop.order_cycle[shop.carried & (shop.order_cycle <= longest_cycle(shop))]
+    memory, rounds = entries + int(max(timetable.covers.max(), learnt.max(initial=0))), timetable.rounds
+    periods = -(-max(3 * memory, memory + rounds, 16) // cycle) * cycle
+    if not shop.has_thresholds:
+        return 1.0 * (np.arange(periods) >= periods - (periods - memory) // rounds * rounds)
+    # The weights fade in and out, so that it matters little on which side of an end an order's fee falls.
+    periods = -(-(-(-periods // 8) * 8) // cycle) * cycle
+    full = max((periods - memory) * 3 // 5 // rounds, 1) * rounds
+    return np.append(np.zeros(memory), np.convolve(np.ones(full), np.ones(periods - memory - full + 1))) / full
+
+
+def _lateness(shop: Shop) -> np.ndarray:
+    sourcing, rng = shop.timetable.sourcing, np.random.default_rng([shop.seed, 14])
+    levels = np.tile((np.arange(_LATENESS_DRAWS) + 0.5) / _LATENESS_DRAWS, (len(sourcing.suppliers), 1))
+    return (rng.permuted(levels, axis=1)[sourcing.supplier] > sourcing.chances.cumsum(axis=0)[:-1, :, None]).sum(axis=0)
 
 
 def _lasting(shop: Shop, mean: np.ndarray, spread: np.ndarray, money: float) -> np.ndarray | None:
@@ -248,5 +343,5 @@ def _lasting(shop: Shop, mean: np.ndarray, spread: np.ndarray, money: float) -> 
     life, options = np.where(lasts, shop.life, 1), shop.details.keys
     sells, doubt = life * mean, np.sqrt(life) * spread
     if options.sold_first == "newest":
-        sells, doubt = options.every * mean + 2 * shop.expected.spread.mean(axis=0)[:, 0], spread
+        sells, doubt = shop.order_cycle * mean + 2 * shop.expected.spread.mean(axis=0)[:, 0], spread
     return np.array([lasts * shop.overage / life / money, sells, 0.6 * doubt + 1e-9])[..., None]

@@ -1,16 +1,20 @@
 """The plans of a batch of problems, whose rules are trained side by side."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from jaxnv.core.instance import Job
 from jaxnv.core.plan import Found
 from jaxnv.core.runtime import Runtime
+from jaxnv.errors import InfeasibleError
 from jaxnv.models.replenishment.interim import with_interim
+from jaxnv.models.replenishment.minimums import check_minimums
 from jaxnv.models.replenishment.ordering import OrderingRule
-from jaxnv.models.replenishment.polish import todays_orders
+from jaxnv.models.replenishment.polish import todays_steps, with_todays_shift
 from jaxnv.models.replenishment.search import best_rule, is_one_season, standing_order, trained_rule
+from jaxnv.models.replenishment.service import with_fill_rates
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.solver.training.ascent import Training, trained_together
 
@@ -24,7 +28,9 @@ def best_levels(plans: Sequence[Found], runtime: Runtime) -> list[Found]:
 
     def levels(plan: Found) -> Training[Found]:
         assert isinstance(plan.rule, OrderingRule)
-        rule = yield from trained_rule(replace(plan.rule.shop, projects=False), runtime.clock)
+        rule = yield from trained_rule(replace(plan.rule.shop, projects=False, penalty=0.0), runtime.clock)
+        with suppress(InfeasibleError):  # The baseline then breaks that promise, and its plan says so.
+            rule = yield from with_fill_rates(rule, runtime.clock)
         return _found(rule, "order-up-to")._replace(multipliers=None, converged=None)
 
     return _together(list(map(levels, plans)), runtime)
@@ -40,6 +46,7 @@ def _together(trainings: Sequence[Training[Found]], runtime: Runtime) -> list[Fo
 def _best_plan(job: Job, runtime: Runtime) -> Training[Found]:
     instance, feasible, choices = job
     shop = Shop(instance, feasible, choices.pinned | choices.free, instance.settings.seed)
+    check_minimums(shop)
     if is_one_season(shop):
         return _found(standing_order(shop, choices, runtime), "one-season")
     best = partial(best_rule, runtime=runtime)
@@ -48,4 +55,8 @@ def _best_plan(job: Job, runtime: Runtime) -> Training[Found]:
 
 
 def _found(rule: OrderingRule, search: str) -> Found:
-    return Found(rule.carried, todays_orders(rule.for_now), rule.multipliers, rule.settled, search, rule)
+    today = with_todays_shift(rule.for_now)
+    rule = today if rule.interim is None else replace(rule, interim=today)
+    return Found(
+        rule.carried, todays_steps(today, rule.shop.details.fixed).orders, rule.multipliers, rule.settled, search, rule
+    )

@@ -8,7 +8,7 @@ from jaxnv.tables.products import Products
 
 
 class Stock(NamedTuple):
-    on_shelf: np.ndarray  # products × (the longest shelf life, or 1): by life left, oldest first
+    on_shelf: np.ndarray  # products × (the longest shelf life, or 1): by life left, oldest first; backorders below 0
     on_order: np.ndarray  # products × periods from the next: the longest lead time − 1, or more if an order is late
 
     @classmethod
@@ -38,10 +38,12 @@ class Shelf(NamedTuple):
 
     units: np.ndarray  # lots × products × runs
     ages: np.ndarray  # lots × products
+    owed: np.ndarray  # products × runs: the backorders
 
     @classmethod
     def of(cls, on_shelf: np.ndarray, products: Products) -> "Shelf":
         """From life left × products × runs."""
+        owed, on_shelf = np.maximum(-on_shelf, 0).sum(axis=0), np.maximum(on_shelf, 0)
         slots, (left, which) = shelf_slots(products), np.nonzero(on_shelf.any(axis=2))
         ages = np.maximum(slots[which] - 1 - left, 0)
         has_age = np.zeros((ages.max(initial=0) + 1, len(slots)), bool)
@@ -52,7 +54,7 @@ class Shelf(NamedTuple):
         # A product with fewer lots than the others has empty ones, which are older than anything can be.
         every_age = np.full(units.shape[:2], slots.max())
         every_age[0], every_age[rows, which] = 0, ages
-        return cls(units, every_age)
+        return cls(units, every_age, owed)
 
     def tiled(self, copies: int) -> "Shelf":
-        return self._replace(units=np.tile(self.units, copies))
+        return self._replace(units=np.tile(self.units, copies), owed=np.tile(self.owed, copies))

@@ -1,21 +1,22 @@
 """The rounds of gradient steps in which the shared trainer improves the rule."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 
 from jaxnv.core.runtime import Clock
+from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.smooth import Numbers, numbers_of
+from jaxnv.models.replenishment.smooth import Held, Numbers, longest_cycle, numbers_of
 from jaxnv.solver.training.ascent import STEPS_IN_A_CALL, Adam, Ascended, Ascent, Position, Training, cosine
 from jaxnv.solver.training.pathwise import Pathwise
 
 _STEPS = 160  # gradient steps in a full round of training
 _FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
-_FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
+FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.153, 0.003
+_BLURS = 0.4, 0.2  # how far the suppliers' switches are moved to try them, in a round's first step and its last
+_STEP_OF_A_SWITCH = 0.6  # Their slopes are noisier, so their steps are this part of the others'.
 _LEVEL_GRADIENT = 1e-4  # In profit for each unit at stake. A weight whose gradient is smaller stays where it began.
 _STILL_MOVING = 0.9  # The part of its steps' length that a level covers, if its gradient keeps one sign.
 _AT_REST = 0.4  # A level that covers less than this part of the last steps' length needs no more of them.
@@ -25,36 +26,43 @@ _CELLS = 2**18  # products × runs × periods × (ledger entries + 8) in a step,
 _STORED_CELLS = 2**20  # Beyond this, each period is worked out again for the gradient, which bounds the memory.
 
 
-class Trained(NamedTuple):
-    weights: Weights
-    recovered: np.ndarray  # what a customer whom a product turns away brings the others
-    multipliers: np.ndarray  # what a unit more of each resource would earn in a period
-    settled: bool  # whether the levels had stopped moving
-    curve: tuple[tuple[str, np.ndarray], ...]
-
-
-def training(shop: Shop, effort: int, clock: Clock, near: Weights | None = None) -> Training[Trained]:
+def by_gradients(shop: Shop, clock: Clock, near: Weights | None = None) -> Training[OrderingRule]:
     """From the weights of a `near` shop, if there is one, a short round may be enough."""
-    (numbers, money), rng, curve = numbers_of(shop), np.random.default_rng([shop.seed, 1]), []
-    position = Position.at(near or shop.first_weights(), first_ledger(shop, numbers, _runs(shop, numbers)))
-    adam, estimator = adam_for(position.parameters, numbers), Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS)
-    for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
+    if not shop.carried.any():
+        return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
+    effort = shop.instance.settings.effort
+    numbers, money, rng, curve = numbers_of(shop), shop.money, np.random.default_rng([shop.seed, 1]), []
+    position = Position.at(near or shop.first_weights(), first_states(shop, numbers, _runs(shop, numbers)))
+    adam = adam_for(shop, numbers)
+    estimator = Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS, shop.has_thresholds)
+    for number, steps in enumerate([_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort)):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
-        ascended = yield Ascent(estimator, numbers, position, adam, numbers.counted, rates, 0 * rates, rng, cycle)
+        blurs, has_two_rounds = np.geomspace(*_BLURS, steps) * shop.has_thresholds, shop.has_thresholds and not near
+        if number and has_two_rounds:
+            position = position._replace(parameters=position.parameters._replace(anchor=position.parameters.level))
+        ascended = yield Ascent(estimator, numbers, position, adam, numbers.counted, rates, blurs, rng, cycle)
         position, covered = ascended.position, _covered(ascended, rates)
         curve.append(("gradient", ascended.profits * money * shop.unit))
-        if _at_rest(covered) or clock.expired():
+        if (_at_rest(covered) and not has_two_rounds) or clock.expired():
             break
     weights, ((sent, caps), short) = jax.tree.map(
         lambda leaf: np.asarray(leaf, float), (position.parameters, ascended.notes)
     )
     multipliers = np.maximum(caps, 0) * money / np.maximum(shop.feasible.usage.mean(axis=1), 1e-300)
     settled = bool(covered.max() < _STILL_MOVING)
-    return Trained(weights, _recovered(shop, money * sent, short), multipliers, settled, tuple(curve))
+    return OrderingRule(shop, weights, _recovered(shop, money * sent, short), multipliers, settled, tuple(curve))
 
 
-def adam_for(weights: Weights, numbers: Numbers) -> Adam:
-    slope_unit, step_size = (Weights._make([each] * len(weights)) for each in (numbers.at_stake, 1.0))
+def adam_for(shop: Shop, numbers: Numbers) -> Adam:
+    """Where a supplier's orders are too far apart for a run to hold a few, its first weights stay as they are."""
+    weights, suppliers = shop.first_weights(), shop.terms.suppliers
+    slope_unit, step_size = (jax.tree.map(lambda _, each=each: each, weights) for each in (numbers.at_stake, 1.0))
+    if suppliers is not None:
+        learns = 1.0 * (suppliers.cycle <= np.maximum(longest_cycle(shop), suppliers.cover))
+        step_size = jax.tree.map(lambda _: learns[suppliers.supplier], weights)
+        step_size = step_size._replace(anchor=0.0, switches=_STEP_OF_A_SWITCH * learns * suppliers.has_threshold)
+        holding = suppliers.members @ (suppliers.holding_cost * suppliers.rate)
+        slope_unit = slope_unit._replace(switches=holding * suppliers.cycle + 1e-20)
     return Adam(slope_unit, step_size, b1=0.8, b2=0.95, eps=_LEVEL_GRADIENT)
 
 
@@ -82,35 +90,50 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
 
 def _rounds(shop: Shop, effort: int) -> list[int]:
     """The steps of each. The first weights are far off if the newest sell first."""
-    if shop.details.keys.sold_first == "newest" and shop.ageing.any():
+    if shop.has_thresholds:
+        return (
+            [_STEPS * effort, 2 * _STEPS * effort]
+            if len(shop.lead) <= _MANY_PRODUCTS
+            else [2 * _FEW_STEPS * effort] * 2
+        )
+    if _ages_matter(shop):
         return [2 * _STEPS * effort]
     if _is_plain(shop):
         return [_FEW_STEPS * (1 if len(shop.lead) > _MANY_PRODUCTS else 2), _STEPS]
     return [_STEPS * effort]
 
 
+def _ages_matter(shop: Shop) -> bool:
+    return shop.details.keys.sold_first == "newest" and bool(shop.ageing.any())
+
+
 def _is_plain(shop: Shop) -> bool:
     """Whether it is a range whose first weights are nearly right. In a small one, lots make them less so."""
-    lasts = (shop.life > np.maximum(shop.lead, 2)).all() and shop.details.keys.every == 1
+    lasts = (shop.life > np.maximum(shop.lead, 2)).all() and shop.timetable.every == 1 and not _ages_matter(shop)
     is_usual = shop.instance.settings.effort == 1 and not (
-        shop.feasible.has_resources or shop.details.paths.is_forecast
+        shop.feasible.has_resources or shop.details.paths.is_forecast or shop.has_thresholds
     )
-    return bool(lasts and is_usual and len(shop.lead) > (_MANY_PRODUCTS if shop.lot.any() else _FEW_PRODUCTS))
+    return bool(lasts and is_usual and len(shop.lead) > (_MANY_PRODUCTS if shop.lot.any() else FEW_PRODUCTS))
 
 
 def _cells(numbers: Numbers) -> int:
     """Of one run."""
     entries, products, _ = numbers.on_shelf.shape
-    return products * len(numbers.ordering) * (entries + 8)
+    return products * len(numbers.counted) * (entries + 8)
 
 
 def _runs(shop: Shop, numbers: Numbers) -> int:
-    most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) and not numbers.terms.newest_first else _MOST_RUNS
-    return 2 ** int(np.log2(np.clip(_CELLS / _cells(numbers), _LEAST_RUNS, most)))
+    most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) else _MOST_RUNS
+    return 2 ** int(np.log2(np.clip(_CELLS * (1 + 3 * shop.has_thresholds) / _cells(numbers), _LEAST_RUNS, most)))
 
 
-def first_ledger(shop: Shop, numbers: Numbers, runs: int) -> np.ndarray:
+def first_states(shop: Shop, numbers: Numbers, runs: int) -> Held:
     """The earlier orders are each of the mean demand that they cover."""
     due = np.arange(len(numbers.on_shelf))[:, None] - np.maximum(shop.ageing, 1) + 1
-    under_way = shop.earlier_orders_arrive(due).cumsum(axis=0) * shop.carried * shop.expected.to_cover.mean(axis=(0, 2))
-    return np.repeat(under_way[..., None], runs, axis=2)
+    under_way = (
+        shop.timetable.earlier_orders_arrive(due).cumsum(axis=0)
+        * shop.carried
+        * shop.expected.to_cover.mean(axis=(0, 2))
+    )
+    ledger = np.repeat(under_way[..., None], runs, axis=2)
+    return Held(ledger, 0 * ledger[0] if shop.details.keys.customers_wait else None)

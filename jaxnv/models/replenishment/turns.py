@@ -13,7 +13,7 @@ from jaxnv.core.runtime import Clock
 from jaxnv.models.replenishment.funding import Turns
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import scores
-from jaxnv.models.replenishment.runs import in_runs, long_run_shape, long_run_shelves, play, substituting
+from jaxnv.models.replenishment.runs import long_run, long_run_demand
 from jaxnv.models.replenishment.shop import Shop
 
 _LARGE_LOT = 0.1  # of a resource
@@ -43,9 +43,9 @@ def with_turns_if_better(rule: OrderingRule, whole: Shop, clock: Clock) -> Order
 
 
 def _is_lumpy(shop: Shop) -> bool:
-    feasible, every = shop.feasible, shop.details.keys.every
+    feasible, every = shop.feasible, shop.timetable.between_orders
     lots, demand = shop.lot * shop.carried, shop.details.paths.mean.mean(axis=0) * shop.carried
-    needs = np.where(feasible.counts_stock[:, None], demand * (shop.lead + every + 1) + lots, demand * every)
+    needs = np.where(feasible.counts_stock[:, None], demand * (shop.lead + shop.order_cycle + 1) + lots, demand * every)
     is_tight = (feasible.usage * np.maximum(needs, lots)).sum(axis=1) > _TIGHT * feasible.caps
     return bool((is_tight & ((feasible.usage * lots).max(axis=1, initial=0) > _LARGE_LOT * feasible.caps)).any())
 
@@ -75,11 +75,11 @@ def _searched(greedy: OrderingRule, periods: int, rng: np.random.Generator, cloc
         if clock.expired():
             break
         draws = rng.standard_normal((*mean.shape[:2], _CANDIDATES // 2))
-        moves, (warm_up, demand) = (
+        moves, (demand, counts) = (
             mean + spread * np.concatenate([draws, -draws], axis=2),
-            _demand(greedy, periods, rng),
+            long_run_demand(greedy, periods, rng),
         )
-        earned = _earned(rule_at(moves.repeat(demand.shape[2], axis=2)), demand, warm_up, _CANDIDATES)
+        earned = _earned(rule_at(moves.repeat(demand.shape[2], axis=2)), demand, counts, _CANDIDATES)
         elite = moves[..., np.argsort(-earned, kind="stable")[:_ELITE]]
         # The spread is taken about the old mean, so that it does not shrink while the mean is still on its way.
         spread = _SMOOTHING * spread + (1 - _SMOOTHING) * np.sqrt(((elite - mean) ** 2).mean(axis=2, keepdims=True))
@@ -88,20 +88,13 @@ def _searched(greedy: OrderingRule, periods: int, rng: np.random.Generator, cloc
 
 
 def _best(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -> OrderingRule:
-    warm_up, demand = _demand(rules[-1], periods, rng)
-    return max(rules, key=lambda rule: _earned(rule, demand, warm_up, 1)[0])
+    demand, counts = long_run_demand(rules[-1], periods, rng)
+    return max(rules, key=lambda rule: _earned(rule, demand, counts, 1)[0])
 
 
-def _demand(rule: OrderingRule, periods: int, rng: np.random.Generator) -> tuple[int, np.ndarray]:
-    (warm_up, counted, runs), paths = long_run_shape(rule, periods), rule.shop.details.paths
-    return warm_up, in_runs(paths.drawn(counted * runs // paths.cycle, rng), warm_up, runs, rng)
-
-
-def _earned(rule: OrderingRule, demand: np.ndarray, warm_up: int, copies: int) -> np.ndarray:
+def _earned(rule: OrderingRule, demand: np.ndarray, counts: np.ndarray, copies: int) -> np.ndarray:
     """A period's profit, in each copy of the runs."""
-    instance, counts = rule.shop.instance, np.arange(len(demand)) >= warm_up
-    customers = substituting(instance, rule, rule.carried, np.random.default_rng([rule.shop.seed, 7]), copies)
-    played = play(rule, long_run_shelves(rule, copies * demand.shape[2]), demand, customers)
-    uncharged = replace(rule, recovered=0 * rule.recovered, multipliers=0 * rule.multipliers)
-    earned = scores(uncharged, played, counts / counts.sum()).sum(axis=0).reshape(copies, -1).mean(axis=1)
-    return earned - instance.products["fixed_cost"] @ rule.carried
+    earned = scores(rule.uncharged, long_run(rule, demand, copies), counts / counts.sum())
+    return (
+        earned.sum(axis=0).reshape(copies, -1).mean(axis=1) - rule.shop.instance.products["fixed_cost"] @ rule.carried
+    )

@@ -36,6 +36,7 @@ class Count:
     locations: tuple[str, ...] = ()  # those whose lots it holds
     counted_on: np.datetime64 | None = None
     notes: tuple[str, ...] = ()  # on how it was read
+    customers_wait: bool = False  # A negative count is then what they are owed.
 
     @property
     def source(self) -> str:
@@ -74,7 +75,8 @@ class Count:
             others = counted(len(self.strangers), "other product")
             notes.append(f"left out, as they are not being planned: {others} ({listing(self.strangers, 4)})")
         if len(negative := shelved[shelved["units"] < 0]):
-            notes.append(f"a negative count is taken as 0: {self.named(negative)}; count those again")
+            taken = "as backorders: {}" if self.customers_wait else "as 0: {}; count those again"
+            notes.append(f"a negative count is taken {taken.format(self.named(negative))}")
         # Where each location is a column, a blank is how a system says that a product is not kept there.
         apart = ["product", "location"] if len(self.columns.get("quantity", ())) == 1 else ["product"]
         if len(uncounted := shelved[shelved.groupby(apart)["units"].transform("count") == 0]):

@@ -78,6 +78,7 @@ def read_count(keys: Replenishment, known: Known) -> Count:
         locations if any(locations) else (),
         counted_on,
         (*_on_columns(layout, where), *match.notes, *layout.notes, *notes, *_on_bulk(table, layout, ours)),
+        keys.customers_wait,
     )
     stocked = lots[~lots["on_order"] & (lots["units"] > 0)]
     if not layout.is_own and (again := stocked.duplicated(["product", "location", "expires", "life_left"])).any():
