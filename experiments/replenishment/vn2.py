@@ -87,6 +87,22 @@ def write_problem(folder: Path, week: int, shelf: np.ndarray, due: np.ndarray) -
     return folder / "problem.toml"
 
 
+def write_stores(folder: Path) -> Path:
+    """The tables as entrants were given them, with two weeks' sales on each shelf and ten assumed suppliers."""
+    sales = pd.read_csv(DATA / "vn2_weekly_sales.csv", index_col=[0, 1])
+    for name, copy in (("weekly_sales", "sales"), ("in_stock", "in_stock")):
+        (folder / f"{copy}.csv").write_bytes((DATA / f"vn2_{name}.csv").read_bytes())
+    names = sales.index.unique("Product")
+    pd.DataFrame({"name": names, "supplier": [f"s{name % 10}" for name in names]}).to_csv(
+        folder / "products.csv", index=False
+    )
+    (2 * sales.iloc[:, -13:].mean(axis=1)).round().rename("quantity").to_csv(folder / "stock.csv")
+    suppliers = "".join(f'\n[[suppliers]]\nname = "s{number}"\norder_cost = 2\nmin_value = 5\n' for number in range(10))
+    (folder / "problem.toml").write_text(PROBLEM)
+    (folder / "with_suppliers.toml").write_text(PROBLEM + suppliers)
+    return folder / "problem.toml"
+
+
 def with_jaxnv(week: int, shelf: np.ndarray, due: np.ndarray, seconds: list[float]) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jaxnv", "solve", write_problem(Path(folder), week, shelf, due), "--json"]

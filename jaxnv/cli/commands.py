@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxnv
-from jaxnv.cli import studies
+from jaxnv.cli import purchasing, studies
 from jaxnv.cli.messages import ask, can_ask, warnings_afterwards
 from jaxnv.cli.shared import (
     Assignments,
@@ -22,6 +22,7 @@ from jaxnv.cli.shared import (
     OwnModel,
     TimeLimit,
     deliver,
+    deliver_stores,
     fit,
     load,
     load_for_parts,
@@ -31,6 +32,7 @@ from jaxnv.cli.shared import (
 from jaxnv.errors import InputError, blaming, warnings_held
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.add_typer(purchasing.app)
 app.add_typer(studies.app)
 
 Report = Annotated[Path | None, typer.Option(metavar="PATH", help="Also write a page for a buyer to read, as .html.")]
@@ -66,8 +68,8 @@ def solve(
     assignments: Assignments = None,
 ) -> None:
     """Choose the assortment and the orders."""
-    if by not in (None, "period") and (certify or report):
-        raise InputError("--certify and --report are for one store; choose it with --set demand.where.COLUMN=VALUE")
+    if by not in (None, "period") and certify:
+        raise InputError("--certify is for one store; choose it with --set demand.where.COLUMN=VALUE")
     keys: dict[str, Any] = {"report": report, "time_limit": time_limit, "device": device, "model": model}
     with warnings_afterwards():
         problem = (load if by in (None, "period") else load_for_parts)(
@@ -83,7 +85,8 @@ def solve(
             fit(problem)
         several = by is None and len(problem.predictions) > 1
     if by is not None:
-        return _deliver_stores(by, plans, by_period, out, as_json)
+        firsts = deliver_stores(by, plans, out, as_json)
+        return _write_page(report, problem, firsts, by)
     if not several:
         with warnings_held() as held, solving() as progress:
             plan = jaxnv.solve(problem, policy, certify=certify, progress=progress)
@@ -100,24 +103,6 @@ def solve(
     _deliver_plan(problem, plans, out, report, as_json)
 
 
-def _deliver_stores(by: str, plans: dict[Any, "jaxnv.Plan"], by_period: bool, out: Path | None, as_json: bool) -> None:
-    from jaxnv.report.forecast_tables import print_order_sheet
-    from jaxnv.report.results import OrderSheet, Stores
-    from jaxnv.report.study_tables import print_stores
-
-    if not by_period:
-        return deliver(Stores(by, plans), out, as_json, lambda _: print_stores(by, plans))
-    stores: dict[str, dict[str, jaxnv.Plan]] = {}
-    for (store, period), plan in plans.items():
-        stores.setdefault(store, {})[period] = plan
-
-    def show(_: object) -> None:
-        for store, own in stores.items():
-            print_order_sheet(own, f"Orders for {by} {store}")
-
-    deliver(OrderSheet(by, stores), out, as_json, show)
-
-
 def _deliver_plan(
     problem: "jaxnv.Problem",
     plan: "jaxnv.Plan | dict[str, jaxnv.Plan]",
@@ -126,7 +111,6 @@ def _deliver_plan(
     as_json: bool,
 ) -> None:
     """One plan, or one for each period."""
-    from jaxnv.files.output import write_whole
     from jaxnv.report.forecast_tables import print_order_sheet
     from jaxnv.report.plan_tables import print_plan
     from jaxnv.report.results import OrderSheet
@@ -135,10 +119,16 @@ def _deliver_plan(
         deliver(OrderSheet(None, {"": plan}), out, as_json, lambda _: print_order_sheet(plan))
     else:
         deliver(plan, out, as_json, print_plan)
-    if report is not None:
+    _write_page(report, problem, plan)
+
+
+def _write_page(path: Path | None, problem: "jaxnv.Problem", plan: Any, by: str | None = None) -> None:
+    from jaxnv.files.output import write_whole
+
+    if path is not None:
         with solving() as progress:
-            page = jaxnv.html_report(problem, plan, progress=progress)
-        write_whole(report, page)
+            page = jaxnv.html_report(problem, plan, by=by, progress=progress)
+        write_whole(path, page)
 
 
 @app.command()
@@ -255,15 +245,12 @@ def init(
             paths = starter.write_for_sales(folder, overrides, sales, description)
             blank = [f"{column}s" for column in ("price", "cost") if (description.products[column] == "").any()]
             task = f"fill in the {' and '.join(blank)}" if blank else "check the prices and costs"
-            if any(key.startswith("replenishment") for key in overrides):
-                task += (
-                    ", and each lead_time and any shelf_life,"
-                    if blank
-                    else ", and fill in each lead_time and any shelf_life"
-                )
-            fill_in = (
-                f"{task} in {paths[1]}, " + "".join(f"list your stock in {path}, " for path in paths[2:]) + "then "
-            )
+            if starter.keeps_stock(overrides):
+                columns = f"each {'supplier' if 'suppliers' in overrides else 'lead_time'} and any shelf_life"
+                task += f", and {columns}," if blank else f", and fill in {columns}"
+            tables = ("suppliers" if path.name == overrides.get("suppliers") else "stock" for path in paths[2:])
+            lists = "".join(f"list your {table} in {path}, " for table, path in zip(tables, paths[2:], strict=True))
+            fill_in = f"{task} in {paths[1]}, {lists}then "
             facts = {"history": account(description)}
             facts |= {"stock": count_account(description, description.count)} if description.count else {}
             if not as_json:

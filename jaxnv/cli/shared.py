@@ -124,3 +124,36 @@ def deliver(result: "Result", out: Path | None, as_json: bool, show: Callable[[A
         sys.stdout.flush()  # The warnings come last, where they are seen.
         for message in warning_lines(result):
             say("warning", message)
+
+
+def deliver_stores(by: str, plans: dict[Any, "jaxnv.Plan"], out: Path | None, as_json: bool) -> dict[str, "jaxnv.Plan"]:
+    """`plans` are by store, or by store and period. It returns each store's first."""
+    from jaxnv.report.forecast_tables import print_order_sheet
+    from jaxnv.report.layout import print_text
+    from jaxnv.report.purchase_orders import on_limits
+    from jaxnv.report.results import OrderSheet, Stores
+    from jaxnv.report.study_tables import print_stores
+
+    stores: dict[str, dict[str, jaxnv.Plan]] = {}
+    for key, plan in plans.items():
+        store, period = key if isinstance(key, tuple) else (key, "")
+        stores.setdefault(store, {})[period] = plan
+    firsts, by_period = (
+        {store: next(iter(own.values())) for store, own in stores.items()},
+        stores.keys() != plans.keys(),
+    )
+    when = " in the first period." if any(len(own) > 1 for own in stores.values()) else "."
+    notes = [note.removesuffix(".") + when for note in on_limits(firsts, by)]
+
+    def show(_: object) -> None:
+        for store, own in stores.items() if by_period else ():
+            print_order_sheet(own, f"Orders for {by} {store}")
+        if not by_period:
+            print_stores(by, plans)
+        for note in notes:
+            print_text(note)
+
+    deliver(OrderSheet(by, stores) if by_period else Stores(by, plans), out, as_json, show)
+    for note in notes if as_json else ():
+        say("note", note)
+    return firsts

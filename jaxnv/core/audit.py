@@ -33,7 +33,7 @@ def violations(
     off_pack = np.abs(orders - feasible.in_packs(orders, start=0.0)) > _PACK_ROUNDING * orders
     own_pack = ~np.isnan(products["pack"])
     return (
-        *(limit for limit in _totals(feasible, stocked, orders, held) if limit.value > limit.limit),
+        *(limit for limit in totals(feasible, stocked, orders, held) if limit.value > limit.limit),
         *_each(
             feasible, "required", products["required"] & absent & (feasible.on_hand == 0), np.ones(len(orders)), orders
         ),
@@ -63,9 +63,9 @@ def binding(
     """The limits that a feasible plan has reached, or would pass with one pack more or less."""
     products, names = feasible.products, [resource.name for resource in feasible.resources]
     price_of = {} if multipliers is None else dict(zip(names, multipliers.tolist(), strict=True))
-    totals = [
+    reached = [
         replace(limit, shadow_price=price_of.get(limit.constraint))
-        for limit in _totals(feasible, stocked, orders, held)
+        for limit in totals(feasible, stocked, orders, held)
         if price_of.get(limit.constraint) or limit.value >= limit.limit * (1 - _NEAR)
     ]
     ordered, in_all = _is_ordered(feasible, stocked, orders, held), orders + feasible.on_hand
@@ -78,7 +78,7 @@ def binding(
         with_a_pack_less = fill_rate - fill_per_unit * feasible.packs
         at_fill = stocked & (products["min_fill_rate"] > 0) & (with_a_pack_less < products["min_fill_rate"])
     return (
-        *totals,
+        *reached,
         *_each(feasible, "min_order", at_least, products["min_order"], orders),
         *_each(
             feasible, "max_order", stocked & (in_all >= feasible.ceilings * (1 - _NEAR)), products["max_order"], orders
@@ -92,10 +92,10 @@ def _is_ordered(feasible: Feasible, stocked: np.ndarray, orders: np.ndarray, hel
     return (orders > 0) | (stocked & (feasible.on_hand == 0) & (held is None))
 
 
-def _totals(feasible: Feasible, stocked: np.ndarray, orders: np.ndarray, held: np.ndarray | None) -> Iterator[Limit]:
-    totals = feasible.used(orders)
-    totals = totals if held is None else np.where(feasible.counts_stock, feasible.used(orders + held), totals)
-    for resource, used in zip(feasible.resources, totals, strict=True):
+def totals(feasible: Feasible, stocked: np.ndarray, orders: np.ndarray, held: np.ndarray | None) -> Iterator[Limit]:
+    uses = feasible.used(orders)
+    uses = uses if held is None else np.where(feasible.counts_stock, feasible.used(orders + held), uses)
+    for resource, used in zip(feasible.resources, uses, strict=True):
         yield Limit(resource.name, None, float(resource.limit), float(used))
     if feasible.constraints.max_products is not None:
         yield Limit("max_products", None, feasible.most_products, int(stocked.sum()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import pydantic
 
@@ -36,6 +36,8 @@ class Constraints:
         integer: orders are whole units.
         resources: any further shared limits. Each key is a product column that holds what a unit uses of the
             resource, and its value is how much there is.
+        stores: where stores are planned apart, each has all of these limits to itself. This gives some their own: as
+            {"north": {"budget": 100}}, or as a table with a row for each store and a column for each limit.
     """
 
     budget: Amount | None = None
@@ -43,6 +45,7 @@ class Constraints:
     max_products: Annotated[int, pydantic.Field(ge=0)] | None = None
     integer: bool = False
     resources: dict[str, Amount] | None = None
+    stores: Any = None
 
     def __post_init__(self) -> None:
         for name in ("budget", "space"):

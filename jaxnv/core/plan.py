@@ -153,6 +153,7 @@ class Plan:
         objective: expected profit or, with a `Risk`, its blend with `cvar`, the mean of the worst outcomes.
         profit_quantiles: by probability, from 0.05 to 0.95.
         binding: the constraints that hold the plan back.
+        shared_limits: the budget and every other limit on all the products together, with what it uses of each.
         violations: the constraints that it breaks; none, unless it was only evaluated.
         optimality_residual: the largest residual of equation 14 under the full model, which knows no constraints;
             None where that equation does not apply.
@@ -219,6 +220,7 @@ class Plan:
     _without_substitution: Callable[[], float] | None = None
     _warnings: Callable[["Plan"], tuple[PlanWarning, ...]] | None = None
     purchases: Purchases | None = None
+    shared_limits: tuple[Limit, ...] = ()
 
     @property
     def rule(self) -> Rule | None:

@@ -32,6 +32,7 @@ class Purchases:
         alerts: what `runs out` before anything can arrive, what `expires` and what is `overstocked`, gravest first.
         cost_of_fixed_lines: the profit that the planner's fixed lines give up, in all, if there are any.
         cost_of_fill_rates: the profit that `min_fill_rate` gives up in each period, if any is promised.
+        has_terms: whether the problem lists its suppliers.
     """
 
     suppliers: pd.DataFrame
@@ -39,6 +40,7 @@ class Purchases:
     alerts: pd.DataFrame
     cost_of_fixed_lines: float | None
     cost_of_fill_rates: float | None
+    has_terms: bool
     _reorder_points: Callable[[], pd.DataFrame]
 
     @cached_property
@@ -49,15 +51,22 @@ class Purchases:
         """
         return self._reorder_points()
 
-    def order_for(self, supplier: str) -> pd.DataFrame:
-        """Its lines as they can be sent on: without the reasons, and with the order's total and its minimum."""
-        terms = self.suppliers[self.suppliers["supplier"] == supplier].iloc[0]
-        lines = self.lines[self.lines["supplier"] == supplier].drop(columns=[*REASONS, "next_delivery", "reason"])
-        return lines.assign(order_total=terms["value"], min_value=terms["min_value"])
-
     @property
-    def ordering_from(self) -> list[str]:
-        return self.suppliers["supplier"][self.suppliers["lines"] > 0].tolist()
+    def lines_with_totals(self) -> pd.DataFrame:
+        """With each order's `order_total` and its supplier's `min_value`, after the line's own cost."""
+        terms, lines = self.suppliers.set_index("supplier").reindex(self.lines["supplier"]), self.lines.copy()
+        for header, column in (("min_value", "min_value"), ("order_total", "value")):
+            lines.insert(list(lines).index("line_cost") + 1, header, terms[column].to_numpy())
+        return lines
+
+    def order_for(self, supplier: str) -> pd.DataFrame:
+        """Its lines as they can be sent on, without the reasons."""
+        return to_send(self.lines_with_totals[self.lines["supplier"] == supplier])
 
     def __repr__(self) -> str:
-        return f"<Purchases: {len(self.lines)} lines from {len(self.ordering_from)} of {len(self.suppliers)} suppliers>"
+        ordering = self.lines["supplier"].nunique()
+        return f"<Purchases: {len(self.lines)} lines from {ordering} of {len(self.suppliers)} suppliers>"
+
+
+def to_send(lines: pd.DataFrame) -> pd.DataFrame:
+    return lines.drop(columns=[*REASONS, "next_delivery", "reason"]).reset_index(drop=True)

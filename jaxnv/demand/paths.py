@@ -6,7 +6,7 @@ tended to last goes on lasting, and the periods that an order serves do not canc
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,6 +53,17 @@ class Paths:
     @property
     def _periods(self) -> list[Scenarios]:
         return [each.scenarios for each in self.predictions] or [self.scenarios]
+
+    def only(self, rows: np.ndarray) -> "Paths":
+        """Of some of a history's products."""
+
+        def cut_down(scenarios: Scenarios) -> Scenarios:
+            return replace(scenarios, demand=scenarios.demand[rows])
+
+        errors = (None if each.past_errors is None else each.past_errors[rows] for each in self.predictions)
+        own = zip(self.predictions, errors, strict=True)
+        predictions = [replace(each, scenarios=cut_down(each.scenarios), past_errors=past) for each, past in own]
+        return Paths(cut_down(self.scenarios), None, predictions)
 
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the problem's own scenarios, each about as often as its weight says, in a random order."""

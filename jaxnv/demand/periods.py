@@ -39,6 +39,7 @@ class Periods:
     draws: np.ndarray | None = None  # of that demand, equally likely; `demand` is the first
     rates: tuple[np.ndarray, np.ndarray | None] | None = None  # the walk_away and the matrix, if they were learnt too
     source: str = ""
+    has_sold: np.ndarray | None = None  # if it is one store of several that are planned, the products of its own range
     reread: bool = False  # the first release read the same table and keys otherwise, so its checkpoints do not apply
 
     def __len__(self) -> int:

@@ -77,13 +77,15 @@ def load(
         defaults, demand, substitution, constraints, risk, review, solver, files, columns, forecast, replenishing = (
             dict(document.get(name, {})) for name in _TABLES
         )
+        reader.conventions = Conventions(**files)
+        if isinstance(constraints.get("stores"), str):
+            constraints["stores"] = reader.table(constraints["stores"], ["store", "budget", "space", "max_products"])
         options: dict[str, Any] = {
             "constraints": Constraints(**constraints),
             "risk": Risk(**risk) if "risk" in document else None,
             "review": Review(**review) if "review" in document else None,
             "solver": Settings(**solver),
         }
-        reader.conventions = Conventions(**files)
         named = [within] if isinstance(within := substitution.get("within"), str) else []
         named += [resource.column for resource in options["constraints"].shared]
         named += [SUPPLIER] * ("replenishment" in document or "suppliers" in document)
@@ -126,10 +128,10 @@ def load(
 
 
 def purchase_order_files(folder: Path) -> list[Path]:
-    """The tables in it, and in its folders that are named by a date alone."""
+    """The CSV files in it, and in its folders that are named by a date alone."""
     days = [each for each in sorted(folder.iterdir()) if each.is_dir() and re.fullmatch(r"\d{4}-\d\d-\d\d", each.name)]
     files = (file for each in (folder, *days) for file in sorted(each.iterdir()))
-    return [file for file in files if file.suffix.lower() in (".csv", ".xlsx") and not file.name.startswith((".", "~"))]
+    return [file for file in files if file.suffix.lower() == ".csv" and not file.name.startswith((".", "~"))]
 
 
 def _decision(name: str, keys: Any) -> Decision:

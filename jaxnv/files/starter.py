@@ -19,7 +19,8 @@ from jaxnv.files.overrides import override_document, override_products
 from jaxnv.files.problem_file import load
 from jaxnv.files.tables import split_sheet
 from jaxnv.problem.count.headers import OWN_HEADERS
-from jaxnv.tables.products import CATEGORY, COLUMNS, REPLENISHMENT_COLUMNS
+from jaxnv.problem.purchasing.suppliers import KEYS as SUPPLIER_KEYS
+from jaxnv.tables.products import CATEGORY, COLUMNS, SUPPLIER
 from jaxnv.tables.table import Table, escaped
 
 _MADE_UP = "The numbers are made up. Put your own in products.csv and sales.csv."
@@ -131,7 +132,7 @@ def write_example(folder: Path, overrides: Mapping[str, Any]) -> list[Path]:
 def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, description: Description) -> list[Path]:
     """Write the problem file and the product table for one's own sales, and any stock table that is still to fill."""
     keys, forecast = {"history": _seen_from(folder, path)} | description.keys, ""
-    keeps = any(key.startswith("replenishment") for key in overrides)
+    keeps = keeps_stock(overrides)
     if description.suits_a_forecast:
         features = description.likely_features
         suggestion = _FEATURES.format(names=tomlkit.item(features).as_string()) if features else ""
@@ -161,14 +162,24 @@ def write_for_sales(folder: Path, overrides: Mapping[str, Any], path: Path, desc
         others["replenishment.stock"] = stock = _seen_from(folder, count)
     if keeps:
         document = tomlkit.parse(tomlkit.dumps(document).replace(_OTHER_MODELS, ""))
-        products = products.assign(**dict.fromkeys((*REPLENISHMENT_COLUMNS, "holding_cost"), ""))
+        document.setdefault("replenishment", {})
+        products = products.assign(**dict.fromkeys(("lead_time", "shelf_life", "holding_cost"), ""))
+    if isinstance(suppliers := others.get("suppliers"), str):
+        products = products.assign(**dict.fromkeys((SUPPLIER, "pack"), ""))
+        if not (folder / suppliers).exists() and split_sheet(Path(suppliers).expanduser())[0].is_file():
+            others["suppliers"] = suppliers = _seen_from(folder, Path(suppliers).expanduser())
     if description.count and (columns := columns_to_write(description.count)):
         others = {key: value for key, value in others.items() if not key.startswith("replenishment.columns")}
         others["replenishment.columns"] = _inline(columns)
     contents = _contents(document, products, others)
-    if isinstance(stock, str) and re.fullmatch(r"[\w -]+\.csv", stock) and not os.path.lexists(folder / stock):
-        contents.setdefault(stock, ",".join(OWN_HEADERS) + "\n")
+    for name, headers in ((stock, OWN_HEADERS), (suppliers, SUPPLIER_KEYS)):
+        if isinstance(name, str) and re.fullmatch(r"[\w -]+\.csv", name) and not os.path.lexists(folder / name):
+            contents.setdefault(name, ",".join(headers) + "\n")
     return _write(folder, contents)
+
+
+def keeps_stock(overrides: Mapping[str, Any]) -> bool:
+    return any(key.startswith(("replenishment", "suppliers")) for key in overrides)
 
 
 def count_path(folder: Path, overrides: Mapping[str, Any]) -> Path | None:
@@ -204,7 +215,7 @@ def _line(key: str, value: Any) -> str:
 
 def _contents(document: Any, products: pd.DataFrame, overrides: Mapping[str, Any]) -> dict[str, str]:
     override_document(document, overrides)
-    products = override_products(Table.of(products, "products"), overrides, [*COLUMNS[1:], CATEGORY]).frame
+    products = override_products(Table.of(products, "products"), overrides, [*COLUMNS[1:], CATEGORY, SUPPLIER]).frame
     return {"problem.toml": tomlkit.dumps(document), "products.csv": as_csv(products)}
 
 

@@ -131,6 +131,7 @@ def instance_of(problem: Problem) -> Instance:
             margins,
             timetable,
             problem.sources.fixed,
+            None if problem.periods is None else problem.periods.has_sold,
         )
         products, details = (
             own.as_seen_by_a_rule(products, problem.constraints.max_products is not None),

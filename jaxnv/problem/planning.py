@@ -9,7 +9,7 @@ from jaxnv.core.plan import Found, Plan
 from jaxnv.core.runtime import Clock, Progress, Runtime
 from jaxnv.core.traits import POLICIES
 from jaxnv.devices import find_device, on_device
-from jaxnv.errors import InputError, blaming, listing, suggestion
+from jaxnv.errors import InputError, blaming, listing, suggestion, warn
 from jaxnv.models.own.model import OwnModel
 from jaxnv.problem.certify import certified
 from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule, refuse_a_whole_shop
@@ -47,6 +47,8 @@ def solve(
         refuse_a_rule(problem, "certify", "leave it out")
         refuse_a_whole_shop(problem, "certify")
     check_optimizer(optimizer, problem)
+    if problem.constraints.stores is not None:
+        warn("[constraints] stores is not used, as the stores are not being planned apart; --by does that")
     with solving(problem, optimizer, progress) as runtime:
         (found,) = Planner([instance_of(problem)], runtime).decide(policy, runtime.clock)
         runtime.clock.report("Evaluating", 0, 1)

@@ -16,6 +16,7 @@ from jaxnv.demand.scenarios import Scenarios, quantiles
 from jaxnv.errors import InputError, blaming, warn
 from jaxnv.models.own.decisions import broken_bounds
 from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.own_range import StoreRule
 from jaxnv.problem.doubts import Past, warnings_of
 from jaxnv.problem.instances import checked, instance_of, model_of, refuse_a_rule
 from jaxnv.problem.orders import read_chosen, read_orders
@@ -120,6 +121,7 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
         ),
         binding=tuple(limit for limit in reached if (limit.constraint, limit.product) not in named),
         violations=broken,
+        shared_limits=tuple(audit.totals(feasible, stocked, orders, held)),
         optimality_residual=outcome.optimality_residual,
         _fresh=_fresh_profit(problem, instance, found),
         names=problem.names,
@@ -152,10 +154,7 @@ def _checks(problem: Problem, instance: Instance, found: Found, profit: float) -
     """The fields of a plan that wait to be asked for, as a study of many plans seldom reads them."""
     periods, past = problem.periods, None
     if periods is not None:
-        spans = np.ones(len(found.orders))
-        if isinstance(found.rule, OrderingRule):
-            shop = found.rule.shop
-            spans = shop.lead + np.maximum(shop.timetable.covers[0], np.ceil(shop.order_cycle))
+        spans = found.rule.spans if isinstance(found.rule, OrderingRule | StoreRule) else np.ones(len(found.orders))
         past = Past(periods.demand if periods.sales is None else periods.sales, periods.dropped, spans.astype(int))
     return {
         "_without_substitution": partial(_without_substitution, instance, found, profit),

@@ -141,7 +141,7 @@ class Problem(Keys):
         check_limits(self)
         self.terms = None if self.simulation is None else read_terms(self.simulation, self.products)
         self.variables = self.terms.actions if self.terms else read_decisions(self.decisions, self.products)
-        self._asked = self.constraints  # as the user gave them, before periodic review adds its own
+        self.asked_constraints = self.constraints  # as the user gave them, before periodic review adds its own
         if self.review is not None:
             self.constraints = under_review(self.constraints, self.review, self.products)
         warn_of_unused(self)
@@ -174,7 +174,7 @@ class Problem(Keys):
             check_keys([table], ("products", "defaults", *OPTIONS, "decisions", "random", "suppliers"), None)
             by_table.setdefault(table, {})[key if table in ("products", "defaults") else rest] = value
         new = copy.copy(self)
-        new.constraints = self._asked
+        new.constraints = self.asked_constraints
         for table in OPTIONS.keys() & by_table.keys():
             keys = by_table[table]
             keys = (
@@ -249,7 +249,7 @@ class Problem(Keys):
     @property
     def derives_budget(self) -> bool:
         """Whether its budget was worked out from a service level, and not given."""
-        return self.constraints.limit_of("budget") != self._asked.limit_of("budget")
+        return self.constraints.limit_of("budget") != self.asked_constraints.limit_of("budget")
 
     @property
     def tables(self) -> tuple[Any, ...]:

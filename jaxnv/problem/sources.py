@@ -133,9 +133,7 @@ class Sources:
             self.stock_messages = [*self.count.messages, *self.count.on_adding_up, *on_times]
         self.stock_messages += on_sourcing
         if self.placed is not None:
-            self.stock, on_orders = with_orders_on_the_way(
-                self.stock, self.placed, products, self.timetable, self._known.names
-            )
+            self.stock, on_orders = with_orders_on_the_way(self.stock, self.placed, products, self.timetable)
             self.stock_messages += on_orders
         if keys.fixed is not None:
             self.fixed = read_fixed(fixed_table(keys.fixed), self.keys.names, self.timetable)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from jaxnv.core.plan import Plan, entry_labels
 from jaxnv.demand.forecast.forecaster import Prediction
 from jaxnv.errors import InputError, counted, printable, warnings_held
+from jaxnv.models.replenishment.wording import amount
 from jaxnv.models.simulation.rule import SimulationRule
 from jaxnv.problem.instances import checked, instance_of, model_of
 from jaxnv.problem.plans import evaluate
@@ -22,9 +23,12 @@ from jaxnv.report.figures import rendered
 from jaxnv.report.flows import diversions
 from jaxnv.report.layout import day_and_date, formatter
 from jaxnv.report.plan_tables import breaches, decision_rows, first_run
+from jaxnv.report.purchase_orders import Buying, on_limits
+from jaxnv.report.purchase_tables import HEADINGS, summary_of
+from jaxnv.report.results import Stores
 from jaxnv.report.stock_plots import stock_ahead
 from jaxnv.report.stock_tables import in_all, period_names
-from jaxnv.report.warnings import of_periods
+from jaxnv.report.warnings import of_periods, warning_lines
 from jaxnv.tables.products import CATEGORY
 from jaxnv.tables.table import folded
 from jaxnv.version import __version__
@@ -38,14 +42,19 @@ _LEVELS = "order-up-to levels"
 _PERIODS_OF_A_RUN, _MOST_ACTIONS = 16, 4  # that the page of a rule shows
 
 
-def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: "Progress | None" = None) -> str:
+def html_report(
+    problem: Problem, plan: Plan | Mapping[str, Plan], *, by: str | None = None, progress: "Progress | None" = None
+) -> str:
     """The page for one of the problem's plans. It also solves the problem as if nobody substituted, to compare.
 
     Where stock keeps, it compares with the best levels to order up to. For a `Simulation`, it shows the rule.
 
-    For the plans of a forecast's periods, it has the order sheet, and goes into detail on the first.
+    For the plans of a forecast's periods, it has the order sheet, and goes into detail on the first. For those
+    of stores, `by` names their column, and the page has each one's orders and the totals by supplier.
     """
     check_problem(problem)
+    if by is not None and isinstance(plan, Mapping):
+        return _stores_page(problem, plan, by)
     plans = list(plan.values()) if isinstance(plan, Mapping) else [plan]
     predictions = {prediction.period: prediction for prediction in problem.predictions}
     if not plans or not all(
@@ -124,6 +133,8 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         | ({"substitution": _picture(plan_plots.substitution(plan))} if flows else {})
         | ({"outlook": _picture(forecast_plots.outlook(coming, by_period, found is not None))} if coming else {})
         | ({"demand": _picture(plan_plots.sales_and_demand(found.products))} if found else {}),
+        buying=Buying.of(plan),
+        varies=problem.sources.timetable is not None and bool(problem.sources.timetable.varies.any()),
         plans=by_period,
         period_names=plan.ahead and period_names(plan),
         in_all=plan.ahead and in_all(plan.ahead),
@@ -135,6 +146,26 @@ def html_report(problem: Problem, plan: Plan | Mapping[str, Plan], *, progress: 
         most_drawn=forecast_plots.MOST_PRODUCTS,
         notes=notes,
         changes=changes,
+        version=__version__,
+    )
+
+
+def _stores_page(problem: Problem, plans: Mapping[str, Plan], by: str) -> str:
+    if not plans or not all(isinstance(each, Plan) and each.names == problem.names for each in plans.values()):
+        raise InputError("should be the plans of this problem's stores, as solve_each returns", place="plan")
+    spend = {
+        store: plan.purchases.lines["line_cost"].sum() if plan.purchases else plan.orders @ problem.products["cost"]
+        for store, plan in plans.items()
+    }
+    return _template("stores.html", money="{:z,.2f}".format).render(
+        by=by,
+        plans=plans,
+        title=problem.files[0].name if problem.files else "",
+        period=min(filter(None, (plan.period for plan in plans.values())), default=None),
+        spend=spend,
+        buying=Buying.of(plans, by),
+        limits=on_limits(plans, by),
+        warnings=list(warning_lines(Stores(by, plans))),
         version=__version__,
     )
 
@@ -173,9 +204,12 @@ def _template(name: str, **filters: Callable[..., Any]) -> jinja2.Template:
         "text": printable,
         "sentence": lambda text: printable(text[:1].upper() + text[1:]) + "." * (not text.endswith("?")),
         "counted": counted,
+        "amount": amount,
+        "summary": lambda supplier: printable((text := summary_of(supplier))[:1].upper() + text[1:]),
         "date": day_and_date,
         "change": lambda multiple: f"{multiple - 1:+.0%}" if abs(multiple - 1) >= 0.005 else "",
     }
+    environment.globals["headings"] = HEADINGS
     return environment.get_template(name)
 
 
@@ -205,6 +239,8 @@ def _rivals(problem: Problem, plan: Plan, progress: "Progress | None") -> dict[s
     """The plans to compare with, each evaluated under the full model and with this plan's other decisions."""
     from jaxnv.problem.planning import baseline_of, solve
 
+    if plan.purchases is not None and plan.purchases.has_terms:
+        return {}  # A weekly order should not wait for a second rule to be trained. `compare` gives that.
     if plan.ahead is not None and (levels := baseline_of(problem, plan)) is not None:
         return {_LEVELS: levels}
     try:

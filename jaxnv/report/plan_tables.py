@@ -8,6 +8,8 @@ import numpy as np
 from jaxnv.core.plan import Plan, entry_names, substitute_flows
 from jaxnv.errors import listing
 from jaxnv.report.layout import day_and_date, formatter, new_table, plain, print_fields, print_table, print_text
+from jaxnv.report.purchase_orders import Buying
+from jaxnv.report.purchase_tables import print_alerts, print_orders
 from jaxnv.report.stock_tables import print_todays_order
 
 _MOST_FLOWS = 15
@@ -29,8 +31,14 @@ def print_plan(plan: Plan) -> None:
     elif plan.ahead is None:
         _print_orders(plan, units, money)
         _print_named("decision", decision_rows(plan))
-    else:
-        print_todays_order(plan, units, money)
+    elif buying := Buying.of(plan):
+        print_alerts(buying)
+        if buying.has_terms:
+            when = "" if plan.period is None else f" on {day_and_date(plan.period)}"
+            print_text(f"Carry {plan.assortment_size} of {len(plan.names)} products, and order this{when}.\n", "bold")
+            print_orders(buying)
+        else:
+            print_todays_order(plan, units, money)
     # In the plain season it is small beside the orders.
     if plan.priced_by != "scenarios" and plan.knows_sales and plan.ahead is None:
         _print_flows(plan, units)
@@ -145,6 +153,8 @@ def _summary(plan: Plan, money: Callable[[float], str]) -> Iterator[tuple[str, s
         yield "On fresh scenarios", f"{money(fresh.mean)} ({interval})"
     low, median, high = (money(plan.profit_quantiles[level]) for level in (0.05, 0.5, 0.95))
     yield "In one period", f"{low} (5%), {median} (median), {high} (95%); a loss in {plan.loss_probability:.1%}"
+    for label, cost, span in buying.costs() if (buying := Buying.of(plan)) else ():
+        yield label, f"give up about {money(cost)} of profit {span}"
     if plan.cvar is not None:
         yield "CVaR", f"{money(plan.cvar)} (the objective is {money(plan.objective)})"
     if plan.upper_bound is not None:

@@ -12,9 +12,12 @@ import pandas as pd
 from jaxnv.core.plan import FORMAT, Plan, entry_names, records
 from jaxnv.errors import InputError
 from jaxnv.files.output import as_csv, check_output, write_whole
+from jaxnv.report.purchase_orders import Buying
 
 if TYPE_CHECKING:
     from jaxnv.studies.backtest import Backtest
+
+_WIDEST_COLUMN = 900  # pixels
 
 
 class Result(Protocol):
@@ -48,7 +51,8 @@ class Stores(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         plans = [{"group": store, **plan.to_dict()} for store, plan in self.plans.items()]
-        return {"format": FORMAT, "by": self.by, "plans": plans}
+        totals = {"totals_by_supplier": records(buying.totals)} if (buying := Buying.of(self.plans, self.by)) else {}
+        return {"format": FORMAT, "by": self.by, "plans": plans} | totals
 
     def to_frame(self) -> pd.DataFrame:
         return _stacked(self.by, self.plans)
@@ -125,7 +129,7 @@ def as_json(result: Result) -> str:
     return json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n"
 
 
-def _as_xlsx(result: Result) -> bytes:
+def as_xlsx(result: Result) -> bytes:
     import xlsxwriter
 
     stream, sheets = io.BytesIO(), {"result": result.to_frame()}
@@ -137,12 +141,20 @@ def _as_xlsx(result: Result) -> bytes:
             sheets |= {"runs": result.runs} | _of_its_training(result)
     elif isinstance(result, Stores):
         if ahead := {store: Rows(plan.ahead.to_frame()) for store, plan in result.plans.items() if plan.ahead}:
-            sheets["ahead"] = _stacked(result.by, ahead)
+            rows = _stacked(result.by, ahead)
+            sheets["ahead"] = rows[rows[["order", "demand", "stock", "waste"]].any(axis=1)]
     elif isinstance(result, OrderSheet):
         sheets = {
             "orders": sheets["result"],
             "details": result.details().rename(columns={"name": "product", "order": "ordered"}),
         }
+    if (
+        buying := Buying.of(result)
+        if isinstance(result, Plan)
+        else isinstance(result, Stores) and Buying.of(result.plans, result.by)
+    ):
+        # A program may read the first sheet of a plan that has no suppliers, so that one stays the first.
+        sheets = buying.sheets(sheets) | sheets if buying.has_terms else sheets | buying.sheets(sheets)
     with xlsxwriter.Workbook(stream, {"in_memory": True}) as book:
         bold, two_places = book.add_format({"bold": True}), book.add_format({"num_format": "#,##0.00"})
         for title, frame in sheets.items():
@@ -156,7 +168,7 @@ def _as_xlsx(result: Result) -> bytes:
                     rounded = isinstance(value, float) and abs(value) >= 0.1
                     sheet.write(row, column, value, two_places if rounded else None)
             sheet.freeze_panes(1, 1)
-            sheet.autofit()
+            sheet.autofit(_WIDEST_COLUMN)
     return stream.getvalue()
 
 
@@ -172,7 +184,7 @@ def _of_its_training(plan: Plan) -> dict[str, pd.DataFrame]:
 
 _WRITERS: dict[str, Callable[[Result], str | bytes]] = {
     ".csv": lambda result: as_csv(result.to_frame()),
-    ".xlsx": _as_xlsx,
+    ".xlsx": as_xlsx,
     ".json": as_json,
 }
 

@@ -12,6 +12,8 @@ from jaxnv.errors import counted, listing
 from jaxnv.problem.problem import Problem
 from jaxnv.report.layout import formatter, new_table, plain, print_fields, print_table, print_text
 from jaxnv.report.plan_tables import breaches, without_substitution
+from jaxnv.report.purchase_orders import Buying
+from jaxnv.report.purchase_tables import print_alerts, print_totals
 
 if TYPE_CHECKING:
     from jaxnv.report.results import Backtests
@@ -174,6 +176,10 @@ def print_backtests(result: "Backtests") -> None:
 
 
 def print_stores(by: str, plans: Mapping[str, Plan]) -> None:
+    if buying := Buying.of(plans, by):
+        print_alerts(buying)
+        print_totals(buying)
+        print_fields((label, f"give up about {cost:,.2f} of profit {span}") for label, cost, span in buying.costs())
     names, profits = next(iter(plans.values())).names, [plan.expected_profit for plan in plans.values()]
     shown = names if len(names) <= _MOST_ORDERS else ()
     money, units = formatter(profits, 2), formatter([plan.total_order for plan in plans.values()], 1)

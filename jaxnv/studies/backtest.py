@@ -18,6 +18,7 @@ from jaxnv.problem.sources import WHOLE
 from jaxnv.studies.parts import split_history
 from jaxnv.studies.rolling import AsKnown, Roll, steps_on_forecast, steps_on_history
 from jaxnv.studies.scoring import FORECAST, has_given_rates, score
+from jaxnv.studies.store_limits import limits_by_store
 
 _LONGEST_WINDOW = 364  # The default window is at most a year of days, with every weekday equally often.
 _PLANS = 24  # By default, a backtest plans at most this number of times.
@@ -206,6 +207,9 @@ def _backtests(
     steps = (
         steps_on_forecast(rolls, demand, forecaster, together or 1) if forecaster else steps_on_history(rolls, demand)
     )
+    with blaming(problem.source):
+        limits = {} if by is None else limits_by_store(problem, by, list(stores))
+    steps = (step._replace(constraints=limits.get(step.store)) for step in steps)
     profits: dict[str, list[pd.DataFrame]] = {store: [] for store in rolls}
     assumed: dict[str, list[pd.DataFrame]] = {store: [] for store in rolls}
     orders: dict[str, dict[tuple[str, str], np.ndarray]] = {store: {} for store in rolls}

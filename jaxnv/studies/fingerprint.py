@@ -32,7 +32,7 @@ _ONLY_IF_GIVEN = {
         "units",
         "duplicates",
     ),
-    "Constraints": ("resources",),
+    "Constraints": ("resources", "stores"),
     "Forecast": ("events", "adjustments"),
     "Products": ("_unreadable", "_may_lack_prices"),
     "Replenishment": ("columns", "names", "locations", "dates", "counted_on", "repeats", "orders", "fixed"),

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnv.core.constraints import Constraints
 from jaxnv.demand.dates import weekday
 from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction, joined
@@ -30,6 +31,11 @@ class Step(NamedTuple):
     recent: Periods  # what the mean is taken from
     alike: Periods | None = None  # with a forecast, what the spreadsheet's quantile is taken from
     fit: int = 0  # It changes when the store's demand is fitted again.
+    constraints: Constraints | None = None  # if the stores have limits of their own
+
+    def point(self, demand: Periods | Prediction) -> dict[str, Any]:
+        """As changes to the problem."""
+        return {"demand": demand} | ({} if self.constraints is None else {"constraints": self.constraints})
 
 
 class AsKnown:

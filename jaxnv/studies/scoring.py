@@ -63,7 +63,7 @@ def _plans(problem: Problem, steps: Sequence[Step], policies: str | Sequence[str
         return _solved(problem, steps, demands, policies, partial(_with_levels, problem.solver.time_limit))
     plans = _solved(problem, steps, demands, policies)
     last = [list(own.values())[-1] for own in plans]
-    means = (_mean_orders(_instance(problem, step.recent)) for step in steps)
+    means = (_mean_orders(_instance(problem, step.point(step.recent))) for step in steps)
     baselines = [{MEAN: Found(orders > 0, orders)} for orders in means]
     if problem.forecaster is not None:
         with warnings_held():
@@ -95,7 +95,7 @@ def _solved(
     policies: str | Sequence[str],
     then: Sequel | None = None,
 ) -> list[dict[str, Found]]:
-    points = [{"demand": demand} for demand in demands]
+    points = [step.point(demand) for step, demand in zip(steps, demands, strict=True)]
     with warnings_held():
         study = Study.of(problem.changed(points[0]), policies)
     return study.find_all(
@@ -103,9 +103,9 @@ def _solved(
     )
 
 
-def _instance(problem: Problem, demand: Periods | Prediction) -> Instance:
+def _instance(problem: Problem, point: Mapping[str, Any]) -> Instance:
     with warnings_held():
-        return instance_of(problem.changed({"demand": demand}))
+        return instance_of(problem.changed(point))
 
 
 def _scored(
@@ -122,7 +122,7 @@ def _scored(
         }
         yield Scored(step.store, step.later, {name: found.orders for name, found in plans.items()}, profits)
         return
-    expected = _instance(problem, step.demand)
+    expected = _instance(problem, step.point(step.demand))
     for period in (step.later[at : at + 1] for at in range(len(step.later))):
         orders, profits = {}, {}
         for name, rule in rules.items():

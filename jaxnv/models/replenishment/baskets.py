@@ -23,7 +23,7 @@ from jaxnv.models.replenishment.rule import (
     safe_ratio,
 )
 
-_NEWTON_STEPS = 2
+_NEWTON_STEPS = 1
 _LOGISTIC_SCALE = 0.55  # A logistic distribution with this scale has a standard deviation of 1.
 _ROUNDING_UP = 0.4  # of a lot: about what an order in whole lots overshoots a value by
 
@@ -88,19 +88,26 @@ def _gain(xp: Any, weights: Weights, terms: Terms, expected: Expected, need: Arr
     assert suppliers is not None
     assert weights.switches is not None
     _, sooner, of_fee, of_stock, _ = weights.switches
-    # What the stock would be short of the next delivery's needs. It follows the need and not the level, so that
-    # moving a level leaves the times of orders as they were, which keeps the gradient of the level unbiased.
-    beyond = ordered_ahead(xp, weights, suppliers) + weights.anchor * expected.level_unit + expected.for_margin
+    # What the stock would be short of the next delivery's needs, which is the need without its safety stock.
+    beyond = (
+        ordered_ahead(xp, weights, suppliers)
+        + (weights.level - weights.raised) * expected.level_unit
+        + expected.for_margin
+    )
     short = need - beyond + sooner[suppliers.supplier] * (expected.spread / 2)
     scale = _LOGISTIC_SCALE * expected.spread
     saved = _soft_plus(xp, short, scale) - _soft_plus(xp, short - orders, scale)
-    unsold, scale = -short - suppliers.rate * suppliers.lasting, scale * xp.sqrt(1 + suppliers.lasting / expected.cover)
-    wasted = _soft_plus(xp, unsold + orders, scale) - _soft_plus(xp, unsold, scale)
     part = suppliers.cover / suppliers.cycle
-    held = suppliers.holding_cost * expected.cover * (orders - saved) / 2
-    stock_cost = held + suppliers.overage * wasted * part[suppliers.supplier]
+    needed = xp.minimum(xp.maximum(need, 0), orders)
+    stock_cost = suppliers.holding_cost * expected.cover / 2 * (needed - saved)
+    if suppliers.overage is not None:
+        unsold = -short - suppliers.rate * suppliers.lasting
+        scale = scale * xp.sqrt(1 + suppliers.lasting / expected.cover)
+        wasted = _soft_plus(xp, unsold + orders, scale) - _soft_plus(xp, unsold, scale)
+        stock_cost = stock_cost + suppliers.overage * part[suppliers.supplier] * wasted
     net = suppliers.members @ (suppliers.underage * saved - xp.exp(of_stock)[suppliers.supplier] * stock_cost)
-    return net - xp.exp(of_fee) * fee * part
+    filling = suppliers.members @ (suppliers.unit_cost * (orders - needed) * expected.cover / 2)
+    return net - xp.exp(of_fee) * (fee * part + suppliers.holding_rate * filling)
 
 
 def _soft_plus(xp: Any, excess: Array, scale: Array) -> Array:

@@ -18,6 +18,7 @@ class ReplenishmentDetails(NamedTuple):
     margins: np.ndarray  # price less cost, as the periods of the paths' cycle × products
     timetable: Timetable
     fixed: np.ndarray | None = None  # today's orders that the planner has fixed, with NaN for the others
+    has_sold: np.ndarray | None = None  # if it is one store of several, the products that it has ever sold
 
     def as_seen_by_a_rule(self, products: Products, limits_the_range: bool) -> Products:
         """What needs one margin for each product gets its mean over the coming sales. Today's cost is what is paid.

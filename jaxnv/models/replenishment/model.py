@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxnv.core.evaluator import Evaluator
 from jaxnv.core.feasible import FillFloors
 from jaxnv.core.instance import Instance, Job
 from jaxnv.core.plan import Found
@@ -15,6 +16,7 @@ from jaxnv.core.runtime import Runtime
 from jaxnv.core.traits import POLICIES, Traits
 from jaxnv.errors import InputError
 from jaxnv.models.replenishment.exact import RuleEvaluator
+from jaxnv.models.replenishment.own_range import StoreEvaluator, StoreRule
 from jaxnv.models.substituting import SubstitutingModel
 
 if TYPE_CHECKING:
@@ -25,8 +27,8 @@ class ReplenishmentModel(SubstitutingModel):
     name = "replenishment"
     traits = Traits(quick_evaluator=False, self_contained=True, policies=POLICIES)
 
-    def evaluator(self, instance: Instance, stocked: np.ndarray) -> RuleEvaluator:
-        return RuleEvaluator(instance, stocked)
+    def evaluator(self, instance: Instance, stocked: np.ndarray) -> Evaluator:
+        return (StoreEvaluator if isinstance(instance.rule, StoreRule) else RuleEvaluator)(instance, stocked)
 
     def fill_floors(self, instance: Instance) -> FillFloors:
         """A fill rate holds for the rule in the long run, and puts no floor on any one order."""

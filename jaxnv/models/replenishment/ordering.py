@@ -89,6 +89,11 @@ class OrderingRule:
         return self.interim or self
 
     @property
+    def spans(self) -> np.ndarray:
+        """The periods that each product's order may have to cover, from now."""
+        return self.shop.lead + np.maximum(self.shop.timetable.covers[0], np.ceil(self.shop.order_cycle))
+
+    @property
     def ordered_ahead(self) -> np.ndarray:
         """The units in each product's level that let its supplier's next orders be skipped."""
         if (suppliers := self.shop.terms.suppliers) is None:

@@ -32,7 +32,7 @@ _COARSE_LOT = 0.2  # of the spread
 _COARSE_FOR_A_RULE = 0.5  # A rule rounds differently from state to state, which evens out sooner than a level does.
 _CELLS = 2**18  # The products × periods in one trial of levels, which bounds its time.
 _LEAST_PERIODS, _MOST_PERIODS = 1024, 2**16  # limits on the number of periods that this gives
-_MOST_ROUNDS = 5
+_MOST_ROUNDS, _CELLS_IN_ALL = 5, 2**26  # A large shop has fewer rounds, to keep within these cells.
 _STANDARD_ERRORS = 1.0  # A level is shifted only if the gain exceeds this number of standard errors.
 _TODAYS_CELLS = 2**17  # Divided by products × periods, this sets the demand paths on which today's order is tried.
 _LEAST_PATHS, _MOST_PATHS = 256, 2048  # limits on the number of those paths
@@ -52,7 +52,9 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
     periods = effort * int(np.clip(_CELLS // len(step), _LEAST_PERIODS, _MOST_PERIODS))
     warm_up, counted, runs = long_run_shape(rule, periods)
     runs, trained = max(runs, 8), rule
-    for _ in range(_MOST_ROUNDS):
+    affordable = effort * _CELLS_IN_ALL // (len(step) * (warm_up + counted) * runs * len(SHIFTS))
+    # Deciding on each supplier's order makes a period several times as slow, and its levels matter less.
+    for _ in range(min(affordable // 4 if shop.has_thresholds else max(affordable, 1), _MOST_ROUNDS)):
         if not step.any() or clock.expired():
             break
         clock.report("Polishing", 0, 1)
@@ -62,7 +64,7 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
         shifts = step[:, None] * SHIFTS[tried].reshape(len(step), -1)
         periods_played = play(rule, long_run_shelves(rule, runs, len(SHIFTS)), demand, customers, shifts)
         best = best_shifts(scores(rule, periods_played, np.arange(len(demand)) >= warm_up, fees=False), tried)
-        rule = replace(rule, weights=rule.weights._replace(level=rule.weights.level + (best * step / unit)[:, None]))
+        rule = replace(rule, weights=rule.weights.raised_by((best * step / unit)[:, None]))
         step = step * (np.abs(best) == SHIFTS.max())  # The best of the rest may lie further on.
     # Shifts that each pay alone may lose together, as when rivals all leave their customers to one another.
     moved = (rule.weights.level != trained.weights.level).any()

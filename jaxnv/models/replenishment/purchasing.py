@@ -36,6 +36,7 @@ def purchases_of(
         alerts=alerts_of(instance, rule, ahead, chances_out),
         cost_of_fixed_lines=None if best is None else cost_of_change(instance, rule, best, orders),
         cost_of_fill_rates=None if costs is None else max(float(costs.sum()), 0.0),
+        has_terms=bool(rule.shop.timetable.sourcing.suppliers.places),
         _reorder_points=partial(reorder_points, long_run),
     )
 
@@ -142,7 +143,7 @@ def _suppliers(instance: Instance, rule: OrderingRule, orders: np.ndarray, lines
     next_orders = following if sourcing.days is None else sourcing.order_dates(following).astype(str).astype(object)
     fees, arrivals, rows = (
         fees_of(sourcing, costs, orders[:, None])[:, 0],
-        lines.groupby("supplier")["arrives"].max(),
+        lines.groupby("supplier")["arrives"].max().to_dict(),
         [],
     )
     for number, supplier in enumerate(sourcing.suppliers):
@@ -180,4 +181,4 @@ def _suppliers(instance: Instance, rule: OrderingRule, orders: np.ndarray, lines
                 "note": note,
             }
         )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(arrives=pd.Series([row["arrives"] for row in rows], dtype=object))

@@ -74,12 +74,13 @@ class SupplierTerms(NamedTuple):
     pace: Array  # what it adds to an order that is being filled up, for each period's worth of filling
     underage: Array
     holding_cost: Array
-    overage: Array
+    overage: Array | None  # None if nothing expires
     # And these for each supplier.
     has_threshold: Array
     order_cost: Array
     min_value: Array
     free_from: Array
+    holding_rate: Array  # the usual cost of holding a unit of value for a period
     lot_value: Array  # of a typical lot
     cover: Array  # the mean time from one chance to order until the next
     lasts: Array  # the time that its orders are first meant to last, before any filling up
@@ -113,8 +114,12 @@ class Weights(NamedTuple):
     rivals: Array
     priority: Array  # for each resource
     filling: Array | None = None  # the logarithm of a multiple of its pace
-    anchor: Array | None = None  # the level from which a shortage is judged. It is set, and not trained.
+    raised: Array | None = None  # the part of the level that also brings orders forward. It is not trained.
     switches: Array | None = None  # rows × suppliers: how long an order lasts, and the four of `baskets.basket`
+
+    def raised_by(self, shift: Array) -> "Weights":
+        """With more of each product in stock at all times, and its orders as frequent as they were."""
+        return self._replace(level=self.level + shift, raised=None if self.raised is None else self.raised + shift)
 
 
 class Expiring(NamedTuple):

@@ -140,7 +140,7 @@ class RangeSearch:
     def _tried(self, carried: np.ndarray) -> Training[Trial]:
         if carried.tobytes() not in self._trials:
             rule = yield from by_gradients(replace(self._shop, carried=carried), self._runtime.clock, self._near)
-            self._judged(replace(rule, weights=rule.weights._replace(level=rule.weights.level + self._polish)))
+            self._judged(replace(rule, weights=rule.weights.raised_by(self._polish)))
         return self._trials[carried.tobytes()]
 
     def _judged(self, rule: OrderingRule) -> Trial:

@@ -76,7 +76,7 @@ def _calibrated(
     """A level is lowered only where its promise `binds`, as the others are already where profit is highest."""
 
     def shifted(shifts: np.ndarray) -> OrderingRule:
-        return replace(rule, weights=rule.weights._replace(level=rule.weights.level + shifts[:, None]))
+        return replace(rule, weights=rule.weights.raised_by(shifts[:, None]))
 
     shifts, low, high = np.zeros(len(promised)), np.full(len(promised), -np.inf), np.full(len(promised), np.inf)
     for trial in range(_MOST_TRIALS):

@@ -315,8 +315,10 @@ class Shop:
         lasting = np.clip(self.life - self.timetable.mean_covers, 0, _FOR_EVER)
         # Marginal costs are equal if each product's extra periods are in proportion to its cost over its holding cost.
         value = cost * self.rate * usable
-        usual = ratio(members @ (self.holding_cost * self.rate * usable), members @ value)[supplier]
-        thrift = np.clip(ratio(usual * cost, self.holding_cost), *_PACES) * np.clip(lasting / self.order_cycle, 0.02, 1)
+        usual = ratio(members @ (self.holding_cost * self.rate * usable), members @ value)
+        thrift = np.clip(ratio(usual[supplier] * cost, self.holding_cost), *_PACES) * np.clip(
+            lasting / self.order_cycle, 0.02, 1
+        )
         pace = thrift * np.maximum(self.rate, 1e-9) * (cost > 0)
         pace *= ratio(members @ value, members @ (cost * pace * usable)).clip(1e-3, 1e3)[supplier]
         amounts = {key: np.minimum(sourcing.terms(key) / self.unit / self.money, NO_LIMIT) for key in _AMOUNTS}
@@ -329,15 +331,18 @@ class Shop:
             "holding_cost": self.holding_cost / self.money,
             "overage": self.overage * np.isfinite(self.life) / self.money,
             "has_threshold": 1.0 * np.array([each.has_a_threshold for each in sourcing.suppliers]),
+            "holding_rate": usual,
             "lot_value": ratio(members @ (value * cost * self.feasible.packs), members @ value)
             / self.unit
             / self.money,
             **cycles._asdict(),
             "reach": cycles.reach / self.unit / self.money,
         }
-        return SupplierTerms(
+        terms = SupplierTerms(
             members, supplier.astype(np.int32), **{key: each[:, None] for key, each in columns.items()}
         )
+
+        return terms if np.isfinite(self.life).any() else terms._replace(overage=None)
 
     def first_weights(self) -> Weights:
         """A newsvendor's level."""
@@ -365,7 +370,7 @@ class Shop:
         if not self.has_thresholds:
             return weights
         switches = np.zeros((_SWITCHES, len(self.timetable.sourcing.suppliers), 1))
-        return weights._replace(filling=zeros(), anchor=weights.level, switches=switches)
+        return weights._replace(filling=zeros(), raised=zeros(), switches=switches)
 
     @cached_property
     def ageing(self) -> np.ndarray:

@@ -69,6 +69,7 @@ class Numbers(NamedTuple):
     # If each product is judged by itself, what it is charged for a customer turned away, a unit ordered and one held.
     charges: tuple[Array, ...] | None
     coins: Array | None  # a few × products × many uniform numbers, if customers are to substitute as whole people
+    timed: Array | None  # 1 for each supplier whose switch alone decides how long its orders last
     customer: Array  # the demand of one
     one: Array  # unknown to the compiler
 
@@ -102,6 +103,8 @@ class Numbers(NamedTuple):
         return jnp.zeros_like(self.overage), jnp.zeros(0 if self.terms.caps is None else len(self.terms.caps))
 
     def propose(self, parameters: Weights, states: Held, period: Array) -> Array:
+        if self.timed is not None:
+            parameters = parameters._replace(level=_without_common_slope(self, parameters.level))
         return needed(jnp, parameters, self.terms, self.expected.at(period), _reading(self, states, period), self.kept)
 
     def advance(
@@ -138,6 +141,21 @@ class Numbers(NamedTuple):
         return states._replace(
             owed=jnp.minimum(states.owed, len(self.counted) * self.demand.mean(axis=(0, 2))[:, None])
         )
+
+
+def _without_common_slope(numbers: Numbers, level: Array) -> Array:
+    """The same levels, with no slope toward holding more periods' demand of all of a supplier's products.
+
+    That would put its next order off, which a derivative does not see. The error falls on the products in proportion to
+    what they have at stake, as those bring the orders about, so that is where it is taken out.
+    """
+    suppliers, unit = numbers.terms.suppliers, numbers.expected.level_unit.mean(axis=0)
+    assert suppliers is not None
+    assert numbers.timed is not None
+    weights = numbers.at_stake * (numbers.terms.ceiling > 0) * (suppliers.lasting > 0) * (suppliers.rate > 0)
+    moved = (level - jax.lax.stop_gradient(level)) * unit / (suppliers.rate + 1e-9)
+    periods = numbers.timed * (suppliers.members @ (weights * moved)) / (suppliers.members @ weights + 1e-20)
+    return level - periods[suppliers.supplier] * suppliers.rate * (weights > 0) / unit
 
 
 def _counts_the_order(numbers: Numbers, period: Array, drawn: Array) -> Array:
@@ -297,6 +315,7 @@ def numbers_of(shop: Shop) -> Numbers:
         expiring=Expiring._make(places(dates - 1) for dates in shop.expiry_dates) if perishes.any() else None,
         charges=None,
         coins=None,
+        timed=None,
         customer=np.array(1 / shop.unit),
         one=np.ones(()),
         lasting=_lasting(shop, shop.rate, spread, money),

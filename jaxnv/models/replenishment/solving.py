@@ -12,6 +12,7 @@ from jaxnv.errors import InfeasibleError
 from jaxnv.models.replenishment.interim import with_interim
 from jaxnv.models.replenishment.minimums import check_minimums
 from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.own_range import Range, StoreRule
 from jaxnv.models.replenishment.polish import todays_steps, with_todays_shift
 from jaxnv.models.replenishment.search import best_rule, is_one_season, standing_order, trained_rule
 from jaxnv.models.replenishment.service import with_fill_rates
@@ -27,6 +28,8 @@ def best_levels(plans: Sequence[Found], runtime: Runtime) -> list[Found]:
     """For the range of each plan, the best levels to order up to."""
 
     def levels(plan: Found) -> Training[Found]:
+        if isinstance(plan.rule, StoreRule):
+            return plan.rule.range.found((yield from levels(plan._replace(rule=plan.rule.own))))
         assert isinstance(plan.rule, OrderingRule)
         rule = yield from trained_rule(replace(plan.rule.shop, projects=False, penalty=0.0), runtime.clock)
         with suppress(InfeasibleError):  # The baseline then breaks that promise, and its plan says so.
@@ -44,6 +47,8 @@ def _together(trainings: Sequence[Training[Found]], runtime: Runtime) -> list[Fo
 
 
 def _best_plan(job: Job, runtime: Runtime) -> Training[Found]:
+    if own := Range.of(job.instance):
+        return own.found((yield from _best_plan(own.job(job), runtime)))
     instance, feasible, choices = job
     shop = Shop(instance, feasible, choices.pinned | choices.free, instance.settings.seed)
     check_minimums(shop)

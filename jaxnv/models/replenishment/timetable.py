@@ -1,9 +1,9 @@
 """When each product can be ordered, when that order comes, and how long it must last."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,6 +141,13 @@ class Timetable:
     @property
     def cycle(self) -> int:
         return len(self.ordering)
+
+    def only(self, rows: np.ndarray) -> "Timetable":
+        def cut_down(record: Any) -> dict[str, Any]:
+            arrays = ((field.name, getattr(record, field.name)) for field in fields(record) if field.name != "days")
+            return {name: each[..., rows] for name, each in arrays if isinstance(each, np.ndarray)}
+
+        return replace(self, sourcing=replace(self.sourcing, **cut_down(self.sourcing)), **cut_down(self))
 
     @cached_property
     def usual_leads(self) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxnv.core.runtime import Clock
 from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.polish import best_of
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.smooth import Held, Numbers, longest_cycle, numbers_of
@@ -14,9 +15,13 @@ from jaxnv.solver.training.pathwise import Pathwise
 _STEPS = 160  # gradient steps in a full round of training
 _FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
 FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
+# With order costs or minimums: the steps for up to each number of products. A large range's first weights are good.
+_STEPS_WITH_THRESHOLDS = (_MANY_PRODUCTS, 3 * _STEPS), (400, _STEPS), (np.inf, _STEPS // 2)
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.153, 0.003
 _BLURS = 0.4, 0.2  # how far the suppliers' switches are moved to try them, in a round's first step and its last
 _STEP_OF_A_SWITCH = 0.6  # Their slopes are noisier, so their steps are this part of the others'.
+_SKIPPING = 1.2  # Orders that last less than this many times as long as they must are seldom skipped.
+_JUDGED_CELLS = 2**19  # products × periods on which two rules are compared
 _LEVEL_GRADIENT = 1e-4  # In profit for each unit at stake. A weight whose gradient is smaller stays where it began.
 _STILL_MOVING = 0.9  # The part of its steps' length that a level covers, if its gradient keeps one sign.
 _AT_REST = 0.4  # A level that covers less than this part of the last steps' length needs no more of them.
@@ -27,23 +32,41 @@ _STORED_CELLS = 2**20  # Beyond this, each period is worked out again for the gr
 
 
 def by_gradients(shop: Shop, clock: Clock, near: Weights | None = None) -> Training[OrderingRule]:
+    """How long a supplier's orders last can be left to its levels' slopes, or to its switch.
+
+    Either may stop at a poor whole number of periods where products are few, so a small shop tries both.
+    """
+    rule = yield from _trained(shop, clock, near, by_switch=False)
+    if near or not shop.has_thresholds or len(shop.lead) > _MANY_PRODUCTS or not shop.carried.any() or clock.expired():
+        return rule
+    other = yield from _trained(shop, clock, near, by_switch=True)
+    return best_of([rule, other], _JUDGED_CELLS // len(shop.lead), np.random.default_rng([shop.seed, 17]))
+
+
+def _trained(shop: Shop, clock: Clock, near: Weights | None, by_switch: bool) -> Training[OrderingRule]:
     """From the weights of a `near` shop, if there is one, a short round may be enough."""
     if not shop.carried.any():
         return OrderingRule(shop, shop.first_weights(), np.zeros(len(shop.carried)), shop.feasible.no_multipliers())
     effort = shop.instance.settings.effort
-    numbers, money, rng, curve = numbers_of(shop), shop.money, np.random.default_rng([shop.seed, 1]), []
+    numbers, money, rng, curve = (
+        numbers_of(shop),
+        shop.money,
+        np.random.default_rng([shop.seed, 1, *[1] * by_switch]),
+        [],
+    )
+    if (suppliers := numbers.terms.suppliers) is not None:
+        numbers = numbers._replace(timed=by_switch * (suppliers.lasts > _SKIPPING * suppliers.cover))
     position = Position.at(near or shop.first_weights(), first_states(shop, numbers, _runs(shop, numbers)))
     adam = adam_for(shop, numbers)
     estimator = Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS, shop.has_thresholds)
-    for number, steps in enumerate([_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort)):
+    for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
-        blurs, has_two_rounds = np.geomspace(*_BLURS, steps) * shop.has_thresholds, shop.has_thresholds and not near
-        if number and has_two_rounds:
-            position = position._replace(parameters=position.parameters._replace(anchor=position.parameters.level))
+        rates = rates / (2 if shop.has_thresholds and len(shop.lead) > _MANY_PRODUCTS else 1)  # Its runs are few.
+        blurs = np.geomspace(*_BLURS, steps) * shop.has_thresholds
         ascended = yield Ascent(estimator, numbers, position, adam, numbers.counted, rates, blurs, rng, cycle)
         position, covered = ascended.position, _covered(ascended, rates)
         curve.append(("gradient", ascended.profits * money * shop.unit))
-        if (_at_rest(covered) and not has_two_rounds) or clock.expired():
+        if _at_rest(covered) or clock.expired():
             break
     weights, ((sent, caps), short) = jax.tree.map(
         lambda leaf: np.asarray(leaf, float), (position.parameters, ascended.notes)
@@ -57,10 +80,15 @@ def adam_for(shop: Shop, numbers: Numbers) -> Adam:
     """Where a supplier's orders are too far apart for a run to hold a few, its first weights stay as they are."""
     weights, suppliers = shop.first_weights(), shop.terms.suppliers
     slope_unit, step_size = (jax.tree.map(lambda _, each=each: each, weights) for each in (numbers.at_stake, 1.0))
-    if suppliers is not None:
+    if suppliers is not None and weights.switches is not None:
         learns = 1.0 * (suppliers.cycle <= np.maximum(longest_cycle(shop), suppliers.cover))
         step_size = jax.tree.map(lambda _: learns[suppliers.supplier], weights)
-        step_size = step_size._replace(anchor=0.0, switches=_STEP_OF_A_SWITCH * learns * suppliers.has_threshold)
+        switches = np.ones((len(weights.switches), 1, 1)) * _STEP_OF_A_SWITCH * learns * suppliers.has_threshold
+        switches[0] *= numbers.timed
+        # A bend would act as a second level at the low stock at which such orders are placed.
+        step_size = step_size._replace(
+            bend=1 - suppliers.has_threshold[suppliers.supplier], raised=0.0, switches=switches
+        )
         holding = suppliers.members @ (suppliers.holding_cost * suppliers.rate)
         slope_unit = slope_unit._replace(switches=holding * suppliers.cycle + 1e-20)
     return Adam(slope_unit, step_size, b1=0.8, b2=0.95, eps=_LEVEL_GRADIENT)
@@ -91,11 +119,7 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
 def _rounds(shop: Shop, effort: int) -> list[int]:
     """The steps of each. The first weights are far off if the newest sell first."""
     if shop.has_thresholds:
-        return (
-            [_STEPS * effort, 2 * _STEPS * effort]
-            if len(shop.lead) <= _MANY_PRODUCTS
-            else [2 * _FEW_STEPS * effort] * 2
-        )
+        return [effort * next(steps for most, steps in _STEPS_WITH_THRESHOLDS if len(shop.lead) <= most)]
     if _ages_matter(shop):
         return [2 * _STEPS * effort]
     if _is_plain(shop):

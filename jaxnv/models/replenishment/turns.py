@@ -66,8 +66,7 @@ def _searched(greedy: OrderingRule, periods: int, rng: np.random.Generator, cloc
     def rule_at(moves: np.ndarray) -> OrderingRule:
         assert greedy.turns is not None
         turns = Turns(greedy.turns.priority + moves[0], np.maximum(moves[2], 0) * stride)
-        level = greedy.weights.level + moves[1] * stride / level_unit
-        return replace(greedy, weights=greedy.weights._replace(level=level), turns=turns)
+        return replace(greedy, weights=greedy.weights.raised_by(moves[1] * stride / level_unit), turns=turns)
 
     mean, spread = np.zeros((3, *stride.shape)), _FIRST_SPREAD * np.ones(stride.shape)
     for generation in range(_GENERATIONS * effort):

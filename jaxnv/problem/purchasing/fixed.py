@@ -24,12 +24,18 @@ def fixed_table(given: Any) -> Table:
 
 def read_fixed(table: Table, names: Sequence[str], timetable: Timetable) -> np.ndarray | None:
     """Each product's units, with NaN for one that is left to the plan, as a blank is."""
-    fixed, listed, units = np.full(len(names), np.nan), table.names("name"), table.numbers("order", blanks=True)
+    fixed, listed, units = (
+        np.full(len(names), np.nan),
+        table.texts("name").tolist(),
+        table.numbers("order", blanks=True),
+    )
+    if table.columns(np.arange(len(table.headers)) != table.position("order")).frame.duplicated().any():
+        table.names("name")  # Rows of one product must differ in something, such as their store, and are then added up.
     for row, at in enumerate(positions_among(listed, names)):
         if at < 0:
             table.fail(f"{listed[row]!r} is not a product; {suggestion(listed[row], names)}", row, "name")
         if units[row] > 0 and not timetable.ordering[0, at]:
             when = in_words(dates_of(timetable.sourcing, timetable.first_orders)[at])
             table.fail(f"{names[at]!r} cannot be ordered today, but next {when}; remove it", row, "order")
-        fixed[at] = units[row]
+        fixed[at] = units[row] if np.isnan(fixed[at]) else np.nansum([fixed[at], units[row]])
     return None if np.isnan(fixed).all() else fixed

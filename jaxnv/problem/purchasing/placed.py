@@ -1,6 +1,6 @@
 """The orders that were placed: what is still on its way, and how long each supplier has taken."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -117,9 +117,9 @@ def days_taken(lines: pd.DataFrame, whose: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def with_orders_on_the_way(
-    stock: Stock, placed: Placed, products: Products, timetable: Timetable, all_names: Sequence[str]
+    stock: Stock, placed: Placed, products: Products, timetable: Timetable
 ) -> tuple[Stock, list[str]]:
-    """With the messages on what was taken to be coming. `all_names` has the products of the other stores too."""
+    """With the messages on what was taken to be coming."""
     days, eve = timetable.sourcing.days, timetable.sourcing.eve
     assert days is not None
     assert eve is not None
@@ -139,8 +139,7 @@ def with_orders_on_the_way(
         if which.any():
             notes.append(f"[replenishment] orders: {message.format(listing(lines['name'][which].unique(), 5))}")
 
-    is_known = np.array(positions_among(lines["name"], all_names), int) >= 0
-    note(is_coming & ~is_known, "left out, as they are not being planned: orders of {}")
+    note(is_coming & (product < 0), "left out, as they are not being planned: orders of {}")
     is_counted = (product >= 0) & (stock.on_order.sum(axis=1)[product] > 0)
     note(is_coming & is_counted, "the stock count says what is on order of {}, so these are not added to it")
     is_coming &= (product >= 0) & ~is_counted
