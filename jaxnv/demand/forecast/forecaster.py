@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from jaxnv.tables.products import CATEGORY, Products
 
 _LONGEST_YEARS = 6  # of a history; what is older is not learnt from
 _SERIES_AT_ONCE = 1500  # Stores are fitted in groups of at most this number of series, which bounds the memory.
+_MOST_UNSOLD = 40  # Series that never sold are not fitted, but a group has at most this many times as many in all.
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,11 +178,18 @@ class Forecaster:
         """For each store's periods and their origins, from a fit on the periods from `start` until before `cut`."""
         if cut - start > (longest := round(_LONGEST_YEARS * 365.25 / (self.days[1] - self.days[0]).astype(int))):
             start = cut - max(longest, 30)
-        stores, step = list(self.stores), max(_SERIES_AT_ONCE // len(self.names), 1)
+        usual_range = max(np.mean([each.sum() for each in self._ranges.values()]), len(self.names) / _MOST_UNSOLD)
+        stores, step = list(self.stores), max(int(_SERIES_AT_ONCE // usual_range), 1)
         for group in (stores[at : at + step] for at in range(0, len(stores), step)):
             wanted = {store: asked[store] for store in group if store in asked and len(asked[store][0])}
             if wanted:
                 yield from self._predict_group(group, wanted, max(start, 0), cut)
+
+    @cached_property
+    def _ranges(self) -> dict[str, np.ndarray]:
+        """The products that are forecast in each store. Of a chain's list, one store may never have sold most."""
+        is_whole = len(self.stores) == 1 or self.forecast.given is not None
+        return {store: (periods.demand.sum(axis=1) > 0) | is_whole for store, periods in self.stores.items()}
 
     def _predict_group(
         self, group: Sequence[str], asked: Mapping[str, tuple[np.ndarray, np.ndarray]], start: int, cut: int
@@ -189,13 +197,15 @@ class Forecaster:
         pairs = np.unique(np.concatenate([np.transpose(each) for each in asked.values()]), axis=0)
         histories = self.stores if self._demand is None else self._demand()
         panel = self._panel(histories, group, int(pairs[:, 0].max()) + 2).periods(slice(start, None))
+        is_sold = np.concatenate([self._ranges[store] for store in group])
+        panel = panel if is_sold.all() else panel.series(is_sold)
         seen = ~np.isnan(panel.demand[:, : cut - start] + (0 if panel.given is None else panel.given[:, : cut - start]))
         enough = seen.any(axis=0).sum() >= checks.LEAST_PERIODS
         outlook = Model(panel, cut - start).outlook(*(pairs - start).T) if enough else None
         rows = {(target, origin): row for row, (target, origin) in enumerate(pairs.tolist())}
         for store, (targets, origins) in asked.items():
-            history, first, predictions = histories[store], group.index(store) * len(self.names), []
-            series, money = slice(first, first + len(self.names)), self._money_of(store, int(targets.max()) + 1)
+            history, first, predictions = histories[store], is_sold[: group.index(store) * len(self.names)].sum(), []
+            own, money = partial(_of_a_store, first, self._ranges[store]), self._money_of(store, int(targets.max()) + 1)
             for target, origin in zip(targets.tolist(), origins.tolist(), strict=True):
                 period, row = str(self.days[target]), rows[target, origin]
                 if outlook is None:
@@ -203,9 +213,9 @@ class Forecaster:
                     scenarios = (known if len(known) else history).scenarios()
                     prediction = Prediction(period, scenarios, history, scenarios.mean)
                 else:
-                    scenarios = Scenarios.equally_likely(outlook.scenarios[row, series])
-                    effects = {name: effect[row, series] for name, effect in outlook.effects.items()}
-                    usual, errors = outlook.usual[row, series], outlook.past_errors[row][series]
+                    scenarios = Scenarios.equally_likely(own(outlook.scenarios[row], 0))
+                    effects = {name: own(effect[row], 1) for name, effect in outlook.effects.items()}
+                    usual, errors = own(outlook.usual[row], 0), own(outlook.past_errors[row], np.nan)
                     prediction = Prediction(period, scenarios, history, usual, effects, target - origin, errors)
                 predictions.append(replace(prediction, money={role: each[:, target] for role, each in money.items()}))
             yield store, predictions
@@ -233,3 +243,15 @@ class Forecaster:
             rivals,
         )
         return panel if given is None else replace(panel, given=np.broadcast_to(given.values, panel.demand.shape))
+
+
+def _of_a_store(first: int, is_sold: np.ndarray, values: np.ndarray, others: float) -> np.ndarray:
+    """A row for each product, from the rows of the series that were fitted, of which the store's start at `first`."""
+    own = values[first : first + is_sold.sum()]
+    if is_sold.all():
+        return own
+    every = np.zeros((len(is_sold), *values.shape[1:]), values.dtype)  # Zeros that are never written take no memory.
+    every[is_sold] = own
+    if others:
+        every[~is_sold] = others
+    return every

@@ -40,6 +40,15 @@ class Panel:
         given = None if self.given is None else self.given[:, kept]
         return replace(self, demand=self.demand[:, kept], days=self.days[kept], features=features, given=given)
 
+    def series(self, kept: np.ndarray) -> "Panel":
+        features = {
+            name: each._replace(values=each.values[kept]) if len(each.values) > 1 else each
+            for name, each in self.features.items()
+        }
+        given, rivals = (None if each is None else each[kept] for each in (self.given, self.rivals))
+        store = np.unique(self.store[kept], return_inverse=True)[1]
+        return replace(self, demand=self.demand[kept], store=store, features=features, given=given, rivals=rivals)
+
 
 def store_totals(values: np.ndarray, store: np.ndarray) -> np.ndarray:
     """For each series, the sum of the rows of all the series in its store."""

@@ -1,16 +1,20 @@
 """When each product ran out, from whichever columns of a history say so."""
 
 from collections.abc import Callable
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from jaxnv.demand.history.details import EACH_PRODUCT, kind_of, values_of
 from jaxnv.demand.history.keys import STOCK_ROLES
+from jaxnv.demand.history.layout import Layout
 from jaxnv.demand.history.sales import as_table
 from jaxnv.demand.history.stock_matching import pattern_columns, period_columns, row_keys
 from jaxnv.demand.history.tabulate import Grid
 from jaxnv.demand.history.vocabulary import read_name
+from jaxnv.errors import InputError
 from jaxnv.tables.table import Table
 
 # How the several rows of one product's period, such as its hours, come to one value.
@@ -96,7 +100,10 @@ def _checked(table: Table, position: int, role: str) -> np.ndarray:
     if role in ("stock", "left_over"):
         return table.numbers(position, blanks=True, unrecorded=True)
     header = table.headers[position]
-    values = values_of(table, position, "number" if kind_of(table, position) == "number" else "flag")
+    try:
+        values = values_of(table, position, "flag")
+    except InputError:  # It is slow to tell a column's kind, so that waits until it is in doubt.
+        values = values_of(table, position, "number" if kind_of(table, position) == "number" else "flag")
     if role == "sold_out" and _DURATIONS & set(read_name(header).words.split()):
         values = np.where(values > 0, 1, values)
     wrong = (values < 0) | (values > 1) | ((values % 1 > 0) & (role == "sold_out"))
@@ -106,17 +113,37 @@ def _checked(table: Table, position: int, role: str) -> np.ndarray:
     return values
 
 
+class _InStock(NamedTuple):
+    """A second table, matched with the history's rows, and with the parts of each period that were in stock."""
+
+    numbers_of: Callable[[Grid], np.ndarray]
+    parts: pd.DataFrame
+
+
+# Every store of a history needs the same, which is slow to work out.
+_matched: WeakKeyDictionary[Layout, _InStock] = WeakKeyDictionary()
+
+
 def _from_second_table(grid: Grid) -> np.ndarray:
     """One with the same rows and the same periods across as the history."""
-    sales, table = grid.sales, as_table(grid.sales.history.in_stock, None, "in_stock")
+    sales = grid.sales
     if sales.layout.shape != "across":
         sales.table.fail("has a row for each period, so give it an in_stock column, named in [demand] columns")
-    (ours, theirs), columns = row_keys(grid, table), period_columns(grid, table)
-    needed = np.isin(theirs, ours[grid.product >= 0])
-    if not needed.any():
-        return np.full(grid.shape, np.nan)
-    table = table.rows(needed)
-    cells = pd.DataFrame(np.column_stack([_checked(table, position, "in_stock") for position in columns]))
-    values = cells.groupby(theirs[needed]).mean().reindex(ours).to_numpy()
-    total, count = grid.add_up(values)
+    numbers_of, parts = _matched.get(sales.layout) or _matched_with(grid)
+    total, count = grid.add_up(parts.reindex(numbers_of(grid)).to_numpy())
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
+
+
+def _matched_with(grid: Grid) -> _InStock:
+    table = as_table(grid.sales.history.in_stock, None, "in_stock")
+    (numbers_of, theirs), columns = row_keys(grid, table), period_columns(grid, table)
+
+    def read(rows: np.ndarray) -> _InStock:
+        cells = [_checked(table.rows(rows), at, "in_stock") if rows.any() else np.zeros(0) for at in columns]
+        return _InStock(numbers_of, pd.DataFrame(np.column_stack(cells)).groupby(theirs[rows]).mean())
+
+    try:
+        _matched[grid.sales.layout] = read(theirs >= 0)
+    except InputError:  # Only the rows of the products that are planned must be readable.
+        return read(np.isin(theirs, numbers_of(grid)[grid.product >= 0]))
+    return _matched[grid.sales.layout]

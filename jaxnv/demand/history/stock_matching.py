@@ -1,7 +1,7 @@
 """Match an in-stock table, or the columns of a pattern, with a history's products, stores and periods."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -45,13 +45,13 @@ def pattern_columns(grid: Grid, pattern: str) -> dict[int, int]:
     return found
 
 
-def row_keys(grid: Grid, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each of the grid's rows and for each of the in-stock table's, which is the same where they match.
+def row_keys(grid: Grid, table: Table) -> tuple[Callable[[Grid], np.ndarray], np.ndarray]:
+    """What numbers any store's rows, and a number for each of the in-stock table's, which is the same where they match.
 
     The grid may be one store's, so the table is checked against the whole history.
     """
     history, whole = grid.sales.history, grid.sales.layout.table
-    own, theirs, every = (_keys(grid, each, table) for each in (grid.sales.table, table, whole))
+    theirs, every = (_keys(grid, each, table) for each in (table, whole))
     planned = every.get_level_values(0).isin(grid.labels)
     for column, value in (history.where or {}).items():
         planned &= rows_with(whole, column, value)[0]
@@ -72,7 +72,7 @@ def row_keys(grid: Grid, table: Table) -> tuple[np.ndarray, np.ndarray]:
     if not matched.all():
         strays = _shown(grid, table, table, ~matched)
         _warn(grid, table, f"these rows match none of the history's, and were ignored: {strays}; {_SPELLING}")
-    return known.get_indexer(own), their_numbers
+    return lambda store: known.get_indexer(_keys(store, store.sales.table, table)), their_numbers
 
 
 def period_columns(grid: Grid, table: Table) -> list[int]:

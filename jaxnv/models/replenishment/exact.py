@@ -103,8 +103,8 @@ def _with_column_sums(matrix: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return matrix * np.divide(sums, matrix.sum(axis=0), out=np.zeros(len(sums)), where=matrix.any(axis=0))
 
 
-def most_periods(products: int) -> int:
-    return int(np.clip(_CELLS // products, _LEAST_PERIODS, _MOST_PERIODS))
+def most_periods(shop: Shop) -> int:
+    return int(np.clip(_CELLS // len(shop.lead) // (8 if shop.is_one_of_many else 1), _LEAST_PERIODS, _MOST_PERIODS))
 
 
 def _periods_needed(shop: Shop) -> int:
@@ -114,11 +114,11 @@ def _periods_needed(shop: Shop) -> int:
     2σ / √n. These are drawn evenly, which at least halves that.
     """
     if shop.has_thresholds or shop.details.keys.customers_wait or np.any(shop.penalty):
-        return most_periods(len(shop.lead))  # Profit then varies with more than each period's own demand.
+        return most_periods(shop)  # Profit then varies with more than each period's own demand.
     at_stake = (np.abs(shop.underage) + shop.overage * np.isfinite(shop.life)) * shop.carried
     spread, margin = (at_stake @ shop.certain).std(axis=1).mean(), (shop.underage * shop.carried @ shop.certain).mean()
     needed = (spread / (_PRECISION * margin)) ** 2 if margin > 1e-3 * spread else np.inf
-    return int(np.clip(needed, _LEAST_PERIODS, most_periods(len(at_stake))))
+    return int(np.clip(needed, _LEAST_PERIODS, most_periods(shop)))
 
 
 class RuleEvaluator(Evaluator):

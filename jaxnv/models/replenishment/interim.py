@@ -73,7 +73,7 @@ def _with_a_surplus(rule: OrderingRule) -> np.ndarray:
 
 def _matters(rule: OrderingRule, whole: Shop, surplus: np.ndarray) -> bool:
     """Whether those products usually send the others many customers, or take much of a budget that binds."""
-    feasible, run = whole.feasible, LongRun(whole.instance, rule, most_periods(len(surplus)) // 16, False, 9)
+    feasible, run = whole.feasible, LongRun(whole.instance, rule, most_periods(whole) // 16, False, 9)
     sales, bought = run.sales_matrix, run.mean("first") - run.mean("short") + run.mean("substitute_sales")
     if (~surplus & (sales[surplus].sum(axis=0) > _MATERIAL * sales.sum(axis=0))).any():
         return True

@@ -52,7 +52,7 @@ class Range:
             margins=details.margins[:, rows],
             timetable=details.timetable.only(rows),
             fixed=None if details.fixed is None else details.fixed[rows],
-            has_sold=None,
+            has_sold=np.ones(len(rows), bool),
         )
         customers = self._customers(whole.customers)
         return replace(whole, products=products, customers=customers, scenarios=paths.scenarios, details=details)

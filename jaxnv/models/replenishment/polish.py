@@ -49,7 +49,9 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
     unit = shop.expected.level_unit.mean(axis=0)[:, 0] * shop.unit
     coarse = is_coarse(shop, _COARSE_FOR_A_RULE if shop.projects else _COARSE_LOT)
     step = np.where(coarse, np.minimum(shop.lot, 2 * unit) / 4, 0)
-    periods = effort * int(np.clip(_CELLS // len(step), _LEAST_PERIODS, _MOST_PERIODS))
+    periods = effort * int(
+        np.clip(_CELLS // len(step) // (4 if shop.is_one_of_many else 1), _LEAST_PERIODS, _MOST_PERIODS)
+    )
     warm_up, counted, runs = long_run_shape(rule, periods)
     runs, trained = max(runs, 8), rule
     affordable = effort * _CELLS_IN_ALL // (len(step) * (warm_up + counted) * runs * len(SHIFTS))

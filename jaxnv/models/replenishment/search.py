@@ -144,7 +144,7 @@ class RangeSearch:
         return self._trials[carried.tobytes()]
 
     def _judged(self, rule: OrderingRule) -> Trial:
-        run = LongRun(self._shop.instance, rule, most_periods(len(rule.carried)) // 4, fresh=False, stream=4)
+        run = LongRun(self._shop.instance, rule, most_periods(rule.shop) // 4, fresh=False, stream=4)
         worth, sourcing = (
             run.mean("profit") + self._products["shortage_cost"] * self._demand,
             self._shop.timetable.sourcing,

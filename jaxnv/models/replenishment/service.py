@@ -34,7 +34,9 @@ def with_fill_rates(free: OrderingRule, clock: Clock) -> Training[OrderingRule]:
     promised = shop.instance.products["min_fill_rate"] * shop.carried
     if not promised.any():
         return free
-    periods = effort * int(np.clip(_CELLS // len(promised), _LEAST_PERIODS, _MOST_PERIODS))
+    periods = effort * int(
+        np.clip(_CELLS // len(promised) // (8 if shop.is_one_of_many else 1), _LEAST_PERIODS, _MOST_PERIODS)
+    )
     rng = np.random.default_rng([shop.seed, 15])
     binds = _least_fill_rates(free, *long_run_demand(free, periods, rng))[0] < promised
     if not binds.any():

@@ -74,6 +74,11 @@ class Shop:
         return bool(self.timetable.sourcing.has_thresholds.any())
 
     @property
+    def is_one_of_many(self) -> bool:
+        """A chain's stores are each given less work, as their errors cancel and their times add up."""
+        return self.details.has_sold is not None
+
+    @property
     def is_coupled(self) -> bool:
         """Whether one product's orders change what another earns."""
         return self.flows is not None or self.feasible.has_resources or self.has_thresholds

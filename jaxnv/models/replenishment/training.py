@@ -15,8 +15,7 @@ from jaxnv.solver.training.pathwise import Pathwise
 _STEPS = 160  # gradient steps in a full round of training
 _FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
 FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
-# With order costs or minimums: the steps for up to each number of products. A large range's first weights are good.
-_STEPS_WITH_THRESHOLDS = (_MANY_PRODUCTS, 3 * _STEPS), (400, _STEPS), (np.inf, _STEPS // 2)
+_LARGE_RANGE = 400  # products
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.153, 0.003
 _BLURS = 0.4, 0.2  # how far the suppliers' switches are moved to try them, in a round's first step and its last
 _STEP_OF_A_SWITCH = 0.6  # Their slopes are noisier, so their steps are this part of the others'.
@@ -37,7 +36,7 @@ def by_gradients(shop: Shop, clock: Clock, near: Weights | None = None) -> Train
     Either may stop at a poor whole number of periods where products are few, so a small shop tries both.
     """
     rule = yield from _trained(shop, clock, near, by_switch=False)
-    if near or not shop.has_thresholds or len(shop.lead) > _MANY_PRODUCTS or not shop.carried.any() or clock.expired():
+    if near or not shop.has_thresholds or not _is_small(shop) or not shop.carried.any() or clock.expired():
         return rule
     other = yield from _trained(shop, clock, near, by_switch=True)
     return best_of([rule, other], _JUDGED_CELLS // len(shop.lead), np.random.default_rng([shop.seed, 17]))
@@ -61,7 +60,7 @@ def _trained(shop: Shop, clock: Clock, near: Weights | None, by_switch: bool) ->
     estimator = Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS, shop.has_thresholds)
     for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
-        rates = rates / (2 if shop.has_thresholds and len(shop.lead) > _MANY_PRODUCTS else 1)  # Its runs are few.
+        rates = rates / (2 if shop.has_thresholds and not _is_small(shop) else 1)  # Its runs are few.
         blurs = np.geomspace(*_BLURS, steps) * shop.has_thresholds
         ascended = yield Ascent(estimator, numbers, position, adam, numbers.counted, rates, blurs, rng, cycle)
         position, covered = ascended.position, _covered(ascended, rates)
@@ -119,12 +118,19 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
 def _rounds(shop: Shop, effort: int) -> list[int]:
     """The steps of each. The first weights are far off if the newest sell first."""
     if shop.has_thresholds:
-        return [effort * next(steps for most, steps in _STEPS_WITH_THRESHOLDS if len(shop.lead) <= most)]
+        is_large = (
+            len(shop.lead) > _LARGE_RANGE or shop.is_one_of_many
+        )  # Its first weights are good, and steps cost more.
+        return [effort * (3 * _STEPS if _is_small(shop) else _STEPS // 2 if is_large else _STEPS)]
     if _ages_matter(shop):
         return [2 * _STEPS * effort]
     if _is_plain(shop):
         return [_FEW_STEPS * (1 if len(shop.lead) > _MANY_PRODUCTS else 2), _STEPS]
     return [_STEPS * effort]
+
+
+def _is_small(shop: Shop) -> bool:
+    return len(shop.lead) <= _MANY_PRODUCTS and not shop.is_one_of_many
 
 
 def _ages_matter(shop: Shop) -> bool:
@@ -148,7 +154,11 @@ def _cells(numbers: Numbers) -> int:
 
 def _runs(shop: Shop, numbers: Numbers) -> int:
     most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) else _MOST_RUNS
-    return 2 ** int(np.log2(np.clip(_CELLS * (1 + 3 * shop.has_thresholds) / _cells(numbers), _LEAST_RUNS, most)))
+    return 2 ** int(
+        np.log2(
+            np.clip(_CELLS * (4 if shop.has_thresholds and _is_small(shop) else 1) / _cells(numbers), _LEAST_RUNS, most)
+        )
+    )
 
 
 def first_states(shop: Shop, numbers: Numbers, runs: int) -> Held:
