@@ -36,13 +36,13 @@ def ask(doubt: AmbiguityError) -> Reading:
 
 
 @contextmanager
-def warnings_afterwards() -> Iterator[None]:
+def warnings_afterwards(sifted: Callable[[list[str]], list[str]] = list) -> Iterator[None]:
     """Hold warnings back until the input has been accepted, so that an error stands alone."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         yield
-    for warning in caught:
-        say("warning", str(warning.message))
+    for message in sifted([str(warning.message) for warning in caught]):
+        say("warning", message)
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """The commands of a planner whose stock keeps. Each imports what it needs when it runs."""
 
 import datetime
+import re
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -51,9 +53,12 @@ def order(
     from jaxnv.files.shop_folder import ShopFolder
     from jaxnv.report.plan_tables import print_plan
 
-    with warnings_afterwards(), ExitStack() as drafts:
+    known: set[str] = set()
+    with warnings_afterwards(partial(_unless_known, known)), ExitStack() as drafts:
         with warnings_held():
             before = _replenished(load(file, assignments, None, every_period=True))
+        if by is None and before.periods is not None and before.sources.placed is not None:
+            known.update(map(_gist, before.periods.messages()))
         folder, given = ShopFolder(file), parse_overrides(assignments or [])
         keys = {} if stock is None else {"replenishment.stock": str(stock.absolute())}
         keys |= _day_of_count(before, folder, given, is_new=bool(sales or stock))
@@ -108,6 +113,18 @@ def reorder_points(
     say("progress", "Tuning the reorder points")
     points = buying.table("reorder_points")
     deliver(Rows(points), out, as_json, lambda _: print_reorder_points(points, buying.store_column, profit))
+
+
+def _unless_known(known: set[str], messages: list[str]) -> list[str]:
+    """The notes on a history come back every week, and would hide what is new."""
+    new = [message for message in messages if _gist(message) not in known]
+    old = len(messages) - len(new)
+    return new + [f"{counted(old, 'note')} on the history, as last time; plan.html has them"] * bool(old)
+
+
+def _gist(message: str) -> str:
+    """Without the file's name, and with the counts that grow from week to week taken out."""
+    return re.sub(r"(?<![\w'-])[\d,]+ (?=times|days|periods|more)", "", message.partition(": ")[2])
 
 
 def _replenished(problem: "jaxnv.Problem") -> "jaxnv.Problem":

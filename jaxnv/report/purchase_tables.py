@@ -50,13 +50,16 @@ def print_orders(buying: Buying) -> None:
 
 def summary_of(supplier: Mapping[Any, Any]) -> str:
     """A row of `Purchases.suppliers`, in words."""
+    following = f"its next order can be placed {in_words(supplier['next_order'])}"
     if not supplier["lines"]:
-        return f"no order. {supplier['note']}; its next order can be placed {in_words(supplier['next_order'])}."
+        return f"no order. {supplier['note']}; {following}."
     minimum = "" if pd.isna(supplier["min_value"]) else f" against a minimum of {supplier['min_value']:,.2f}"
     fee = f", and {supplier['order_cost']:,.2f} for the order" if supplier["order_cost"] else ""
     fee = fee or ", with free delivery" * bool(pd.notna(supplier["free_from"]))
     order = f"{counted(supplier['lines'], 'line')} for {supplier['value']:,.2f}{minimum}{fee}"
-    return f"{order}, to arrive {in_words(supplier['arrives'])}." + f" {supplier['note']}." * bool(supplier["note"])
+    return f"{order}, to arrive {in_words(supplier['arrives'])}; {following}." + f" {supplier['note']}." * bool(
+        supplier["note"]
+    )
 
 
 def print_totals(buying: Buying) -> None:
