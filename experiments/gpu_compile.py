@@ -29,6 +29,7 @@ import jaxnv
 from experiments.benchmark.accelerator import gpu_layout
 from experiments.benchmark.kinds import KINDS
 from experiments.cases import random_problem, seller_problem
+from experiments.purchasing.cases import wholesaler
 from experiments.replenishment.cases import grocer
 from experiments.review_cases import review_problem
 from experiments.sell_outs.shops import Shop
@@ -72,6 +73,7 @@ WORK: dict[str, Callable[[], object]] = {
     "the seller": lambda: jaxnv.solve(seller_problem(1, 15, 500, 2.5)),
     "periodic review": lambda: jaxnv.solve(review_problem(0, 5, "matrix", 40)),
     "stock that keeps": lambda: jaxnv.solve(grocer(50).problem("market-share")),
+    "suppliers": lambda: jaxnv.solve(wholesaler(30, 3).problem()),
     "a user's simulation": lambda: jaxnv.solve(zipkin("Poisson", 9, 2).problem),
     "sell-outs": estimated,
 }

@@ -4,6 +4,7 @@ import sys
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401 (loads its BLAS, so that the limit below reaches it)
 import threadpoolctl
@@ -76,3 +77,25 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def first_weights(monkeypatch):
+    """Rules keep the weights that training would start from, which spares compiling it in tests of what follows."""
+    from jaxnv.models.replenishment import search, training
+
+    def untrained(shop, clock, near, by_switch):
+        return training.OrderingRule(
+            shop, shop.first_weights(), np.zeros(len(shop.lead)), shop.feasible.no_multipliers()
+        )
+        yield
+
+    def as_it_is(rule, *_):
+        return rule
+        yield
+
+    monkeypatch.setattr(training, "_trained", untrained)
+    monkeypatch.setattr(search, "improvement", as_it_is)
+    monkeypatch.setattr("jaxnv.models.replenishment.exact._CELLS", 2**14)
+    monkeypatch.setattr("jaxnv.models.replenishment.polish._MOST_ROUNDS", 0)
+    monkeypatch.setattr(training, "_JUDGED_CELLS", 2**8)

@@ -48,6 +48,7 @@ SECTIONS = {
         seller.seller,
         review.review,
         replenishment.replenishment,
+        replenishment.purchasing,
         simulation.simulation,
         files.long_history,
     )

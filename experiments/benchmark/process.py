@@ -1,9 +1,14 @@
 """Work in a process that has done nothing else, and print the times and its peak memory."""
 
+import contextlib
+import functools
+import io
 import json
+import os
 import re
 import resource
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -14,10 +19,12 @@ import pandas as pd
 import jaxnv
 from experiments.benchmark.measure import timed
 from experiments.cases import ma_example, ma_grid, random_problem, seller_problem, whole_shop
+from experiments.purchasing.cases import dated_shop, wholesaler
 from experiments.replenishment.cases import grocer
 from experiments.review_cases import review_problem
 from experiments.sell_outs.shops import Shop
 from experiments.simulations.cases import zipkin
+from jaxnv.cli import main
 
 
 def peak_bytes() -> int:
@@ -48,6 +55,25 @@ def review(products: str, rule: str, device: str) -> list[float]:
 def replenishment(products: str, device: str) -> list[float]:
     solve = jaxnv.solve
     return [timed(solve, grocer(int(products)).problem("market-share", device=device))[1]]
+
+
+def purchasing(kind: str, device: str) -> list[float]:
+    """2,000 products from 50 suppliers. The "dated" shop has a forecast, order days and shelf lives."""
+    problem = wholesaler(2000, 50).problem if kind == "steady" else functools.partial(dated_shop, 2000, 50)
+    with warnings.catch_warnings(action="ignore"):
+        return [timed(lambda: jaxnv.solve(problem().changed({"solver.device": device})))[1]]
+
+
+def command(*arguments: str) -> list[float]:
+    os.environ["JAXNV_CACHE_DIR"] = ""
+    sys.argv[1:], began = arguments, time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        try:
+            main()
+        except SystemExit as stop:
+            if stop.code:
+                raise
+    return [time.perf_counter() - began]
 
 
 def simulation(device: str) -> list[float]:
@@ -104,7 +130,20 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
     jobs = {
         job.__name__: job
-        for job in (estimate, forecast, load, replenishment, review, seller, shop, simulation, solves, sweep)
+        for job in (
+            command,
+            estimate,
+            forecast,
+            load,
+            purchasing,
+            replenishment,
+            review,
+            seller,
+            shop,
+            simulation,
+            solves,
+            sweep,
+        )
     }
     seconds = jobs[sys.argv[1]](*sys.argv[2:])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_bytes() / 1e9}))

@@ -1,11 +1,15 @@
 """Stock that keeps, against value iteration and against a search over levels to order up to."""
 
+import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 from experiments.benchmark.measure import Comparison, Fact, in_new_process, timed_peer, timed_solve, timed_until
+from experiments.forecasts.shops import DATA
 from experiments.replenishment import cases, simulator
 from experiments.replenishment.value_iteration import Process
+from experiments.replenishment.vn2 import write_stores
 
 BY_VALUE_ITERATION = {
     "life 2, lead time 1": cases.SMALL["life 2, lead time 1"],
@@ -50,3 +54,25 @@ def _fifty_products(device: str) -> Iterator[Comparison]:
         yield Comparison(
             "Replenishment, 50 products, with evaluation", peer, evaluated, runs[at][1], ours / profits[at] - 1
         )
+
+
+def purchasing(device: str) -> Iterator[Fact]:
+    """Each is the whole job in a new process, with compilation."""
+    runs = {f"2,000 products from 50 suppliers, {kind}": ("purchasing", kind, device) for kind in ("steady", "dated")}
+    with tempfile.TemporaryDirectory() as folder:
+        if DATA.exists():
+            options = (
+                "--by",
+                "Store",
+                "--device",
+                device,
+                "--out",
+                f"{folder}/plan.xlsx",
+                "--report",
+                f"{folder}/plan.html",
+            )
+            runs["VN2 by store"] = "command", "solve", write_stores(Path(folder)), *options
+            runs["VN2 by store, with suppliers"] = "command", "solve", f"{folder}/with_suppliers.toml", *options
+        for name, job in runs.items():
+            run = in_new_process(*job)
+            yield Fact(name, f"{run['seconds'][0]:.0f} s, {run['gigabytes']:.2f} GB")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxnv
 
@@ -111,3 +112,28 @@ def wholesaler(products: int, suppliers: int, seed: int = 0) -> Case:
     ]
     margin = cost * rng.uniform(0.3, 0.9, products)
     return Case.of(mean, margin, *terms, cost=cost, holding_cost=0.005 * cost, supplier=supplier, pack=pack)
+
+
+def dated_shop(products: int, suppliers: int) -> jaxnv.Problem:
+    """The wholesaler's goods, with a year of daily sales and a forecast. A fifth of them expire."""
+    case, rng, days = (
+        wholesaler(products, suppliers),
+        np.random.default_rng(0),
+        pd.date_range("2024-01-01", periods=364),
+    )
+    table = {name: case.problem().products[name] for name in ("price", "cost", "holding_cost", "pack")}
+    table |= {"name": [f"p{at}" for at in range(products)], "supplier": [f"s{at}" for at in case.supplier]}
+    table |= {
+        "shelf_life": np.where(np.arange(products) // suppliers % 5, np.nan, 10),
+        "on_hand": np.round(4 * case.mean),
+    }
+    means = np.outer(np.array([0.8, 0.8, 0.9, 1, 1.3, 1.5, 0.7])[days.day_of_week], case.mean)
+    weekdays = (["Mon", "Thu"], ["Tue"], ["Mon-Fri"])
+    return jaxnv.Problem(
+        table,
+        pd.DataFrame(rng.poisson(means), days.rename("date"), table["name"]),
+        jaxnv.Substitution("none"),
+        forecast=jaxnv.Forecast(),
+        replenishment=jaxnv.Replenishment(),
+        suppliers=[jaxnv.Supplier(f"s{at}", weekdays[at % 3], **keys) for at, keys in enumerate(case.suppliers)],
+    )

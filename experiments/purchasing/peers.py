@@ -1,14 +1,28 @@
 """The two usual ways to order from suppliers, tuned by simulation. Nothing here comes from jaxnv."""
 
+import bisect
 from collections.abc import Callable
 
 import numpy as np
 from scipy import stats
 
 from experiments.purchasing.cases import Case
-from experiments.purchasing.simulator import Rule, play
+from experiments.purchasing.simulator import Played, Rule, play
 
 Form = Callable[[np.ndarray], Rule]  # from rows of parameters, each for a run and a product
+
+
+def up_to(level: int) -> Rule:
+    return lambda shelf, due, period: np.maximum(level - shelf[..., 0] - due.sum(-1), 0)
+
+
+def least_level(case: Case, demand: np.ndarray) -> tuple[int, Played]:
+    """For one product, that meets its fill rate."""
+    levels = range(int(10 * case.mean[0] * (1 + max(case.lead_times(0)))) + 20)
+    level = bisect.bisect(
+        levels, False, key=lambda each: play(case, up_to(each), demand).fill_rate[0] >= case.min_fill_rate
+    )
+    return level, play(case, up_to(level), demand)
 
 
 def topped_up(case: Case, needs: np.ndarray, is_placed: np.ndarray) -> np.ndarray:

@@ -124,7 +124,7 @@ def _side_by_side(old: Sales, new: Sales, is_kept: np.ndarray) -> pd.DataFrame:
 
 def _products(sales: Sales) -> list[str]:
     if sales.products is None or sales.product is None:
-        return [sales.table.headers[at] for at in sales.values] or sales.table.headers
+        return list(filter(None, sales.table.headers))  # In a wide table, any new column may be a product.
     return list(filter(None, sales.products.iloc[np.unique(sales.product)]))
 
 

@@ -88,6 +88,9 @@ def _why_so_many(feasible: Feasible, plan: Plan, at: int, most_in_a_period: floa
         return "That is the order that was given"
     if plan.orders[at] <= feasible.least_order[at]:
         return "That is its smallest order, by its pack or its min_order"
+    lines = None if plan.purchases is None else plan.purchases.lines.set_index("name").loc[plan.names[at]]
+    if lines is not None and (lines["your_change"] or lines["filling_up"] > plan.orders[at] / 3):
+        return "You fixed that line" if lines["your_change"] else "It fills up its supplier's order"
     if others.sum() > plan.sales_matrix[at, at] / 2:
         return f"It is for customers who are assumed to substitute, most of them for {plan.names[others.argmax()]!r}"
     if plan.period is not None and plan.demand[at] > most_in_a_period:
@@ -101,7 +104,7 @@ def _on_best_sellers(instance: Instance, past: Past | None, plan: Plan) -> Itera
     """They are the first twenty by units, and sell more than the average product does."""
     sold = plan.demand if past is None else past.sales.mean(axis=1)
     ranked = np.argsort(-sold, kind="stable")[:_BEST_SELLERS]
-    ranked = ranked[sold[ranked] > sold.mean()]
+    ranked = ranked[sold[ranked] > sold.sum() / max(np.count_nonzero(sold), 1)]  # A store may sell few of its chain's.
     under_stocked = (plan.fill_rate < _ALL_BUT_LEFT_OUT) & (plan.demand > 0)
     missing = np.isin(np.arange(len(sold)), ranked) & (~plan.stocked | under_stocked)
     why = reasons(instance, plan, past and past.withdrawn, _amount, missing) if missing.any() else {}

@@ -56,6 +56,8 @@ def reasons(
             return f"{alone}. Without it, its customers are assumed to bring {money(elsewhere[at])} by buying others."
         if binding:
             return f"{alone}. {binding[0]}"
+        if plan.purchases is not None and instance.details.timetable.sourcing.has_thresholds[at]:
+            return f"{alone}, and too little of that is left after waste, holding and its supplier's terms."
         if nearest is None:
             return f"{alone}, and too little of that is left after waste, holding and what its customers buy instead."
         if feasible.packs[at] and not elsewhere[at] > worth[at] / 2:

@@ -209,5 +209,5 @@ def print_stores(by: str, plans: Mapping[str, Plan]) -> None:
             plan.status,
         )
     print_table(table)
-    if not shown:
+    if not shown and not (buying and buying.has_terms):
         print_text("Save the orders with --out.")

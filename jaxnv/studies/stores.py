@@ -45,12 +45,16 @@ def solve_each(
     parts, keys = _parts(problem, by, progress), [by] if isinstance(by, str) else list(by)
     one_store = by == PERIOD and problem.forecast is not None
     stores = [WHOLE if one_store else part if isinstance(by, str) else part[0] for part in parts]
+    ranges = [(each if isinstance(each, Periods) else each.history).demand.sum(axis=1) > 0 for each in parts.values()]
     with blaming(problem.source):
         limits = {} if one_store else limits_by_store(problem, keys[0], list(dict.fromkeys(stores)))
-        stock, purchases = _stock_of_stores(problem, keys[0], stores), _purchases_of_stores(problem, keys[0], stores)
+        stock, purchases = (
+            _stock_of_stores(problem, keys[0], stores, ranges),
+            _purchases_of_stores(problem, keys[0], stores),
+        )
     points = [
-        {"demand": demand if one_store else _with_its_range(demand)} | own | bought
-        for demand, own, bought in zip(parts.values(), stock, purchases, strict=True)
+        {"demand": demand if one_store else _with_its_range(demand, has_sold)} | own | bought
+        for demand, has_sold, own, bought in zip(parts.values(), ranges, stock, purchases, strict=True)
     ]
     for point, store in zip(points, stores, strict=True) if limits else ():
         point["constraints"] = limits[store]
@@ -65,10 +69,10 @@ def solve_each(
     return dict(zip(parts, study.find_all(points, places, "Solving", progress, evaluated), strict=True))
 
 
-def _with_its_range(demand: Periods | Prediction) -> Periods | Prediction:
-    periods = demand if isinstance(demand, Periods) else demand.history
-    periods = replace(periods, has_sold=periods.demand.sum(axis=1) > 0)
-    return periods if isinstance(demand, Periods) else replace(demand, history=periods)
+def _with_its_range(demand: Periods | Prediction, has_sold: np.ndarray) -> Periods | Prediction:
+    if isinstance(demand, Periods):
+        return replace(demand, has_sold=has_sold)
+    return replace(demand, history=replace(demand.history, has_sold=has_sold))
 
 
 def _purchases_of_stores(problem: Problem, by: str, stores: list[str]) -> list[dict[str, Any]]:
@@ -92,10 +96,10 @@ def _purchases_of_stores(problem: Problem, by: str, stores: list[str]) -> list[d
     return changes
 
 
-def _stock_of_stores(problem: Problem, by: str, stores: list[str]) -> list[dict[str, Any]]:
+def _stock_of_stores(problem: Problem, by: str, stores: list[str], ranges: list[np.ndarray]) -> list[dict[str, Any]]:
     """As changes to the problem, for each part. Stock on hand is there only in a store's first period."""
     if problem.replenishment is not None and problem.count is not None and stores != [WHOLE]:
-        counts, messages = by_store(problem.count, by, stores, problem.replenishment)
+        counts, messages = by_store(problem.count, by, stores, problem.replenishment, ranges)
         for message in (*problem.sources.stock_messages, *messages):
             if message not in problem.count.on_adding_up:
                 warn(message)

@@ -113,7 +113,7 @@ def _periods(
                 periods, names, history.discontinued, trading, bool(forecast), history.tells_sell_outs, shelf
             )
         periods = without_closed(periods, history, told, closed_days(tallied) if forecast else None)
-        periods = _without_blanks(periods, grid) if has_cells else _with_zeros(periods, "row")
+        periods = _without_blanks(periods, grid) if has_cells else _with_zeros(periods, "row", sales.is_part)
         periods = with_gaps(periods, gaps)
         if forecast and grid.frame.days is not None:
             periods = replace(periods, details=_details(grid, grid.frame.days, forecast))
@@ -190,10 +190,15 @@ def _without_blanks(periods: Periods, grid: Grid) -> Periods:
         row, column = grid.locate(product, int((grid.frame.labels == periods.labels[period]).argmax()))
         evidence = blank.sum() >= max(_MANY_BLANKS * blank.size, 3) and not (periods.demand == 0).any()
         refuse_blank(grid.sales.table, row, column, bool(evidence))
-    return _with_zeros(periods, "value")
+    return _with_zeros(periods, "value", grid.sales.is_part)
 
 
-def _with_zeros(periods: Periods, lacking: str) -> Periods:
+def _with_zeros(periods: Periods, lacking: str, is_part: bool = False) -> Periods:
+    """That one store of several lacks a product altogether needs no note."""
+    if is_part:
+        periods = replace(
+            periods, demand=np.where(np.isnan(periods.demand).all(axis=1, keepdims=True), 0, periods.demand)
+        )
     absent = np.isnan(periods.demand)
     if periods.unknown is not None:
         absent &= periods.known

@@ -30,6 +30,7 @@ from jaxnv.models.replenishment.simulation import Period, Shelves
 SHIFTS = np.array([0, -1, 1, -2, 2])  # in steps. Of equally good ones, the first is taken.
 _COARSE_LOT = 0.2  # of the spread
 _COARSE_FOR_A_RULE = 0.5  # A rule rounds differently from state to state, which evens out sooner than a level does.
+_STEADY = 0.3  # units
 _CELLS = 2**18  # The products × periods in one trial of levels, which bounds its time.
 _LEAST_PERIODS, _MOST_PERIODS = 1024, 2**16  # limits on the number of periods that this gives
 _MOST_ROUNDS, _CELLS_IN_ALL = 5, 2**26  # A large shop has fewer rounds, to keep within these cells.
@@ -49,6 +50,8 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
     unit = shop.expected.level_unit.mean(axis=0)[:, 0] * shop.unit
     coarse = is_coarse(shop, _COARSE_FOR_A_RULE if shop.projects else _COARSE_LOT)
     step = np.where(coarse, np.minimum(shop.lot, 2 * unit) / 4, 0)
+    # Where demand hardly varies, smaller steps than this would not change any order in whole units.
+    step = np.where(coarse & paths.is_whole & (unit < _STEADY), np.minimum(shop.lot, 1) / 2, step)
     periods = effort * int(
         np.clip(_CELLS // len(step) // (4 if shop.is_one_of_many else 1), _LEAST_PERIODS, _MOST_PERIODS)
     )

@@ -1,5 +1,6 @@
 """Which of a count's locations hold the stock of which of the history's stores."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -68,8 +69,13 @@ def _listed(count: Count, given: Any) -> Count:
     return count.at([place for place, at in zip(count.locations, found, strict=True) if at >= 0])
 
 
-def by_store(count: Count, by: str, stores: Sequence[str], keys: Replenishment) -> tuple[list[Count], list[str]]:
-    """Each store's own count, and the messages on stores and locations that have no counterpart."""
+def by_store(
+    count: Count, by: str, stores: Sequence[str], keys: Replenishment, ranges: Sequence[np.ndarray] = ()
+) -> tuple[list[Count], list[str]]:
+    """Each store's own count, and the messages on stores and locations that have no counterpart.
+
+    `ranges` mark the products that each store has sold. It needs no row for any other.
+    """
     table, lots = count.table, count.lots
     if not len(table):
         return [count for _ in stores], []
@@ -98,9 +104,10 @@ def by_store(count: Count, by: str, stores: Sequence[str], keys: Replenishment) 
     if spare:
         notes.append(f"left out, as no {by} of the history is called so: the stock at {listing(spare)}")
     everywhere = set(count.lacking)
+    sold = [set(itertools.compress(count.names, each)) for each in ranges] or [set(count.names)] * len(stores)
     gaps = {
-        store: [name for name in part.lacking if name not in everywhere]
-        for store, part in zip(stores, parts, strict=True)
+        store: [name for name in part.lacking if name in own and name not in everywhere]
+        for store, part, own in zip(stores, parts, sold, strict=True)
     }
     if partial := [f"{listing(names, 3)} in {store!r}" for store, names in gaps.items() if names and store not in bare]:
         more = f"; and others in {counted(len(partial) - 4, 'more store')}" * (len(partial) > 4)

@@ -90,7 +90,6 @@ def test_a_second_sheet_of_stock_is_not_lost(keeping, tmp_path):
         ({"products.red.lead_time": 10**9}, "past the limit of 200 periods"),
         ({"products.red.shelf_life": 5000}, "past the limit of 4,000 periods"),
         ({"products.red.shelf_life": 0}, "leaves no period to sell in"),
-        ({"products.red.min_fill_rate": 0.9}, "min_fill_rate does not apply"),
         ({"products.red.on_hand": 3}, "keep one of the two"),
         ({"risk.tail": 0.1, "risk.weight": 0.5}, r"\[risk\]"),
         ({"solver.method": "random-walk"}, "random walk does not apply"),
