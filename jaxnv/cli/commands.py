@@ -255,7 +255,8 @@ def init(
             facts |= {"stock": count_account(description, description.count)} if description.count else {}
             if not as_json:
                 print_account(facts["history"], facts.get("stock"))
+    command = "order" if sales is not None and "suppliers" in overrides else "solve"
     if as_json:
         print(json.dumps({"files": list(map(str, paths))} | facts))
     else:
-        print(f"Wrote {', '.join(map(str, paths))}.\nNext: {fill_in}jaxnv solve {shlex.quote(str(paths[0]))}")
+        print(f"Wrote {', '.join(map(str, paths))}.\nNext: {fill_in}jaxnv {command} {shlex.quote(str(paths[0]))}")

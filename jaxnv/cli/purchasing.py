@@ -57,7 +57,12 @@ def order(
     with warnings_afterwards(partial(_unless_known, known)), ExitStack() as drafts:
         with warnings_held():
             before = _replenished(load(file, assignments, None, every_period=True))
-        if by is None and before.periods is not None and before.sources.placed is not None:
+        if (
+            by is None
+            and before.periods is not None
+            and (placed := before.sources.placed)
+            and placed.lines["is_draft"].any()
+        ):
             known.update(map(_gist, before.periods.messages()))
         folder, given = ShopFolder(file), parse_overrides(assignments or [])
         keys = {} if stock is None else {"replenishment.stock": str(stock.absolute())}
@@ -72,6 +77,8 @@ def order(
             keys["demand.history"] = drafts.enter_context(folder.with_sales(joined.text, joined.last_day))
             problem = (load if by is None else load_for_parts)(file, assignments, None, also=keys, **flags)
             check_joined(problem, joined, sales)
+            for note in joined.notes:
+                warn(f"{sales}: {note}")
             if new := joined.new_products:
                 remedy = f"to plan them, add their rows to {problem.products.source or file}"
                 warn(f"{sales}: {counted(len(new), 'new product')} sold, and not planned: {listing(new, 30)}; {remedy}")
@@ -124,7 +131,7 @@ def _unless_known(known: set[str], messages: list[str]) -> list[str]:
 
 def _gist(message: str) -> str:
     """Without the file's name, and with the counts that grow from week to week taken out."""
-    return re.sub(r"(?<![\w'-])[\d,]+ (?=times|days|periods|more)", "", message.partition(": ")[2])
+    return re.sub(r"(?<![\w'-])[\d,]+ (?=times|more)", "", message.partition(": ")[2])
 
 
 def _replenished(problem: "jaxnv.Problem") -> "jaxnv.Problem":

@@ -14,7 +14,11 @@ def dates_named(entries: Iterable[object], order: Any, place: str, also: str = "
     days = [np.empty(0, "datetime64[D]")]
     for entry in map(str, entries):
         ends, ambiguous = read_dates(entry.split("/") if entry.count("/") == 1 else [entry], order)
-        if np.isnat(ends).any() or ambiguous:
+        if ambiguous:
+            raise InputError(
+                f'{entry!r} could have the day or the month first; write it like "2024-12-25"', place=place
+            )
+        if np.isnat(ends).any():
             cause = f'{entry!r} is not {also}a date like "2024-12-25", or a span like "2024-08-01/2024-08-20"'
             raise InputError(cause, place=place)
         if ends[-1] < ends[0]:

@@ -1,5 +1,6 @@
 """Add a new sales export to the history so far. Where the two overlap, the new one counts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -7,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxnv.demand.dates import date_order
+from jaxnv.demand.dates import DAY, date_order
 from jaxnv.demand.history import History, Sales, open_sales
 from jaxnv.demand.periods import need_date_order
-from jaxnv.errors import InputError, blaming, listing, warnings_held
+from jaxnv.errors import InputError, listing, warnings_held
 from jaxnv.files.problem_file import read_sales
 from jaxnv.problem.problem import Problem
 from jaxnv.tables.table import Table, as_text, positions_among
+
+_RECENT = 14 * DAY
+_USUAL_STEPS = 15  # the latest periods, whose longest step shows how long the shop usually closes for
 
 
 class Joined(NamedTuple):
@@ -21,6 +25,7 @@ class Joined(NamedTuple):
     last_day: np.datetime64
     total: float  # of its sales, by which to check that it reads back as its parts did
     new_products: list[str]  # those that sold for the first time, and are not being planned
+    notes: list[str]
 
 
 def joined_sales(problem: Problem, path: Path) -> Joined:
@@ -34,23 +39,30 @@ def joined_sales(problem: Problem, path: Path) -> Joined:
         # A week's dates are too few to show whether the day or the month comes first.
         dated = ~np.isnat(old.layout.stamps.days)
         order = history.dates or date_order(old.layout.stamps.labels[dated].tolist(), old.layout.stamps.days[dated])
-        with blaming(str(path)):
-            table = read_sales(path, history, names, problem.conventions)
+        table = read_sales(path, history, names, problem.conventions)
+        try:
             new = open_sales(replace(history, history=table, dates=order), names)
+        except InputError as error:
+            raise InputError(
+                f"{error.cause.rstrip('.?')}. A new export must be laid out as the history is", str(path), error.place
+            ) from None
     new_days = _days(new)
     first, last = np.nanmin(new_days), np.nanmax(new_days)
     _check_alike(old, new)
     if last < np.nanmax(old_days):
         new.table.fail(f"ends on {last}, and the history already runs until {np.nanmax(old_days)}; give a newer export")
-    frame = (_side_by_side if old.layout.shape == "across" else _one_after_the_other)(old, new, old_days < first)
+    is_kept, notes = _kept(old, new, old_days < first, history.labels(list(names)))
+    notes += _on_a_gap(old_days, first)
+    frame = (_side_by_side if old.layout.shape == "across" else _one_after_the_other)(old, new, is_kept)
     known, labels = set(_products(old)), history.labels(list(names))
     strangers = [name for name in _products(new) if name not in known]
     return Joined(
         "\N{ZERO WIDTH NO-BREAK SPACE}"
         + frame.to_csv(index=False, sep=old.table.separator or ",", lineterminator="\n"),
         last,
-        _total(old, first) + _total(new),
+        _total(old, is_kept) + _total(new),
         [name for name, at in zip(strangers, positions_among(strangers, labels), strict=True) if at < 0],
+        notes,
     )
 
 
@@ -86,6 +98,42 @@ def _check_alike(old: Sales, new: Sales) -> None:
         headers = [old.layout.table.headers[at] for at in columns if at not in old.layout.values]
         if lacking := [header for header in headers if new.layout.table.find(header) is None]:
             new.table.fail(f"lacks {listing(lacking)}, which the history has as its {role}; export it in the same way")
+
+
+def _kept(old: Sales, new: Sales, is_earlier: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Which of the old table's rows, or periods across, stay. An export of part of the shop must not erase the rest."""
+    is_kept, notes, is_across = is_earlier, [], old.layout.shape == "across"
+    for column in old.layout["outlet"][:1]:
+        header, recent = old.layout.table.headers[column], _days(old) > np.nanmax(_days(old)) - _RECENT
+        outlets = old.layout.table.texts(column)
+        is_absent = np.array(positions_among(outlets, new.layout.table.texts(header).unique().tolist())) < 0
+        if len(absent := outlets[is_absent if is_across else is_absent & recent].unique()):
+            if is_across:
+                new.table.fail(f"has no row for {header} {listing(absent)}; export all of them")
+            notes.append(f"has nothing for {header} {listing(absent)}, which is taken to have been closed since")
+        is_kept = is_kept if is_across else is_kept | (is_absent & ~np.isnat(_days(old)))
+    lost = old if is_across or old.product is None else old.rows(~_of_counted_rows(old, is_kept))
+    had = [label for label, at in zip(labels, positions_among(labels, _products(lost)), strict=True) if at >= 0]
+    lacking = [label for label, at in zip(had, positions_among(had, _products(new)), strict=True) if at < 0]
+    if lacking and not is_kept[~np.isnat(_days(old))].all():
+        cause = f"has nothing for {listing(lacking)}, which the history has on days that this export would replace"
+        new.table.fail(f"{cause}; export the whole range, or only later days")
+    return is_kept, notes
+
+
+def _of_counted_rows(sales: Sales, marked: np.ndarray) -> np.ndarray:
+    """From a mark for each row of the whole table, to one for each row that is a sale."""
+    return marked[sales.layout.table.frame.index.get_indexer(sales.table.frame.index)]
+
+
+def _on_a_gap(old_days: np.ndarray, first: np.datetime64) -> list[str]:
+    days = np.unique(old_days[~np.isnat(old_days)])
+    if first - days[-1] <= np.diff(days[-_USUAL_STEPS:]).max(initial=DAY):
+        return []
+    return [
+        f"it starts on {first}, and the history ended on {days[-1]}, so the shop is taken to have been closed in "
+        "between; if it was not, export those days too, and order again"
+    ]
 
 
 def _as_typed(table: Table, like: Table) -> pd.DataFrame:
@@ -128,11 +176,9 @@ def _products(sales: Sales) -> list[str]:
     return list(filter(None, sales.products.iloc[np.unique(sales.product)]))
 
 
-def _total(sales: Sales, before: np.datetime64 | None = None) -> float:
-    assert sales.stamps is not None
-    days = sales.stamps.days[sales.stamps.codes]
-    counts = ~np.isnat(days) if before is None else days < before
+def _total(sales: Sales, is_kept: np.ndarray | None = None) -> float:
+    is_kept = ~np.isnat(_days(sales)) if is_kept is None else is_kept
     if sales.layout.shape == "across":
-        return float(sum(np.nansum(sales.units(at)) for at in np.array(sales.values)[counts].tolist()))
+        return float(sum(np.nansum(sales.units(at)) for at in np.array(sales.values)[is_kept].tolist()))
     columns = [sales.units(at) for at in sales.values] if sales.layout.is_wide else [sales.quantities()]
-    return float(sum(np.nansum(each[counts]) for each in columns))
+    return float(sum(np.nansum(each[_of_counted_rows(sales, is_kept)]) for each in columns))

@@ -97,6 +97,8 @@ def plan_of(problem: Problem, found: Found, policy: str | None = None) -> Plan:
     reached = audit.binding(
         feasible, stocked, orders, figures["fill_rate"], outcome.fill_per_unit, found.multipliers, held
     )
+    if outcome.purchases is not None:  # A rule knows which of its fill rates bind.
+        reached = tuple(limit for limit in reached if limit.constraint != "min_fill_rate")
     reached += tuple(limit for limit in outcome.limits if limit.value >= limit.limit)
     broken += tuple(limit for limit in outcome.limits if limit.value < limit.limit)
     if (stake := found.at_stake) is not None:

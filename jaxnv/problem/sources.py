@@ -9,6 +9,7 @@ import numpy as np
 from jaxnv import limits
 from jaxnv.core.customers import Customers
 from jaxnv.demand import random as random_values
+from jaxnv.demand.dates import DAY
 from jaxnv.demand.distribution import DEMAND_COLUMNS, Distribution
 from jaxnv.demand.estimation.estimator import Estimator
 from jaxnv.demand.forecast.forecaster import Forecaster, Prediction
@@ -133,7 +134,10 @@ class Sources:
             self.stock_messages = [*self.count.messages, *self.count.on_adding_up, *on_times]
         self.stock_messages += on_sourcing
         if self.placed is not None:
-            self.stock, on_orders = with_orders_on_the_way(self.stock, self.placed, products, self.timetable)
+            lists_orders = self.count is not None and bool(self.count.columns.get("on_order"))
+            self.stock, on_orders = with_orders_on_the_way(
+                self.stock, self.placed, products, self.timetable, lists_orders
+            )
             self.stock_messages += on_orders
         if keys.fixed is not None:
             self.fixed = read_fixed(fixed_table(keys.fixed), self.keys.names, self.timetable)
@@ -149,8 +153,15 @@ class Sources:
             keys.lead_time_in == "days" or any(each.order_on or each.no_delivery for each in self.keys.suppliers)
         ):
             self.periods.need_order("the suppliers' calendar")
+        if self.periods is not None and self.periods.has_sold is not None and self._known.last_day is not None:
+            # All the stores are planned for one day, even if the sales of some end sooner.
+            today = max(self._known.last_day + DAY, today or self._known.last_day) if self._ends_early() else today
         coming = Coming.of(self.periods, self._known.history, planned, today)
         return sourcing_of(self.keys.products, keys, self.keys.suppliers, coming, self.placed)
+
+    def _ends_early(self) -> bool:
+        days = None if self.periods is None else self.periods.days
+        return days is not None and self._known.history.group is None and bool(days[-1] < self._known.last_day)
 
     def _days_planned(self) -> np.ndarray:
         """Those that a forecast covers, which are known before it is fitted."""

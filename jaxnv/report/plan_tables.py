@@ -34,7 +34,7 @@ def print_plan(plan: Plan) -> None:
     elif buying := Buying.of(plan):
         print_alerts(buying)
         if buying.has_terms:
-            when = "" if plan.period is None else f" on {day_and_date(plan.period)}"
+            when = " now" if plan.period is None else f" on {day_and_date(plan.period)}"
             print_text(f"Carry {plan.assortment_size} of {len(plan.names)} products, and order this{when}.\n", "bold")
             print_orders(buying)
         else:

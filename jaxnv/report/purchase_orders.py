@@ -62,7 +62,8 @@ class Buying:
     def totals(self) -> pd.DataFrame:
         """By supplier, over all the stores."""
         each = self.suppliers.assign(orders=self.suppliers["lines"] > 0).groupby("supplier", sort=False)
-        return each[["orders", "lines", "units", "value", "order_cost"]].sum().reset_index()
+        totals = each[["orders", "lines", "units", "value", "order_cost"]].sum()
+        return totals.sort_values("value", ascending=False, kind="stable").reset_index()
 
     @cached_property
     def orders(self) -> dict[str, pd.DataFrame]:

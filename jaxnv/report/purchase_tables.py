@@ -11,6 +11,7 @@ from jaxnv.report.layout import new_table, plain, print_table, print_text
 from jaxnv.report.purchase_orders import NO_SUPPLIER, Buying, more_alerts
 
 _MOST_OF_A_KIND = 5
+_NOTABLE = 0.5  # A column with no more units than this in any line is left out.
 HEADINGS = {"runs out": "Runs out before anything can come", "expires": "Will expire", "overstocked": "Overstocked"}
 
 
@@ -37,11 +38,20 @@ def print_orders(buying: Buying) -> None:
             "cases": lines["cases"].where(lines["case_size"].fillna(1) > 1),
             "on\nhand": lines["on_hand"],
             "on\norder": lines["on_order"],
-            "demand to\nnext delivery": lines["expected_demand"],
+            "demand to the\nnext delivery": lines["expected_demand"],
+            "missed\nfirst": -lines["missed_before_arrival"],
+            "will\nexpire": lines["expiring"],
             "safety\nstock": lines["safety_stock"],
-            "ordered\nahead": lines["ordered_ahead"] + lines["filling_up"],
+            "ordered\nahead": lines["ordered_ahead"],
+            "to whole\nlots": lines["rounding"],
+            "filled\nup": lines["filling_up"],
+            "limit, or\nfixed": lines["your_change"] - lines["held_back"],
         }
-        shown = {header: each.astype(float) for header, each in figures.items() if each.fillna(0).any()}
+        shown = {
+            header: each.astype(float)
+            for header, each in figures.items()
+            if each.abs().fillna(0).max() >= _NOTABLE or header == "units"
+        }
         table = new_table(("product", *shown, "cost"))
         for name, cost, *cells in zip(lines["name"], lines["line_cost"], *shown.values(), strict=True):
             table.add_row(plain(name), *("" if pd.isna(cell) else amount(cell) for cell in cells), f"{cost:,.2f}")

@@ -88,6 +88,39 @@ def test_a_new_export_replaces_the_days_that_it_overlaps(layout, shop, tmp_path)
     assert str(periods.days[-1]) == "2024-06-05"
 
 
+def test_an_export_of_part_of_the_shop_erases_nothing(shop, tmp_path):
+    def joined(export):
+        with warnings_held():
+            problem = jaxnv.load(
+                shop(
+                    problem=PROBLEM,
+                    products=PRODUCTS,
+                    suppliers=SUPPLIERS,
+                    sales=old.to_csv(index=False),
+                    export=export.to_csv(index=False),
+                )
+            )
+        return joined_sales(problem, tmp_path / "export.csv")
+
+    old, new = (
+        long_form(pd.date_range(*ends), 3) for ends in (("2024-05-06", "2024-06-02"), ("2024-06-01", "2024-06-05"))
+    )
+    old = pd.concat([old.assign(store="north"), old.assign(store="south")])
+    north = joined(new.assign(store="north"))
+    assert north.total == 3 * (len(old) + 6)
+    assert "has nothing for store 'south'" in north.notes[0]
+    with pytest.raises(jaxnv.InputError, match="has nothing for 'rice'"):
+        joined(new.assign(store="north").query("Item == 'milk'"))
+    assert (
+        "starts on 2024-06-05, and the history ended on 2024-06-02"
+        in joined(new.assign(store="north").tail(2)).notes[1]
+    )
+    (tmp_path / "sales.csv").write_text(north.text)
+    with warnings_held():
+        plans = jaxnv.solve_each(jaxnv.load(tmp_path / "problem.toml"), "store")
+    assert {day for plan in plans.values() for day in plan.purchases.lines["ordered"]} == {"2024-06-06"}
+
+
 def test_each_store_has_its_own_range_limits_and_orders(shop, cli, tmp_path):
     rows = long_form(pd.date_range(end="2024-06-02", periods=28), 10)
     sales = pd.concat([rows.assign(store="north"), rows.query("Item == 'milk'").assign(store="<south>")]).to_csv(

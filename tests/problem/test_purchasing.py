@@ -87,6 +87,14 @@ def test_lead_times_may_be_spelt_in_several_ways(spelling):
     assert jaxnv.Supplier("a", lead_time=spelling).lead_times == pytest.approx({2: 0.7, 4: 0.3})
 
 
+@pytest.mark.parametrize(
+    "days", ["Sun, 25 December 2024", "Sun; Dec 25, 2024", "Sunday 2024-12-25", ["sun", "2024-12-25"]]
+)
+def test_days_without_delivery_may_be_spelt_in_several_ways(days):
+    weekdays, dates = jaxnv.Supplier("a", no_delivery=days).days_without_delivery
+    assert (weekdays, dates.astype(str).tolist()) == ([6], ["2024-12-25"])
+
+
 def test_a_term_can_be_changed_and_a_products_own_lead_time_comes_first(loaded):
     problem = loaded()[0].changed(
         {"suppliers.Dairy.lead_time": 3, "products.rice.lead_time": 5, "defaults.lead_time": 9}

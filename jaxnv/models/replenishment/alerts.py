@@ -46,15 +46,15 @@ def _running_out(instance: Instance, rule: OrderingRule, ahead: StockAhead, chan
     soonest = timetable.first_orders + timetable.usual_leads[timetable.first_orders % len(timetable.usual_leads), each]
     is_before = np.arange(len(chances))[:, None] < soonest
     short, is_likely = (ahead.demand * (1 - ahead.fill_rate) * is_before).sum(axis=0), is_before & (chances >= _LIKELY)
-    out, arrives = (dates_of(timetable.sourcing, periods) for periods in (is_likely.argmax(axis=0), soonest))
+    sourcing, on_order = timetable.sourcing, instance.details.stock.on_order
     fate = "will have to wait" if instance.details.keys.customers_wait else "will be missed"
     for at in np.flatnonzero(rule.carried & is_likely.any(axis=0) & (short >= _least(rule))):
-        message = f"it is likely to run out {in_words(out[at])}, and a new order cannot come until {_when(arrives[at])}"
-        yield at, short[at], short[at] * products["price"][at], f"{message}; about {amount(short[at])} {fate}"
-
-
-def _when(date: str | int) -> str:
-    return in_words(date).removeprefix("on ") if isinstance(date, str) else f"{counted(date, 'period')} from now"
+        out = is_likely[:, at].argmax()
+        due = out + 1 + np.flatnonzero(on_order[at, out : max(soonest[at] - 1, 0)])
+        until = "what is on order comes" if len(due) else "a new order can come"
+        first, second = (in_words(each) for each in dates_of(sourcing, np.array([out, *due, soonest[at]])[:2]).tolist())
+        message = f"it is likely to run out {first}, before {until} {second}; about {amount(short[at])} {fate}"
+        yield at, short[at], short[at] * products["price"][at], message
 
 
 def _expiring_units(instance: Instance, rule: OrderingRule, ahead: StockAhead) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxnv.models.replenishment.rule import (
     Array,
     Expected,
     Keep,
+    Reading,
     Terms,
     Weights,
     as_it_is,
@@ -25,6 +26,7 @@ from jaxnv.models.replenishment.rule import (
 
 _NEWTON_STEPS = 1
 _LOGISTIC_SCALE = 0.55  # A logistic distribution with this scale has a standard deviation of 1.
+_NEARLY_ALL, _LEAST_GAIN = 0.9, 1e-9
 _ROUNDING_UP = 0.4  # of a lot: about what an order in whole lots overshoots a value by
 
 
@@ -40,6 +42,7 @@ def basket(
     weights: Weights,
     terms: Terms,
     expected: Expected,
+    reading: Reading,
     need: Array,
     fixed_value: Array = 0.0,
     kept: Keep = as_it_is,
@@ -59,6 +62,12 @@ def basket(
     orders = in_lots(xp, terms, xp.clip(amounts, 0, terms.ceiling))
     fee = xp.where(is_free, 0, suppliers.order_cost)
     gain = xp.where(suppliers.has_threshold > 0, _gain(xp, weights, terms, expected, need, orders, fee), 1)
+    if reading.owed is None:
+        # Lost sales are as bad in every period, so a supplier that is worth using at all is worth it once its shelves
+        # are empty. Without this, a rule that never ordered would have no slope to learn from.
+        at_stake = xp.maximum(suppliers.underage, 0) * suppliers.rate * (terms.ceiling > 0)
+        is_bare = suppliers.members @ (at_stake * ((reading.net_position <= 1e-4 * suppliers.rate) - _NEARLY_ALL)) > 0
+        gain = xp.where(is_bare, xp.maximum(gain, _LEAST_GAIN), gain)
     return Basket(amounts, pace, least_value, gain)
 
 

@@ -51,6 +51,6 @@ def economic_cycles(timetable: Timetable, rates: Rates, life: np.ndarray) -> Cyc
     # Value that is added to an order is held for about half of its cycle, and is worth adding if that costs less than
     # the fee that it saves.
     reach = np.where(is_free, 2 * free * value, np.minimum(ratio(fee * value, holding * paid), paid * value) / 2)
-    has_threshold = (fee > 0) | (minimum > 0)
+    has_threshold = ((fee > 0) | (minimum > 0)) & (members @ rates.demand > 0)
     lasts, cycle = np.where(is_free, cover, lasts) * has_threshold, np.where(is_free, free, paid)
     return Cycles(cover, lasts, np.where(has_threshold, cycle, cover), reach)

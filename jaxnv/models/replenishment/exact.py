@@ -172,7 +172,6 @@ class RuleEvaluator(Evaluator):
             weights=np.full(count, 1 / count),
             interval=run.interval,
             fill_error=run.fill_error,
-            fill_per_unit=np.zeros(len(orders)),
             ahead=ahead,
             purchases=purchases,
             limits=(*self._promises(), *below_minimums(purchases)),
@@ -183,4 +182,7 @@ class RuleEvaluator(Evaluator):
         products, binds = self.instance.products, np.broadcast_to(self._rule.shop.penalty, self.stocked.shape) > 0
         promised = products["min_fill_rate"]
         reached = np.maximum(self._long_run.fill_rate, promised)
-        return [Limit("min_fill_rate", products.names[at], promised[at], reached[at]) for at in np.flatnonzero(binds)]
+        return [
+            Limit("min_fill_rate", products.names[at], float(promised[at]), float(reached[at]))
+            for at in np.flatnonzero(binds)
+        ]

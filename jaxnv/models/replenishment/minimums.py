@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from jaxnv.errors import InfeasibleError
-from jaxnv.matrices import ratio
 from jaxnv.models.replenishment.baskets import Basket
 from jaxnv.models.replenishment.rule import SupplierTerms, Terms, in_lots
-from jaxnv.models.replenishment.shop import Shop
 
 ROUNDING = 1e-12  # An order of exactly the minimum may add up to this part less.
 _DOUBLINGS = 40
-_HALVINGS_IN_LOTS, _HALVINGS = 12, 36
+_HALVINGS_IN_LOTS, _HALVINGS = 11, 36
 _GOLDEN = 0.618034
 
 
@@ -45,7 +42,7 @@ def admitted(
     suppliers, runs = _suppliers(terms), np.arange(orders.shape[1])
     assert terms.usage is not None
     is_tight = ((terms.usage * orders).sum(axis=1) > room).any(axis=0)
-    aims = tuple(aim * is_tight for aim in aims)
+    aims = tuple(aim * is_tight for at, aim in enumerate(aims) if not at or (aim != aims[at - 1]).any())
     if not aims[0].any():
         return orders, 0 * orders
     capped = terms._replace(ceiling=orders)
@@ -59,25 +56,6 @@ def admitted(
             room = room - use[:, whose, runs] * fits
     floors = sum(each * (chosen == number)[suppliers.supplier] for number, each in enumerate(choices))
     return orders * ((chosen >= 0) | (aims[0] <= 0))[suppliers.supplier], np.asarray(floors)
-
-
-def check_minimums(shop: Shop) -> None:
-    """Refuse one that no order can reach, even if it has each resource to itself and takes the best value from it."""
-    sourcing, feasible, cost = shop.timetable.sourcing, shop.feasible, shop.instance.products["cost"]
-    for number in np.flatnonzero(sourcing.terms("min_value")).tolist():
-        is_sold = (shop.instance.products["max_order"] > 0) & (shop.details.paths.mean.any(axis=0)) & (cost > 0)
-        own, minimum = np.flatnonzero((sourcing.supplier == number) & is_sold), sourcing.suppliers[number].min_value
-        most = {"its products' max_order": cost[own] @ feasible.ceilings[own]} if len(own) else {}
-        for resource, usage in zip(feasible.resources if len(own) else (), feasible.usage, strict=False):
-            best_first = own[np.argsort(usage[own] / cost[own], kind="stable")]
-            units = np.minimum(feasible.ceilings[best_first], minimum / cost[best_first])
-            left = np.maximum(resource.limit - np.append(0, (usage[best_first] * units).cumsum()[:-1]), 0)
-            units = np.where(usage[best_first] > 0, np.minimum(units, ratio(left, usage[best_first])), units)
-            most[f"the {resource.name} of {resource.limit:,.10g}"] = cost[best_first] @ units
-        for limit, value in most.items():
-            if value < minimum * (1 - 1e-9):
-                cause = f"no order can reach the minimum of {minimum:,.10g}, as {limit} allows at most {value:,.6g}"
-                sourcing.suppliers.fail(number, "min_value", f"{cause}; raise that, or lower this", InfeasibleError)
 
 
 def value_of(suppliers: SupplierTerms, orders: np.ndarray) -> np.ndarray:

@@ -146,7 +146,7 @@ class OrderingRule:
         self, terms: Terms, expected: Expected, reading: Reading, need: np.ndarray, fixed_value: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The orders before the resources are looked at, and after. What secures a minimum is funded first."""
-        suppliers, filled = terms.suppliers, basket(np, self.weights, terms, expected, need, fixed_value)
+        suppliers, filled = terms.suppliers, basket(np, self.weights, terms, expected, reading, need, fixed_value)
         assert suppliers is not None
         if self.points is not None:
             is_due = suppliers.members @ ((need > 0) & (terms.ceiling > 0))

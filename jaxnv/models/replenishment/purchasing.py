@@ -110,7 +110,8 @@ def _lines(instance: Instance, rule: OrderingRule, orders: np.ndarray, ahead: St
 
 def _reason(line: dict[Any, Any], is_fixed: bool, is_free: bool, expires_first: bool) -> Iterator[str]:
     said = {name: amount(abs(line[name])) for name in REASONS}
-    shown = {name for name in REASONS if said[name] != "0" and abs(line[name]) >= min(0.5, 0.05 * line["units"])}
+    least = max(0.02 * line["units"], 0.0 if line["units"] % 1 else 0.5)  # Less is not worth a mention.
+    shown = {name for name in REASONS if said[name] != "0" and abs(line[name]) >= least}
     if is_fixed:
         yield "fixed by you"
     until = (
@@ -146,8 +147,11 @@ def _suppliers(instance: Instance, rule: OrderingRule, orders: np.ndarray, lines
         lines.groupby("supplier")["arrives"].max().to_dict(),
         [],
     )
+    # A store's range is padded with products that it has never sold.
+    is_listed = (rule.shop.rate > 0) | (orders > 0) | (not rule.shop.is_one_of_many or not rule.shop.rate.any())
     for number, supplier in enumerate(sourcing.suppliers):
-        if not (own := sourcing.supplier == number).any():
+        own = sourcing.supplier == number
+        if not (own & is_listed).any():
             continue
         value, needs = (
             round(float(orders[own] @ costs[own]), 9),
@@ -164,7 +168,7 @@ def _suppliers(instance: Instance, rule: OrderingRule, orders: np.ndarray, lines
         elif wanted[own].any():
             note = "The limits leave no room for its order today"
         elif needs:
-            note = f"Wait: the stock will do, and the {needs:,.2f} that could be topped up is not yet worth an order"
+            note = f"The {needs:,.2f} that it could top up is not yet worth an order on its terms"
         else:
             note = "Nothing is needed"
         rows.append(

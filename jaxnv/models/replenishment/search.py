@@ -32,6 +32,7 @@ from jaxnv.solver.training.ascent import Training
 _PROPOSALS = 3
 _CLOSE_CALLS = 4
 _FEW_PRODUCTS = 20  # With more, one product is too small a part of the profit for a simulation to judge.
+_MUCH_THE_SAME = 0.9  # of a supplier's value
 _SEASON_SCENARIOS = 1024
 _GAIN_OF_TRAINING = 0.005  # Training in full adds no more than this part of the products' worth to a brief one.
 
@@ -42,6 +43,7 @@ class Trial(NamedTuple):
     passed_on: np.ndarray  # the margin that its customers bring the others, less what theirs bring it
     tried: np.ndarray  # whether any customer asked for it
     profit: float
+    supplier_pays: np.ndarray  # whether its supplier's products together earn more than their orders cost, as they are
 
 
 def trained_rule(shop: Shop, clock: Clock) -> Training[OrderingRule]:
@@ -93,17 +95,19 @@ class RangeSearch:
         doubtful = (
             choices.free
             & (whole.worth + np.minimum(whole.passed_on, 0) <= fixed + elsewhere)
-            & ~(shop.details.paths.is_forecast & (fixed + elsewhere == 0))
+            & ~(shop.details.paths.is_forecast & (fixed + elsewhere == 0) & whole.supplier_pays)
         )
         too_many = shop.carried.sum() > shop.feasible.most_products
         if not too_many and not doubtful.any():
             return whole.rule
         if shop.instance.customers.never_substitute and not shop.feasible.has_resources:
             carried = self._within_the_count(shop.carried & ~doubtful, whole.worth - fixed)
-            if not (shop.carried & ~carried & whole.tried & shop.timetable.sourcing.has_thresholds).any():
-                return replace(whole.rule, shop=replace(shop, carried=carried))
+            if not self._changes_an_order(carried):
+                return replace(whole.rule, shop=replace(shop, carried=carried & self._worth_keeping(whole)))
             yield from self._tried(carried)  # The products that stay must now bear their suppliers' terms alone.
-            return (yield from self._best_in_full(whole)).rule
+            leader = yield from self._best_in_full(whole)
+            carried = leader.rule.carried & self._worth_keeping(leader)
+            return replace(leader.rule, shop=replace(leader.rule.shop, carried=carried))
         # By market share, leaving one product out also sends the customers of the others that are left out elsewhere.
         steered = shop.instance.customers.matrix is None and not shop.instance.customers.never_substitute
         free = choices.free if too_many or steered else doubtful
@@ -116,10 +120,25 @@ class RangeSearch:
             yield from self._try_flips(
                 [at for at in np.argsort(closeness) if free[at]][: _CLOSE_CALLS * shop.instance.settings.effort]
             )
+        if (leader := self._ranked()[0]).rule.carried[~self._worth_keeping(leader)].any():
+            yield from self._tried(leader.rule.carried & self._worth_keeping(leader))
         leader = yield from self._best_in_full(whole)
         return replace(
             leader.rule, shop=replace(leader.rule.shop, carried=leader.rule.carried & (leader.tried | pinned))
         )
+
+    def _worth_keeping(self, trial: Trial) -> np.ndarray:
+        """All but the products of a supplier that loses money, unless one of those must be carried."""
+        sourcing = self._shop.timetable.sourcing
+        return trial.supplier_pays | np.isin(sourcing.supplier, sourcing.supplier[self._choices.pinned])
+
+    def _changes_an_order(self, carried: np.ndarray) -> bool:
+        """Whether some supplier with an order cost or a minimum keeps products, but loses much of its value."""
+        sourcing, value = self._shop.timetable.sourcing, self._demand * self._products["cost"] * self._shop.carried
+        if not self._shop.has_thresholds:
+            return False
+        before, after = (sourcing.members @ (value * sourcing.has_thresholds * each) for each in (1, carried))
+        return bool(((after > 0) & (after < _MUCH_THE_SAME * before)).any())
 
     def _ranked(self) -> list[Trial]:
         """Those that have no more products than are allowed, with the best first."""
@@ -149,13 +168,17 @@ class RangeSearch:
             run.mean("profit") + self._products["shortage_cost"] * self._demand,
             self._shop.timetable.sourcing,
         )
+        pays = np.ones(len(worth), bool)
         if self._shop.has_thresholds:
             # Leaving one product out saves no order cost, but a supplier's products together may not earn theirs.
             gains = np.maximum(worth + run.mean("fees") - self._products["fixed_cost"], 0)
-            pays = sourcing.members @ (gains - run.mean("fees")) > 0
-            worth = np.where(pays[sourcing.supplier], worth + run.mean("fees"), np.minimum(worth, 0))
+            could_pay, pays = (
+                (sourcing.members @ each > 0)[sourcing.supplier] | ~sourcing.has_thresholds
+                for each in (gains - run.mean("fees"), (worth - self._products["fixed_cost"]) * rule.carried)
+            )
+            worth = np.where(could_pay, worth + run.mean("fees"), np.minimum(worth, 0))
         passed_on, tried = self._passed_on(run.sales_matrix), run.mean("first") + run.mean("second") > 0
-        trial = self._trials[rule.carried.tobytes()] = Trial(rule, worth, passed_on, tried, run.interval.mean)
+        trial = self._trials[rule.carried.tobytes()] = Trial(rule, worth, passed_on, tried, run.interval.mean, pays)
         return trial
 
     def _passed_on(self, sales_matrix: np.ndarray) -> np.ndarray:

@@ -189,7 +189,7 @@ def _orders_with_fees(
     numbers: Numbers, terms: Terms, weights: Weights, expected: Expected, reading: Reading, need: Array
 ) -> tuple[Array, Array]:
     """An order that was filled up is taken to reach its value, whatever rounding and the resources then take off."""
-    suppliers, filled = terms.suppliers, basket(jnp, weights, terms, expected, need, kept=numbers.kept)
+    suppliers, filled = terms.suppliers, basket(jnp, weights, terms, expected, reading, need, kept=numbers.kept)
     assert suppliers is not None
     is_placed = numbers.kept(1.0 * (filled.gain > 0))
     orders = _orders(

@@ -9,8 +9,8 @@ from jaxnv.core.instance import Job
 from jaxnv.core.plan import Found
 from jaxnv.core.runtime import Runtime
 from jaxnv.errors import InfeasibleError
+from jaxnv.models.replenishment.impossible import check_backorders, check_minimums
 from jaxnv.models.replenishment.interim import with_interim
-from jaxnv.models.replenishment.minimums import check_minimums
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.own_range import Range, StoreRule
 from jaxnv.models.replenishment.polish import todays_steps, with_todays_shift
@@ -52,6 +52,7 @@ def _best_plan(job: Job, runtime: Runtime) -> Training[Found]:
     instance, feasible, choices = job
     shop = Shop(instance, feasible, choices.pinned | choices.free, instance.settings.seed)
     check_minimums(shop)
+    check_backorders(shop)
     if is_one_season(shop):
         return _found(standing_order(shop, choices, runtime), "one-season")
     best = partial(best_rule, runtime=runtime)

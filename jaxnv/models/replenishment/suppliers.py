@@ -120,8 +120,14 @@ def _entries(given: Any, place: str) -> list[str]:
     listed = [] if given is None else [given] if isinstance(given, str | datetime.date) else given
     if not isinstance(listed, Sequence) or not all(isinstance(each, str | datetime.date) for each in listed):
         raise InputError(f'should be a list of days, such as ["Mon", "Thu"], not {given!r}', place=place)
-    texts = (re.sub(r"\s*[-–]\s*", "-", str(each).removesuffix(" 00:00:00")) for each in listed)
-    return [entry for text in texts for entry in re.findall(r"[^\s,;|&+]+", text) if entry != "and"]
+    entries = []
+    for text in (re.sub(r"\s*[-–]\s*", "-", str(each).removesuffix(" 00:00:00")) for each in listed):
+        # A comma before a year alone is part of a date, and so are a date's spaces.
+        for part in filter(None, map(str.strip, re.split(r"[;|&+]|,(?! *\d{4} *(?:[,;]|$))|\band\b", text))):
+            entries += (
+                [part] if re.search(r"\d", part) and not re.search(r"\d{4}-\S+\s|\s\d{4}-", part) else part.split()
+            )
+    return entries
 
 
 def _weekdays(entry: str, place: str) -> list[int]:

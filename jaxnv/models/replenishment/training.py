@@ -36,7 +36,7 @@ def by_gradients(shop: Shop, clock: Clock, near: Weights | None = None) -> Train
     Either may stop at a poor whole number of periods where products are few, so a small shop tries both.
     """
     rule = yield from _trained(shop, clock, near, by_switch=False)
-    if near or not shop.has_thresholds or not _is_small(shop) or not shop.carried.any() or clock.expired():
+    if near or not shop.has_thresholds or not _is_small(shop) or not _skips_orders(shop).any() or clock.expired():
         return rule
     other = yield from _trained(shop, clock, near, by_switch=True)
     return best_of([rule, other], _JUDGED_CELLS // len(shop.lead), np.random.default_rng([shop.seed, 17]))
@@ -53,14 +53,15 @@ def _trained(shop: Shop, clock: Clock, near: Weights | None, by_switch: bool) ->
         np.random.default_rng([shop.seed, 1, *[1] * by_switch]),
         [],
     )
-    if (suppliers := numbers.terms.suppliers) is not None:
-        numbers = numbers._replace(timed=by_switch * (suppliers.lasts > _SKIPPING * suppliers.cover))
-    position = Position.at(near or shop.first_weights(), first_states(shop, numbers, _runs(shop, numbers)))
+    if shop.has_thresholds:
+        numbers = numbers._replace(timed=by_switch * _skips_orders(shop)[:, None])
+    runs = _runs(shop, numbers)
+    position = Position.at(near or shop.first_weights(), first_states(shop, numbers, runs))
     adam = adam_for(shop, numbers)
     estimator = Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS, shop.has_thresholds)
     for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
-        rates = rates / (2 if shop.has_thresholds and not _is_small(shop) else 1)  # Its runs are few.
+        rates = rates / (2 if shop.has_thresholds and runs < _MOST_RUNS_IF_PLAIN else 1)  # Its runs are few.
         blurs = np.geomspace(*_BLURS, steps) * shop.has_thresholds
         ascended = yield Ascent(estimator, numbers, position, adam, numbers.counted, rates, blurs, rng, cycle)
         position, covered = ascended.position, _covered(ascended, rates)
@@ -129,8 +130,13 @@ def _rounds(shop: Shop, effort: int) -> list[int]:
     return [_STEPS * effort]
 
 
+def _skips_orders(shop: Shop) -> np.ndarray:
+    return shop.cycles.lasts > _SKIPPING * shop.cycles.cover
+
+
 def _is_small(shop: Shop) -> bool:
-    return len(shop.lead) <= _MANY_PRODUCTS and not shop.is_one_of_many
+    """Whether tenths of a percent are worth more training. A forecast's own errors are far larger than those."""
+    return len(shop.lead) <= FEW_PRODUCTS and not (shop.is_one_of_many or shop.details.paths.is_forecast)
 
 
 def _ages_matter(shop: Shop) -> bool:
@@ -153,7 +159,7 @@ def _cells(numbers: Numbers) -> int:
 
 
 def _runs(shop: Shop, numbers: Numbers) -> int:
-    most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) else _MOST_RUNS
+    most = _MOST_RUNS_IF_PLAIN if _is_plain(shop) or (shop.has_thresholds and not _is_small(shop)) else _MOST_RUNS
     return 2 ** int(
         np.log2(
             np.clip(_CELLS * (4 if shop.has_thresholds and _is_small(shop) else 1) / _cells(numbers), _LEAST_RUNS, most)

@@ -59,7 +59,9 @@ def _greedy(shop: Shop, trained: OrderingRule) -> OrderingRule:
 
 def _searched(greedy: OrderingRule, periods: int, rng: np.random.Generator, clock: Clock) -> OrderingRule:
     assert greedy.turns is not None
-    shop, effort = greedy.shop, greedy.shop.instance.settings.effort
+    shop = greedy.shop
+    # Fitting minimums into the resources makes a period several times as slow.
+    generations = _GENERATIONS * shop.instance.settings.effort // (2 if shop.has_thresholds else 1)
     level_unit = shop.expected.level_unit.mean(axis=0)
     stride = np.maximum(level_unit, shop.lot[:, None] / shop.unit / 2)
 
@@ -69,8 +71,8 @@ def _searched(greedy: OrderingRule, periods: int, rng: np.random.Generator, cloc
         return replace(greedy, weights=greedy.weights.raised_by(moves[1] * stride / level_unit), turns=turns)
 
     mean, spread = np.zeros((3, *stride.shape)), _FIRST_SPREAD * np.ones(stride.shape)
-    for generation in range(_GENERATIONS * effort):
-        clock.report("Polishing", generation, _GENERATIONS * effort)
+    for generation in range(generations):
+        clock.report("Polishing", generation, generations)
         if clock.expired():
             break
         draws = rng.standard_normal((*mean.shape[:2], _CANDIDATES // 2))

@@ -26,6 +26,7 @@ HEADERS = {
     "arrives": ("arrives", "due", "due_date", "expected", "expected_date"),
     "received": ("received", "received_on", "received_date", "date_received", "receipt_date"),
 }
+_OTHER_NAMES = {"received": r"receiv|receipt|delivered|arrived", "arrives": r"\bdue\b|expected|\beta\b|delivery.?date"}
 DRAFT = "purchase order"  # the title of a table that jaxnv wrote, which planning again on its day replaces
 _LONG_OVERDUE = 30 * DAY  # An order that has still not come by then is taken to have been cancelled.
 
@@ -86,6 +87,9 @@ def _lines(table: Table, order: str | None) -> pd.DataFrame:
         table.position("ordered")
     if found["name"] is found["supplier"] is None:
         table.position("name")
+    if table.title != DRAFT:
+        others = [header for at, header in enumerate(table.headers) if at not in found.values()]
+        table.refuse_other_names(others, {role: words for role, words in _OTHER_NAMES.items() if found[role] is None})
     dated = {role: at for role in ("ordered", "arrives", "received") if (at := found[role]) is not None}
     days = dict.fromkeys(("arrives", "received"), np.full(len(table), NOT_A_DATE))
     days |= dict(zip(dated, read_days(table, list(dated.values()), np.ones(len(table), bool), order), strict=True))
@@ -117,14 +121,15 @@ def days_taken(lines: pd.DataFrame, whose: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def with_orders_on_the_way(
-    stock: Stock, placed: Placed, products: Products, timetable: Timetable
+    stock: Stock, placed: Placed, products: Products, timetable: Timetable, count_has_orders: bool
 ) -> tuple[Stock, list[str]]:
     """With the messages on what was taken to be coming."""
     days, eve = timetable.sourcing.days, timetable.sourcing.eve
     assert days is not None
     assert eve is not None
     lines, notes = placed.before(eve), list[str]()
-    lines = lines[lines["received"].isna() & (lines["units"] != 0) & (lines["name"] != "")]
+    lines = lines[lines["received"].isna() & (lines["units"] != 0) & ((lines["name"] != "") | lines["units"].notna())]
+    lines = lines[lines["ordered"].notna()]
     if lines.empty:
         return stock, []
     product, ordered = np.array(positions_among(lines["name"], products.names), int), _days(lines["ordered"])
@@ -135,6 +140,9 @@ def with_orders_on_the_way(
     for line in lines[is_coming & (product >= 0) & lines["units"].isna()].to_dict("records")[:1]:
         placed.tables[line["table"]].fail("it is still on its way, and has no units; fill them in", line["row"])
 
+    for line in lines[is_coming & (lines["name"] == "")].to_dict("records")[:1]:
+        placed.tables[line["table"]].fail("it is still on its way, and has no product's 'name'; add it", line["row"])
+
     def note(which: np.ndarray, message: str) -> None:
         if which.any():
             notes.append(f"[replenishment] orders: {message.format(listing(lines['name'][which].unique(), 5))}")
@@ -143,12 +151,16 @@ def with_orders_on_the_way(
     is_counted = (product >= 0) & (stock.on_order.sum(axis=1)[product] > 0)
     note(is_coming & is_counted, "the stock count says what is on order of {}, so these are not added to it")
     is_coming &= (product >= 0) & ~is_counted
+    note(
+        is_coming & count_has_orders & (due > days[0]),
+        "the stock count has none on order of {}, and they are still taken to be coming; remove any that was cancelled",
+    )
     note(is_coming & is_overdue, "overdue, and taken to come next period: {}; remove any that never will")
     arrives_in = np.where(is_overdue, 1, np.searchsorted(days, due))
     is_coming &= arrives_in <= limits.PERIODS_AHEAD
     if is_coming.any():
         now = int((is_coming & (arrives_in == 0)).sum())
-        today = f"; the {counted(now, 'line')} due today {'is' if now == 1 else 'are'} added to the shelf" * bool(now)
+        today = f"; the {counted(now, 'line')} due today {'is' if now == 1 else 'are'} added to the count" * bool(now)
         note(is_coming, f"{counted(is_coming.sum(), 'line')} still on the way ({{}}){today}")
     product, arrives_in, units = product[is_coming], arrives_in[is_coming], lines["units"].to_numpy(float)[is_coming]
     on_shelf = stock.on_shelf.copy()

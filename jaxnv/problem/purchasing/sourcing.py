@@ -114,6 +114,8 @@ def _joined(products: Products, given: Suppliers) -> tuple[Suppliers, np.ndarray
         raise InputError(
             f"{len(given):,} is past the limit of {limits.SUPPLIERS:,}; use fewer", given.source, "suppliers"
         )
+    if idle := [name for number, name in enumerate(given.names) if number not in supplier]:
+        notes.append(f"suppliers that no product names: {listing(idle)}")
     if given and (bare := [name for name, label in zip(products.names, labels, strict=True) if not label]):
         notes.append(f"{listing(bare)}: supplier is blank, so no supplier's terms apply")
     return suppliers, supplier, notes

@@ -93,6 +93,21 @@ def test_no_order_is_below_its_minimum_or_past_a_limit(seed, in_packs, resource)
         assert (used <= limit + 1e-9).all()
 
 
+def test_a_supplier_whose_minimum_can_only_be_met_with_waste_is_dropped(first_weights):
+    table = {
+        "name": list("abc"),
+        "price": 2,
+        "cost": 1,
+        "shelf_life": [2, 9, 2],
+        "lead_time": 1,
+        "supplier": list("xxy"),
+    }
+    suppliers = [jaxnv.Supplier("x", min_value=150), jaxnv.Supplier("y", min_value=10)]
+    keeping = {"replenishment": jaxnv.Replenishment(), "suppliers": suppliers}
+    plan = jaxnv.solve(jaxnv.Problem(table, [[10, 2, 10], [12, 3, 12]], jaxnv.Substitution("none"), **keeping))
+    assert plan.stocked.tolist() == [False, False, True]
+
+
 def test_the_rule_does_not_see_when_a_late_order_will_come():
     rule = untrained(cases.Case.of(5, 9, {"lead_time": {1: 0.5, 5: 0.5}}).problem())
     orders = rule([[4]], 12 * np.eye(4)[:, None])
