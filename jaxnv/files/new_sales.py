@@ -128,7 +128,7 @@ def _of_counted_rows(sales: Sales, marked: np.ndarray) -> np.ndarray:
 
 def _on_a_gap(old_days: np.ndarray, first: np.datetime64) -> list[str]:
     days = np.unique(old_days[~np.isnat(old_days)])
-    if first - days[-1] <= np.diff(days[-_USUAL_STEPS:]).max(initial=DAY):
+    if first - days[-1] <= max([DAY, *np.diff(days[-_USUAL_STEPS:])]):
         return []
     return [
         f"it starts on {first}, and the history ended on {days[-1]}, so the shop is taken to have been closed in "

@@ -105,7 +105,7 @@ def test_each_store_gets_the_plan_that_it_would_alone(shop, cli):
     assert "solve --by store" in cli("scenarios", path).err
     run = cli("solve", path, "--by", "store", "--json", "--out", path.with_name("plans.csv"))
     plans = {plan["group"]: plan for plan in json.loads(run.out)["plans"]}
-    assert ("summed" in run.err, "store 7: 60 times a product had no row" in run.err) == (False, True)
+    assert ("summed" in run.err, "some products have never sold in store '7'" in run.err) == (False, True)
     for store in ("north", "=east"):
         assert plans[store]["expected_profit"] == pytest.approx(
             jaxnv.solve(jaxnv.load(path, {"demand.where.store": store})).expected_profit, rel=1e-5

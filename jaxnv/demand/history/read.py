@@ -53,6 +53,10 @@ def read_each(
         value: periods_of(part, names, forecast, shelf)
         for (value, part), shelf in zip(_split(sales, by, by), shelves, strict=True)
     }
+    if partial := [value for value, periods in parts.items() if not periods.demand.any(axis=1).all()]:
+        shared.append(
+            f"{_source(sales)}: some products have never sold in {by} {listing(partial)}, so none is expected to"
+        )
     return parts, [*shared, *(message for periods in parts.values() for message in periods.messages())]
 
 
