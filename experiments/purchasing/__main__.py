@@ -14,7 +14,7 @@ from experiments.purchasing import bakery, cases, peers
 from experiments.purchasing.simulator import demands, play
 from experiments.purchasing.value_iteration import Process
 
-HELD_OUT = range(100, 120)  # The seeds below 4 were used in tuning.
+HELD_OUT = range(200, 220)  # Seeds below 120 were looked at while tuning.
 FILL_RATES = (
     (5, 0, False),
     (5, 2, False),

@@ -30,6 +30,7 @@ from jaxnv.models.replenishment.simulation import Period, Shelves
 SHIFTS = np.array([0, -1, 1, -2, 2])  # in steps. Of equally good ones, the first is taken.
 _COARSE_LOT = 0.2  # of the spread
 _COARSE_FOR_A_RULE = 0.5  # A rule rounds differently from state to state, which evens out sooner than a level does.
+_FEW_TO_POLISH = 16  # products. With more, a supplier's own error is a small part of the whole.
 _STEADY = 0.3  # units
 _CELLS = 2**18  # The products × periods in one trial of levels, which bounds its time.
 _LEAST_PERIODS, _MOST_PERIODS = 1024, 2**16  # limits on the number of periods that this gives
@@ -74,6 +75,43 @@ def with_polished_levels(rule: OrderingRule, effort: int, clock: Clock) -> Order
     # Shifts that each pay alone may lose together, as when rivals all leave their customers to one another.
     moved = (rule.weights.level != trained.weights.level).any()
     return best_of([trained, rule], periods, rng) if shop.is_coupled and moved else rule
+
+
+def with_polished_suppliers(rule: OrderingRule, effort: int, clock: Clock) -> OrderingRule:
+    """A supplier's levels move together, and then the stock at which it gets an order, judged by its whole profit.
+
+    A gradient takes the times of orders as given, and so sets the levels too high where an order is often filled up.
+    """
+    shop, rng, first = rule.shop, np.random.default_rng([rule.shop.seed, 18]), rule
+    sourcing, periods = shop.timetable.sourcing, effort * _CELLS // len(shop.lead)
+    if (
+        rule.weights.switches is None
+        or len(shop.lead) > _FEW_TO_POLISH
+        or shop.is_one_of_many
+        or shop.details.paths.is_forecast
+    ):
+        return rule
+    sooner = np.eye(len(rule.weights.switches))[1, :, None, None]
+    has_threshold = np.array([each.has_a_threshold for each in sourcing.suppliers])[:, None]
+
+    def moved(steps: np.ndarray, of_levels: float) -> OrderingRule:
+        level = rule.weights.level + of_levels * steps[sourcing.supplier]
+        return replace(
+            rule,
+            weights=rule.weights._replace(
+                level=level, switches=rule.weights.switches + sooner * steps * (not of_levels)
+            ),
+        )
+
+    for size, of_levels in ((0.5, True), (0.4, False), (0.25, True)):
+        if clock.expired():
+            break
+        (demand, counts), steps = long_run_demand(rule, periods, rng), size * SHIFTS * has_threshold
+        played = long_run(moved(steps.repeat(demand.shape[2], axis=1), of_levels), demand, len(SHIFTS), rule)
+        earned = sourcing.members @ scores(rule, played, counts)
+        in_order = np.broadcast_to(np.arange(len(SHIFTS))[:, None], (*steps.shape, demand.shape[2]))
+        rule = moved(size * best_shifts(earned, in_order)[:, None] * has_threshold, of_levels)
+    return best_of([first, rule], periods, rng) if shop.flows is not None or shop.feasible.has_resources else rule
 
 
 def best_of(rules: list[OrderingRule], periods: int, rng: np.random.Generator) -> OrderingRule:

@@ -21,7 +21,7 @@ from jaxnv.models.customer.model import CUSTOMER
 from jaxnv.models.replenishment.exact import LongRun, most_periods
 from jaxnv.models.replenishment.improvement import improvement
 from jaxnv.models.replenishment.ordering import OrderingRule
-from jaxnv.models.replenishment.polish import with_polished_levels
+from jaxnv.models.replenishment.polish import with_polished_levels, with_polished_suppliers
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.service import with_fill_rates
 from jaxnv.models.replenishment.shop import Shop
@@ -54,6 +54,7 @@ def best_rule(shop: Shop, choices: Choices, runtime: Runtime) -> Training[Orderi
     """With its range. `shop` carries every product that may be."""
     rule = yield from RangeSearch(shop, choices, runtime).best()
     rule = yield from improvement(rule, shop.instance.settings.effort, runtime.clock)
+    rule = with_polished_suppliers(rule, shop.instance.settings.effort, runtime.clock)
     return (yield from with_fill_rates(with_turns_if_better(rule, shop, runtime.clock), runtime.clock))
 
 

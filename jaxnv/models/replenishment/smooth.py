@@ -33,6 +33,7 @@ from jaxnv.solver.training.system import Grid, Transition
 _BANDWIDTH = 0.08  # of a period's spread
 _BANDWIDTH_IF_WHOLE = 0.25  # units
 _FEW_SUPPLIERS = 4  # With more, each is judged by its own products' profit, even if it affects the others'.
+LARGE_RANGE = 400  # products
 _LATENESS_DRAWS = 1021
 _LONGEST_RUN = 2**17, 72, 240  # products × periods in a run that waits for suppliers' cycles, and limits on the periods
 
@@ -334,11 +335,13 @@ def _counted(shop: Shop, entries: int) -> np.ndarray:
     timetable, cycle = shop.timetable, shop.timetable.cycle
     learnt = shop.order_cycle[shop.carried & (shop.order_cycle <= longest_cycle(shop))]
     memory, rounds = entries + int(max(timetable.covers.max(), learnt.max(initial=0))), timetable.rounds
-    periods = -(-max(3 * memory, memory + rounds, 16) // cycle) * cycle
+    # In a large range, each supplier's many products make up for fewer periods that count.
+    times = 2 if shop.has_thresholds and len(shop.lead) > LARGE_RANGE else 3
+    periods = -(-max(times * memory, memory + rounds, 16) // cycle) * cycle
     if not shop.has_thresholds:
         return 1.0 * (np.arange(periods) >= periods - (periods - memory) // rounds * rounds)
     # The weights fade in and out, so that it matters little on which side of an end an order's fee falls.
-    periods = -(-(-(-periods // 8) * 8) // cycle) * cycle
+    periods = -(-periods // 8) * 8 if cycle == 1 else periods  # Like shops then share their compiled code.
     full = max((periods - memory) * 3 // 5 // rounds, 1) * rounds
     return np.append(np.zeros(memory), np.convolve(np.ones(full), np.ones(periods - memory - full + 1))) / full
 

@@ -8,14 +8,14 @@ from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import best_of
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.smooth import Held, Numbers, longest_cycle, numbers_of
+from jaxnv.models.replenishment.smooth import LARGE_RANGE, Held, Numbers, longest_cycle, numbers_of
 from jaxnv.solver.training.ascent import STEPS_IN_A_CALL, Adam, Ascended, Ascent, Position, Training, cosine
 from jaxnv.solver.training.pathwise import Pathwise
 
 _STEPS = 160  # gradient steps in a full round of training
 _FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
 FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
-_LARGE_RANGE = 400  # products
+_MOST_WORK = 2**31  # With order costs or minimums: the cells of all the steps, beyond which a short round must do.
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.153, 0.003
 _BLURS = 0.4, 0.2  # how far the suppliers' switches are moved to try them, in a round's first step and its last
 _STEP_OF_A_SWITCH = 0.6  # Their slopes are noisier, so their steps are this part of the others'.
@@ -59,7 +59,7 @@ def _trained(shop: Shop, clock: Clock, near: Weights | None, by_switch: bool) ->
     position = Position.at(near or shop.first_weights(), first_states(shop, numbers, runs))
     adam = adam_for(shop, numbers)
     estimator = Pathwise(_cells(numbers) * _LEAST_RUNS > _STORED_CELLS, shop.has_thresholds)
-    for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort):
+    for steps in [_FEW_STEPS * effort, _STEPS * effort] if near else _rounds(shop, effort, runs * _cells(numbers)):
         rates, cycle = cosine(_LEARNING_RATE, _LAST_LEARNING_RATE, steps), len(numbers.demand)
         rates = rates / (2 if shop.has_thresholds and runs < _MOST_RUNS_IF_PLAIN else 1)  # Its runs are few.
         blurs = np.geomspace(*_BLURS, steps) * shop.has_thresholds
@@ -116,13 +116,14 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
     return np.clip((sent + doubt * usual) / (short + doubt), 0, most)[:, 0]
 
 
-def _rounds(shop: Shop, effort: int) -> list[int]:
+def _rounds(shop: Shop, effort: int, cells: int) -> list[int]:
     """The steps of each. The first weights are far off if the newest sell first."""
     if shop.has_thresholds:
         is_large = (
-            len(shop.lead) > _LARGE_RANGE or shop.is_one_of_many
+            len(shop.lead) > LARGE_RANGE or shop.is_one_of_many
         )  # Its first weights are good, and steps cost more.
-        return [effort * (3 * _STEPS if _is_small(shop) else _STEPS // 2 if is_large else _STEPS)]
+        steps = 3 * _STEPS if _is_small(shop) else _STEPS // 2 if is_large else _STEPS
+        return [effort * (steps if steps * cells <= _MOST_WORK else _FEW_STEPS)]
     if _ages_matter(shop):
         return [2 * _STEPS * effort]
     if _is_plain(shop):
