@@ -63,7 +63,7 @@ class Case:
         )
 
 
-# Each with its published least cost: Zheng and Federgruen (1991), and Bijvank, Bhulai and Huh (2015).
+# Each with its published least cost: Zheng and Federgruen (1991), and Bijvank et al.
 ONE_PRODUCT = {
     "backorders, mean 10": (Case.of(10, 9, {"order_cost": 64}, waits=True), 35.022),
     "backorders, mean 21": (Case.of(21, 9, {"order_cost": 64}, waits=True), 50.406),

@@ -1,9 +1,9 @@
 """Whether to order from each supplier today, and what fills the order up. It is written once, for NumPy and for JAX.
 
-With a cost for each order, the best rule waits until a period without an order would cost more than an average one
-does, and then orders everything up to its level (Kalin, 1980; for one product, Zheng and Federgruen, 1991). So an
-order is placed if the shortages that it prevents before the next delivery could come are worth more than that stretch's
-part of what an order costs: its fee, its stock and its waste. The trained `switches` correct each term of this.
+With a cost for each order, the best rule orders everything up to its level in some region of the stock, and nothing
+elsewhere (Johnson, 1967). That region is about where a period without an order would cost more than an average one.
+So an order is placed if the shortages that it prevents before the next delivery could come are worth more than that
+stretch's part of what an order costs: its fee, its stock and its waste. The trained `switches` correct each term.
 
 An order that is below the minimum, or a little below free delivery, is filled up with more periods' demand of all the
 supplier's products, and most of those that are cheap to keep.

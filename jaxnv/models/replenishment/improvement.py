@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxnv.core.runtime import Clock
+from jaxnv.models.replenishment.conversion import numbers_of
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import best_of, is_coarse
 from jaxnv.models.replenishment.runs import has_whole_customers, long_run_shape
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.smooth import numbers_of
 from jaxnv.models.replenishment.training import FEW_PRODUCTS, adam_for, first_states
 from jaxnv.solver.training.ascent import Ascent, Position, Training, cosine
 from jaxnv.solver.training.rollouts import Rollouts, fading

@@ -13,10 +13,10 @@ from jaxnv.core.purchases import REASONS, Purchases
 from jaxnv.models.replenishment.ahead import cost_of_change
 from jaxnv.models.replenishment.alerts import alerts_of
 from jaxnv.models.replenishment.ordering import OrderingRule
-from jaxnv.models.replenishment.polish import todays_steps
 from jaxnv.models.replenishment.reorder_points import reorder_points
 from jaxnv.models.replenishment.rule import in_lots
 from jaxnv.models.replenishment.simulation import fees_of
+from jaxnv.models.replenishment.today import todays_steps
 from jaxnv.models.replenishment.wording import amount, dates_of, in_words
 
 _CENT = 1e-9  # of a value. Sums of money may be this far off in binary.

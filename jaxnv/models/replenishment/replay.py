@@ -7,10 +7,10 @@ import numpy as np
 from jaxnv.core.instance import Instance
 from jaxnv.core.plan import Rule
 from jaxnv.models.replenishment.ordering import OrderingRule
-from jaxnv.models.replenishment.polish import todays_steps, with_todays_shift
 from jaxnv.models.replenishment.runs import listed_now, substituting
 from jaxnv.models.replenishment.simulation import Shelves
 from jaxnv.models.replenishment.stock import Stock
+from jaxnv.models.replenishment.today import todays_steps, with_todays_shift
 
 
 class Replay:

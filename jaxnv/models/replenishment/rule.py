@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 Array = Any  # of NumPy or of JAX
 Keep = Callable[[Array], Array]
 
+NO_LIMIT = 1e30  # It stands for infinity, which would make NaN where it is multiplied by 0.
 _NEWTON_STEPS = 3
 _TINY = 1e-30
 

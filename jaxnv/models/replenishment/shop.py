@@ -9,24 +9,20 @@ from scipy import special
 from jaxnv.core.feasible import Feasible
 from jaxnv.core.instance import Instance
 from jaxnv.matrices import ratio, scaled
-from jaxnv.models.replenishment.cycles import Cycles, Rates, economic_cycles
+from jaxnv.models.replenishment.cycles import Cycles, Goods, Rates, economic_cycles, supplier_terms
 from jaxnv.models.replenishment.details import ReplenishmentDetails
 from jaxnv.models.replenishment.keys import ageing
-from jaxnv.models.replenishment.rule import Expected, Expiring, Flows, SupplierTerms, Terms, Weights
+from jaxnv.models.replenishment.rule import NO_LIMIT, Expected, Expiring, Flows, SupplierTerms, Terms, Weights
 from jaxnv.models.replenishment.timetable import Timetable
 
 _STAGES = 4  # A longer lead time has several periods in each stage.
 _DATES_AFTER_ARRIVAL = 8
 _STATIONARY_PATHS = 4096
 _FORECAST_PATHS, _FORECAST_CELLS = (128, 512), 2**23  # the fewest and the most, and periods × products × paths
-_PACES = 0.2, 5.0  # limits on how much a product's cheapness to keep changes its part in filling an order up
-_FOR_EVER = 1e6  # periods
 _LEAST_SPREAD = 0.005  # of the mean
 _LEAD_TIME_DOUBT = 0.6  # Sales are lost when stock runs out, so not all of the lead time's variance reaches the stock.
 # Where holding stock is free, this fraction of the margin is charged for it, to break ties between rules.
 _TIE_BREAK_HOLDING_COST = 1e-3
-NO_LIMIT = 1e30
-_AMOUNTS = ("order_cost", "min_value", "free_from")
 _SWITCHES = 5
 _OF_DEMAND = ("flows", "first_choices", "certain")
 
@@ -315,39 +311,11 @@ class Shop:
         )
 
     def _supplier_terms(self, usable: np.ndarray) -> SupplierTerms:
-        sourcing, products, cycles = self.timetable.sourcing, self.instance.products, self.cycles
-        members, supplier, cost = sourcing.members, sourcing.supplier, products["cost"]
-        lasting = np.clip(self.life - self.timetable.mean_covers, 0, _FOR_EVER)
-        # Marginal costs are equal if each product's extra periods are in proportion to its cost over its holding cost.
-        value = cost * self.rate * usable
-        usual = ratio(members @ (self.holding_cost * self.rate * usable), members @ value)
-        thrift = np.clip(ratio(usual[supplier] * cost, self.holding_cost), *_PACES) * np.clip(
-            lasting / self.order_cycle, 0.02, 1
+        money = (self.instance.products["cost"], self.holding_cost, self.underage, self.overage)
+        goods = Goods(
+            self.rate * usable, self.life, self.feasible.packs / self.unit, *(each / self.money for each in money)
         )
-        pace = thrift * np.maximum(self.rate, 1e-9) * (cost > 0)
-        pace *= ratio(members @ value, members @ (cost * pace * usable)).clip(1e-3, 1e3)[supplier]
-        amounts = {key: np.minimum(sourcing.terms(key) / self.unit / self.money, NO_LIMIT) for key in _AMOUNTS}
-        columns = amounts | {
-            "unit_cost": cost / self.money,
-            "rate": self.rate,
-            "lasting": lasting,
-            "pace": pace,
-            "underage": self.underage / self.money,
-            "holding_cost": self.holding_cost / self.money,
-            "overage": self.overage * np.isfinite(self.life) / self.money,
-            "has_threshold": 1.0 * np.array([each.has_a_threshold for each in sourcing.suppliers]),
-            "holding_rate": usual,
-            "lot_value": ratio(members @ (value * cost * self.feasible.packs), members @ value)
-            / self.unit
-            / self.money,
-            **cycles._asdict(),
-            "reach": cycles.reach / self.unit / self.money,
-        }
-        terms = SupplierTerms(
-            members, supplier.astype(np.int32), **{key: each[:, None] for key, each in columns.items()}
-        )
-
-        return terms if np.isfinite(self.life).any() else terms._replace(overage=None)
+        return supplier_terms(self.timetable, self.cycles, goods, self.order_cycle, self.unit * self.money)
 
     def first_weights(self) -> Weights:
         """A newsvendor's level."""

@@ -13,10 +13,10 @@ from jaxnv.models.replenishment.impossible import check_backorders, check_minimu
 from jaxnv.models.replenishment.interim import with_interim
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.own_range import Range, StoreRule
-from jaxnv.models.replenishment.polish import todays_steps, with_todays_shift
 from jaxnv.models.replenishment.search import best_rule, is_one_season, standing_order, trained_rule
 from jaxnv.models.replenishment.service import with_fill_rates
 from jaxnv.models.replenishment.shop import Shop
+from jaxnv.models.replenishment.today import todays_steps, with_todays_shift
 from jaxnv.solver.training.ascent import Training, trained_together
 
 

@@ -4,11 +4,12 @@ import jax
 import numpy as np
 
 from jaxnv.core.runtime import Clock
+from jaxnv.models.replenishment.conversion import LARGE_RANGE, longest_cycle, numbers_of
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import best_of
 from jaxnv.models.replenishment.rule import Weights
 from jaxnv.models.replenishment.shop import Shop
-from jaxnv.models.replenishment.smooth import LARGE_RANGE, Held, Numbers, longest_cycle, numbers_of
+from jaxnv.models.replenishment.smooth import Held, Numbers
 from jaxnv.solver.training.ascent import STEPS_IN_A_CALL, Adam, Ascended, Ascent, Position, Training, cosine
 from jaxnv.solver.training.pathwise import Pathwise
 
@@ -85,10 +86,11 @@ def adam_for(shop: Shop, numbers: Numbers) -> Adam:
         step_size = jax.tree.map(lambda _: learns[suppliers.supplier], weights)
         switches = np.ones((len(weights.switches), 1, 1)) * _STEP_OF_A_SWITCH * learns * suppliers.has_threshold
         switches[0] *= numbers.timed
-        # A bend would act as a second level at the low stock at which such orders are placed.
-        step_size = step_size._replace(
-            bend=1 - suppliers.has_threshold[suppliers.supplier], raised=0.0, switches=switches
+        # Unless sales can be lost while it is on its way, a bend would only be a second level for such an order.
+        is_level = (
+            suppliers.has_threshold[suppliers.supplier] * ((shop.lead == 0) | shop.details.keys.customers_wait)[:, None]
         )
+        step_size = step_size._replace(bend=step_size.bend * (1 - is_level), raised=0.0, switches=switches)
         holding = suppliers.members @ (suppliers.holding_cost * suppliers.rate)
         slope_unit = slope_unit._replace(switches=holding * suppliers.cycle + 1e-20)
     return Adam(slope_unit, step_size, b1=0.8, b2=0.95, eps=_LEVEL_GRADIENT)

@@ -22,7 +22,7 @@ class Pathwise:
     With `perturbs`, the parameters have a field `switches`, as rows × the system's parts × 1, whose effects are jumps
     that a derivative cannot see. The runs are then played in pairs on the same demand, with each switch moved by the
     blur one way in the first and the other way in the second. The difference in a part's credits gives the slopes of
-    its switches (simultaneous perturbation; Spall, 1992), from the same runs that give the other slopes.
+    its switches by simultaneous perturbation, from the same runs that give the other slopes.
     """
 
     recomputes: bool = False
