@@ -16,7 +16,7 @@ from jaxnv.solver.training.pathwise import Pathwise
 _STEPS = 160  # gradient steps in a full round of training
 _FEW_STEPS = 40  # gradient steps in a short first round, where the starting weights are nearly right
 FEW_PRODUCTS, _MANY_PRODUCTS = 4, 16  # Up to the first there is no short round, and up to the second it is doubled.
-_MOST_WORK = 2**31  # With order costs or minimums: the cells of all the steps, beyond which a short round must do.
+_MOST_WORK = 2**30  # With order costs or minimums: the cells of all the steps, beyond which the steps are fewer.
 _LEARNING_RATE, _LAST_LEARNING_RATE = 0.153, 0.003
 _BLURS = 0.4, 0.2  # how far the suppliers' switches are moved to try them, in a round's first step and its last
 _STEP_OF_A_SWITCH = 0.6  # Their slopes are noisier, so their steps are this part of the others'.
@@ -121,11 +121,11 @@ def _recovered(shop: Shop, sent: np.ndarray, short: np.ndarray) -> np.ndarray:
 def _rounds(shop: Shop, effort: int, cells: int) -> list[int]:
     """The steps of each. The first weights are far off if the newest sell first."""
     if shop.has_thresholds:
-        is_large = (
-            len(shop.lead) > LARGE_RANGE or shop.is_one_of_many
-        )  # Its first weights are good, and steps cost more.
+        # A large shop's first weights are good, and its steps cost more.
+        is_large = len(shop.lead) > LARGE_RANGE or shop.is_one_of_many
         steps = 3 * _STEPS if _is_small(shop) else _STEPS // 2 if is_large else _STEPS
-        return [effort * (steps if steps * cells <= _MOST_WORK else _FEW_STEPS)]
+        affordable = _MOST_WORK // cells // STEPS_IN_A_CALL * STEPS_IN_A_CALL
+        return [effort * min(steps, max(affordable, _FEW_STEPS))]
     if _ages_matter(shop):
         return [2 * _STEPS * effort]
     if _is_plain(shop):
