@@ -25,7 +25,7 @@ from jaxnv.cli.shared import (
     deliver_stores,
     fit,
     load,
-    load_for_parts,
+    load_by,
     solving,
     warn_besides,
 )
@@ -72,9 +72,7 @@ def solve(
         raise InputError("--certify is for one store; choose it with --set demand.where.COLUMN=VALUE")
     keys: dict[str, Any] = {"report": report, "time_limit": time_limit, "device": device, "model": model}
     with warnings_afterwards():
-        problem = (load if by in (None, "period") else load_for_parts)(
-            file, assignments, out, every_period=True, **keys
-        )
+        problem = load_by(None if by == "period" else by, file, assignments, out, every_period=True, **keys)
         if by == "period" and problem.forecast is not None:
             by = None
         by_period = problem.forecast is not None and problem.replenishment is None
@@ -145,7 +143,7 @@ def forecast(
     from jaxnv.report.results import Rows
 
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True, model=model)
+        problem = load_by(by, file, assignments, out, every_period=True, model=model)
         with solving() if problem.estimator else nullcontext() as progress:
             frame = jaxnv.forecast(problem, by, progress=progress)
     deliver(Rows(frame), out, as_json, lambda _: print_forecast(frame))
@@ -164,7 +162,7 @@ def estimate(
     from jaxnv.report.estimate_tables import print_estimate
 
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True, model=model)
+        problem = load_by(by, file, assignments, out, every_period=True, model=model)
         with solving() as progress:
             result = jaxnv.estimate(problem, by, progress=progress)
     deliver(result, out, as_json, print_estimate)

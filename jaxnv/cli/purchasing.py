@@ -24,7 +24,7 @@ from jaxnv.cli.shared import (
     deliver_stores,
     fit,
     load,
-    load_for_parts,
+    load_by,
     solving,
 )
 from jaxnv.errors import InputError, counted, listing, warn, warnings_held
@@ -69,13 +69,13 @@ def order(
         keys |= _day_of_count(before, folder, given, is_new=bool(sales or stock))
         flags: dict[str, Any] = {"time_limit": time_limit, "device": device, "every_period": True}
         if sales is None:
-            problem = (load if by is None else load_for_parts)(file, assignments, None, also=keys, **flags)
+            problem = load_by(by, file, assignments, None, also=keys, **flags)
         else:
             from jaxnv.files.new_sales import check_joined, joined_sales
 
             joined = joined_sales(_with_a_new_count(before, stock), sales)
             keys["demand.history"] = drafts.enter_context(folder.with_sales(joined.text, joined.last_day))
-            problem = (load if by is None else load_for_parts)(file, assignments, None, also=keys, **flags)
+            problem = load_by(by, file, assignments, None, also=keys, **flags)
             check_joined(problem, joined, sales)
             for note in joined.notes:
                 warn(f"{sales}: {note}")
@@ -113,7 +113,7 @@ def reorder_points(
     from jaxnv.report.results import Rows
 
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(file, assignments, out, every_period=True, device=device)
+        problem = load_by(by, file, assignments, out, every_period=True, device=device)
         plans = _solved(_replenished(problem), by)
     buying, profit = Buying.of(plans, by), sum(plan.expected_profit for plan in plans.values())
     assert buying is not None

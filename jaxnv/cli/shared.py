@@ -83,8 +83,12 @@ def fit(problem: "jaxnv.Problem") -> None:
             problem.estimator.demand(progress)
 
 
-def load_for_parts(file: Path, assignments: list[str] | None, out: Path | None, **keys: Any) -> "jaxnv.Problem":
-    """For `--by`, where what was done to all the stores' rows together is beside the point."""
+def load_by(
+    by: str | None, file: Path, assignments: list[str] | None, out: Path | None, **keys: Any
+) -> "jaxnv.Problem":
+    """As `load`. With `--by`, what was done to all the stores' rows together is beside the point, and is not said."""
+    if by is None:
+        return load(file, assignments, out, **keys)
     with warnings_held() as held:
         problem = load(file, assignments, out, **keys)
     for message in held:

@@ -18,7 +18,7 @@ from jaxnv.cli.shared import (
     TimeLimit,
     deliver,
     load,
-    load_for_parts,
+    load_by,
     solving,
 )
 from jaxnv.errors import InputError
@@ -187,8 +187,8 @@ def backtest(
 
     policies, spans = _names(policy), {"window": window, "every": every}
     with warnings_afterwards():
-        problem = (load if by is None else load_for_parts)(
-            file, assignments, out, every_period=True, model=model, time_limit=time_limit, device=device
+        problem = load_by(
+            by, file, assignments, out, every_period=True, model=model, time_limit=time_limit, device=device
         )
         with solving() as progress:
             if by is None:
