@@ -9,11 +9,11 @@ from jaxnv.core.evaluator import Evaluator, Outcome
 from jaxnv.core.instance import Instance
 from jaxnv.core.plan import Estimate, Limit
 from jaxnv.demand.sampler import FRESH_SETS
-from jaxnv.matrices import ratio
 from jaxnv.models.replenishment.ahead import stock_ahead
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.purchasing import below_minimums, purchases_of
 from jaxnv.models.replenishment.runs import (
+    fill_rate_error,
     in_runs,
     long_run_shape,
     long_run_shelves,
@@ -75,8 +75,7 @@ class LongRun:
     @property
     def fill_error(self) -> np.ndarray:
         """Three standard errors, if any fill rate is promised."""
-        first, short = self._by_run
-        return 3 * ratio(np.linalg.norm(short - (1 - self.fill_rate)[:, None] * first, axis=1), first.sum(axis=1))
+        return 3 * fill_rate_error(*self._by_run)
 
     @property
     def direct_sales(self) -> np.ndarray:

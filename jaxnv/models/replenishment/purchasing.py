@@ -12,7 +12,7 @@ from jaxnv.core.plan import Limit, StockAhead
 from jaxnv.core.purchases import REASONS, Purchases
 from jaxnv.models.replenishment.ahead import cost_of_change
 from jaxnv.models.replenishment.alerts import alerts_of
-from jaxnv.models.replenishment.ordering import OrderingRule
+from jaxnv.models.replenishment.ordering import OrderingRule, Steps
 from jaxnv.models.replenishment.reorder_points import reorder_points
 from jaxnv.models.replenishment.rule import in_lots
 from jaxnv.models.replenishment.simulation import fees_of
@@ -29,9 +29,10 @@ def purchases_of(
     """`chances_out` is the second result of `stock_ahead`."""
     rule, fixed, costs = long_run.for_now, instance.details.fixed, long_run.promise_costs
     best = None if fixed is None else todays_steps(rule, None).orders
-    lines = _lines(instance, rule, orders, ahead)
+    steps = todays_steps(rule, fixed)
+    lines = _lines(instance, rule, steps, orders, ahead)
     return Purchases(
-        suppliers=_suppliers(instance, rule, orders, lines),
+        suppliers=_suppliers(instance, rule, steps, orders, lines),
         lines=lines,
         alerts=alerts_of(instance, rule, ahead, chances_out),
         cost_of_fixed_lines=None if best is None else cost_of_change(instance, rule, best, orders),
@@ -48,10 +49,12 @@ def below_minimums(purchases: Purchases) -> list[Limit]:
     return [Limit("min_value", *each) for each in below[["supplier", "min_value", "value"]].itertuples(index=False)]
 
 
-def _parts(instance: Instance, rule: OrderingRule, orders: np.ndarray, ahead: StockAhead) -> dict[str, np.ndarray]:
+def _parts(
+    instance: Instance, rule: OrderingRule, steps: Steps, orders: np.ndarray, ahead: StockAhead
+) -> dict[str, np.ndarray]:
     """Each product's `REASONS`. The safety stock is what the rule's need holds beyond the others."""
     shop, stock, fixed = rule.shop, instance.details.stock, instance.details.fixed
-    expected, (need, wanted, _) = shop.expected.at(0), todays_steps(rule, fixed)
+    expected, (need, wanted, _) = shop.expected.at(0), steps
     lead, cover, periods = ahead.lead_time, shop.timetable.covers[0], np.arange(len(ahead.periods))[:, None]
     is_lost = (periods < lead) & (not instance.details.keys.customers_wait)
     parts = {
@@ -66,17 +69,19 @@ def _parts(instance: Instance, rule: OrderingRule, orders: np.ndarray, ahead: St
     allowed = np.minimum(need, shop.terms.ceiling[:, 0] * shop.unit)
     rounded = in_lots(np, shop.terms, np.maximum(allowed, 0)[:, None] / shop.unit)[:, 0] * shop.unit
     rounded = np.where(rounded > 0, rounded, allowed)
-    steps = {
+    changes = {
         "rounding": rounded - allowed,
         "filling_up": wanted - rounded,
         "held_back": need - allowed + wanted - orders,
     }
     is_fixed = np.zeros(len(orders), bool) if fixed is None else ~np.isnan(fixed)
-    parts |= {name: values * ~is_fixed for name, values in steps.items()} | {"your_change": (orders - need) * is_fixed}
+    parts |= {name: values * ~is_fixed for name, values in changes.items()} | {
+        "your_change": (orders - need) * is_fixed
+    }
     return {name: parts[name].round(6) + 0.0 for name in REASONS}
 
 
-def _lines(instance: Instance, rule: OrderingRule, orders: np.ndarray, ahead: StockAhead) -> pd.DataFrame:
+def _lines(instance: Instance, rule: OrderingRule, steps: Steps, orders: np.ndarray, ahead: StockAhead) -> pd.DataFrame:
     products, timetable, fixed = instance.products, rule.shop.timetable, instance.details.fixed
     sourcing, packs, now = timetable.sourcing, products["pack"], np.zeros(len(orders), int)
     first = {"supplier": np.array(sourcing.suppliers.names, object)[sourcing.supplier], "name": products.names}
@@ -89,7 +94,7 @@ def _lines(instance: Instance, rule: OrderingRule, orders: np.ndarray, ahead: St
         "ordered": now if sourcing.days is None else sourcing.order_dates(now).astype(str),
         "arrives": dates_of(sourcing, ahead.lead_time),
         "next_delivery": dates_of(sourcing, ahead.lead_time + timetable.covers[0]),
-    } | _parts(instance, rule, orders, ahead)
+    } | _parts(instance, rule, steps, orders, ahead)
     own = products.own_columns(taken=[*rest, *_OF_AN_ORDER, "reason"])
     lines = pd.DataFrame(first | own | rest)[orders > 0]
     is_free = sourcing.members @ (orders * products["cost"]) >= sourcing.terms("free_from") * (1 - _CENT)
@@ -136,9 +141,11 @@ def _reason(line: dict[Any, Any], is_fixed: bool, is_free: bool, expires_first: 
             yield (above if line[name] > 0 or not below else below).format(said[name])
 
 
-def _suppliers(instance: Instance, rule: OrderingRule, orders: np.ndarray, lines: pd.DataFrame) -> pd.DataFrame:
+def _suppliers(
+    instance: Instance, rule: OrderingRule, steps: Steps, orders: np.ndarray, lines: pd.DataFrame
+) -> pd.DataFrame:
     timetable, costs = rule.shop.timetable, instance.products["cost"]
-    sourcing, (need, wanted, _) = timetable.sourcing, todays_steps(rule, instance.details.fixed)
+    sourcing, (need, wanted, _) = timetable.sourcing, steps
     needed = in_lots(np, rule.shop.terms, np.clip(need[:, None] / rule.shop.unit, 0, rule.shop.terms.ceiling))[:, 0]
     following = np.where(timetable.first_orders > 0, timetable.first_orders, timetable.second_orders)
     next_orders = following if sourcing.days is None else sourcing.order_dates(following).astype(str).astype(object)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxnv.core.instance import Instance
+from jaxnv.matrices import ratio
 from jaxnv.models.replenishment.customers import Substituting
 from jaxnv.models.replenishment.keys import periods_affected
 from jaxnv.models.replenishment.ordering import OrderingRule
@@ -144,3 +145,9 @@ def long_run(
     rng = np.random.default_rng([rule.shop.seed, 7])
     customers = substituting(rule.shop.instance, rule, rule.carried, rng, copies)
     return play(rule, long_run_shelves(start or rule, demand.shape[2], copies), demand, customers)
+
+
+def fill_rate_error(first: np.ndarray, short: np.ndarray) -> np.ndarray:
+    """Its standard error, as a ratio's. Both are products × runs: the customers, and those who were not served."""
+    unmet = ratio(short.sum(axis=1), first.sum(axis=1))
+    return ratio(np.linalg.norm(short - unmet[:, None] * first, axis=1), first.sum(axis=1))

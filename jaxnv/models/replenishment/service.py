@@ -15,7 +15,7 @@ from jaxnv.errors import InfeasibleError
 from jaxnv.matrices import ratio
 from jaxnv.models.replenishment.ordering import OrderingRule
 from jaxnv.models.replenishment.polish import mixed, profits_of, with_polished_levels
-from jaxnv.models.replenishment.runs import long_run, long_run_demand
+from jaxnv.models.replenishment.runs import fill_rate_error, long_run, long_run_demand
 from jaxnv.models.replenishment.shop import Shop
 from jaxnv.models.replenishment.training import by_gradients
 from jaxnv.solver.training.ascent import Training
@@ -67,9 +67,8 @@ def _least_fill_rates(rule: OrderingRule, demand: np.ndarray, counts: np.ndarray
     for count, (_, period) in zip(counts, long_run(rule, demand), strict=True):
         if count:
             first, short = first + period.first, short + period.short
-    unmet = ratio(short.sum(axis=1), first.sum(axis=1))
-    error = ratio(np.linalg.norm(short - unmet[:, None] * first, axis=1), first.sum(axis=1))
-    return 1 - unmet - _STANDARD_ERRORS * error, 1 - unmet
+    reached = 1 - ratio(short.sum(axis=1), first.sum(axis=1))
+    return reached - _STANDARD_ERRORS * fill_rate_error(first, short), reached
 
 
 def _calibrated(
